@@ -1,0 +1,1 @@
+"""Errors, status codes and devices: what every other layer stands on."""

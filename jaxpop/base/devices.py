@@ -1,0 +1,191 @@
+"""Compiling kernels, and spreading independent work over devices and cache-sized blocks."""
+
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpop.base.errors import JaxpopError, warn
+
+CPU_LANES = 512
+"""Paths advanced together on a CPU: they fit its cache, and one slow path delays few others."""
+
+ACCELERATOR_LANES = 2**20
+"""Paths advanced together on a GPU, which bounds the working memory of larger jobs."""
+
+# The devices open to the code being traced. It is empty inside a user's own `jit` or `vmap` and
+# inside work that is already spread, since neither can be sharded again.
+_open_devices: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
+    "open_devices", default=()
+)
+
+
+def use_all_cores() -> int:
+    """Make each CPU core a JAX device, and return their number. Call it before any JAX work."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError:
+        if jax.local_device_count("cpu") < cores:
+            warn(
+                "JAX has already started, so it keeps its present devices. Call "
+                "jp.use_all_cores() straight after the imports, in a new process or kernel."
+            )
+    return jax.local_device_count("cpu")
+
+
+def platform() -> str:
+    """The platform that work will run on, honouring `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether the caller runs under `jit`, or was handed tracers by `vmap` or `grad`."""
+    leaves = [*jax.tree.leaves(trees), jax.lax.iota(np.int32, 1)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def float_type() -> np.dtype:
+    return np.dtype(jnp.result_type(float))
+
+
+@contextlib.contextmanager
+def _opening(devices: Sequence[Any]) -> Iterator[None]:
+    token = _open_devices.set(tuple(devices))
+    try:
+        yield
+    finally:
+        _open_devices.reset(token)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.local_device_count("cpu") > 1:
+        # Each core already has a device's work, so splitting loops over threads only adds waits.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may drop an option, which costs only speed
+        return {}
+    return options
+
+
+def compiled(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
+    """`jax.jit` with the platform's tuning and every device open.
+
+    XLA takes compiler options only from the outermost `jit`, so under a user's own
+    transformation the function is compiled plainly instead.
+    """
+
+    @functools.cache
+    def variant(name: str | None) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def run(*args: Any, **kwargs: Any) -> Any:
+            with _opening(jax.devices(name) if name else ()):
+                return function(*args, **kwargs)
+
+        options = _cpu_options() if name == "cpu" else None
+        return jax.jit(run, static_argnames=static, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return variant(None if is_traced(args, kwargs) else platform())(*args, **kwargs)
+
+    return call
+
+
+def map_blocks(
+    function: Callable[[Any], Any], items: Any, *, lanes_each: int = 1, shard: bool = True
+) -> Any:
+    """Apply `function` to blocks of `items` along their first axis, on every open device.
+
+    `lanes_each` is the number of paths that one item advances. Sizes that do not divide are
+    padded with copies of the last item, whose results are dropped.
+    """
+    n = len(jax.tree.leaves(items)[0])
+    devices = _open_devices.get()[:n] if shard else ()
+    if jax.process_count() > 1 and len(devices) < jax.device_count():
+        devices = ()  # every host must take part in a sharded call, or none
+    n_devices = max(len(devices), 1)
+    lanes = CPU_LANES if platform() == "cpu" else ACCELERATOR_LANES
+    n_blocks = -(-n // (n_devices * max(lanes // lanes_each, 1)))
+    size = -(-n // (n_devices * n_blocks))
+    if lanes_each == 1 and size > 16:
+        size += -size % 16  # whole vectors, so that no lane falls to a scalar remainder loop
+
+    def to_blocks(leaf: jax.Array) -> jax.Array:
+        padding = jnp.repeat(leaf[-1:], n_devices * n_blocks * size - n, axis=0)
+        return jnp.concatenate([leaf, padding]).reshape(-1, size, *leaf.shape[1:])
+
+    def run(blocks: Any) -> Any:
+        if n_blocks > 1:
+            return jax.lax.map(function, blocks)
+        only = function(jax.tree.map(lambda leaf: leaf[0], blocks))
+        return jax.tree.map(lambda leaf: leaf[None], only)
+
+    blocks = jax.tree.map(to_blocks, items)
+    if n_devices > 1:
+        with _opening(()):
+            results = jax.shard_map(
+                lambda mine: jax.lax.all_gather(run(mine), "device", tiled=True),
+                mesh=Mesh(np.array(devices), ("device",)),
+                in_specs=PartitionSpec("device"),
+                out_specs=PartitionSpec(),
+                check_vma=False,
+            )(blocks)
+    else:
+        results = run(blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], results)
+
+
+def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = CPU_LANES) -> Any:
+    """Apply `function` to each of `items`: chains, starts, replicates or units."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        # A lone item leaves the devices open for its own particles.
+        only = function(jax.tree.map(lambda leaf: leaf[0], items))
+        return jax.tree.map(lambda leaf: leaf[None], only)
+
+    def each(block: Any) -> Any:
+        with _opening(()):
+            if len(jax.tree.leaves(block)[0]) == 1:
+                return map_items(function, block)
+            return jax.vmap(function)(block)
+
+    if platform() == "cpu" and lanes_each >= 64:
+        lanes_each = CPU_LANES  # wide enough alone, and batched loops wait for their slowest member
+    return map_blocks(each, items, lanes_each=lanes_each)
+
+
+def require_memory(what: str, n_values: float, remedy: str) -> None:
+    """Refuse at once a result that could not fit in this machine's memory."""
+    try:
+        available = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        available = 2.0**36
+    wanted = n_values * float_type().itemsize
+    if wanted > available / 2:
+        raise JaxpopError(
+            f"{what} would need {wanted / 1e9:,.0f} GB, over half of this machine's "
+            f"{available / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def once(value: jax.Array) -> jax.Array:
+    """Have XLA compute `value` once, rather than again inside each of its consumers.
+
+    Besides the saving, every consumer then sees the same rounding. Before JAX 0.11 the barrier is
+    gone by the time that XLA fuses, but no version repeats a division, here by a hidden 1.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return jax.lax.optimization_barrier(value)
+    return value / jax.lax.optimization_barrier(jnp.ones_like(value))

@@ -1,0 +1,69 @@
+"""Random draws that are exact in distribution, fast under `vmap`, and cannot hang.
+
+Counts come back as floats, like the states that they update. An invalid argument gives NaN.
+These draws have no gradient.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxpop.base.devices import float_type
+from jaxpop.random import samplers
+from jaxpop.random.streams import Stream
+
+__all__ = ["binomial", "euler_multinomial", "gamma", "negative_binomial", "poisson"]
+
+_Shape = tuple[int, ...]
+_jit = functools.partial(jax.jit, static_argnames="shape")
+
+
+def _lanes(key: jax.Array, shape: _Shape, *arguments: ArrayLike) -> tuple:
+    shape = jnp.broadcast_shapes(shape, *map(jnp.shape, arguments))
+    arrays = (jnp.broadcast_to(jnp.asarray(each, float_type()), shape) for each in arguments)
+    return Stream.from_key(key).split(shape), *arrays
+
+
+@_jit
+def poisson(key: jax.Array, mean: ArrayLike, shape: _Shape = ()) -> jax.Array:
+    """Poisson counts."""
+    return samplers.poisson(*_lanes(key, shape, mean))
+
+
+@_jit
+def binomial(key: jax.Array, n: ArrayLike, p: ArrayLike, shape: _Shape = ()) -> jax.Array:
+    """Successes in `n` trials. `n` must be whole."""
+    return samplers.binomial(*_lanes(key, shape, n, p))
+
+
+@_jit
+def gamma(
+    key: jax.Array, concentration: ArrayLike, rate: ArrayLike = 1.0, shape: _Shape = ()
+) -> jax.Array:
+    """Gamma draws with mean `concentration / rate`."""
+    stream, concentrations, rates = _lanes(key, shape, concentration, rate)
+    return samplers.gamma(stream, concentrations) / jnp.where(rates > 0, rates, jnp.nan)
+
+
+@_jit
+def negative_binomial(
+    key: jax.Array, mean: ArrayLike, size: ArrayLike, shape: _Shape = ()
+) -> jax.Array:
+    """Counts with variance `mean + mean**2 / size`."""
+    return samplers.negative_binomial(*_lanes(key, shape, mean, size))
+
+
+@_jit
+def euler_multinomial(
+    key: jax.Array, n: ArrayLike, rates: ArrayLike, dt: ArrayLike, shape: _Shape = ()
+) -> jax.Array:
+    """How many of `n` individuals leave by each of several competing routes within `dt`.
+
+    The last axis of `rates`, and of the result, runs over the routes.
+    """
+    table = jnp.asarray(rates, float_type())
+    stream, trials, step, _ = _lanes(key, shape, n, dt, table[..., 0])
+    table = jnp.broadcast_to(table, (*trials.shape, table.shape[-1]))
+    return samplers.euler_multinomial(stream, trials, table, step)

@@ -1,0 +1,104 @@
+"""Counter-based random streams, one for each path.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), the one behind
+JAX's keys. Written as plain array arithmetic, it fuses with the code that uses its numbers. A
+number depends only on the stream and its counter, never on how paths are batched.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpop.base.devices import float_type
+from jaxpop.base.errors import JaxpopError
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_FOLD = np.uint32(0xFFFFFFFF)  # the second counter word kept for deriving streams
+
+
+@jax.jit  # traced once for each shape, instead of at each of its many uses
+def threefry(
+    key0: jax.Array, key1: jax.Array, word0: jax.Array, word1: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    keys = (key0, key1, key0 ^ key1 ^ _PARITY)
+    left, right = jnp.broadcast_arrays(word0 + key0, word1 + key1)
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = left + right
+            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        left = left + keys[(group + 1) % 3]
+        right = right + keys[(group + 2) % 3] + np.uint32(group + 1)
+    return left, right
+
+
+def as_key(key: Any) -> jax.Array:
+    """A typed JAX key, from either kind of key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise JaxpopError(
+        f"The first argument must be one JAX key, such as jax.random.key(0), not {key!r}."
+    )
+
+
+class Stream(NamedTuple):
+    """An array of independent streams."""
+
+    key0: jax.Array
+    key1: jax.Array
+
+    @classmethod
+    def from_key(cls, key: jax.Array) -> "Stream":
+        words = jax.random.key_data(as_key(key))
+        # Hashed with a constant, so as to share no numbers with `jax.random.split(key)`.
+        return cls(*threefry(words[0], words[1], _PARITY, _FOLD))
+
+    def to_key(self) -> jax.Array:
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+    def numpy(self) -> np.random.Generator:
+        """NumPy random numbers, for the choices that a driver makes outside any kernel."""
+        return np.random.default_rng([int(self.key0), int(self.key1)])
+
+    def fold(self, index: ArrayLike) -> "Stream":
+        """The child stream with this index."""
+        return Stream(*self.bits(index, _FOLD))
+
+    def child(self, index: int) -> "Stream":
+        """`fold` for drivers: one compiled call, where eager code would make a dozen."""
+        return _child(self, np.int32(index))
+
+    def split(self, shape: tuple[int, ...]) -> "Stream":
+        """An array of children of one stream."""
+        return self.fold(jnp.arange(int(np.prod(shape))).reshape(shape)) if shape else self
+
+    def bits(self, counter: ArrayLike, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
+        words = [jnp.asarray(word).astype(np.uint32) for word in (counter, slot)]
+        return threefry(*jnp.broadcast_arrays(self.key0, self.key1, *words))
+
+    def uniforms(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
+        """Two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""
+        dtype = float_type()
+        below_one = np.nextafter(dtype.type(1), dtype.type(0))
+        first, second = (
+            jnp.minimum((word.astype(dtype) + 0.5) * 2.0**-32, below_one)
+            for word in self.bits(counter, slot)
+        )
+        return first, second
+
+    def normal(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> jax.Array:
+        return normal_quantile(self.uniforms(counter, slot)[0])
+
+
+_child = jax.jit(Stream.fold)
+
+
+def normal_quantile(uniform: jax.Array) -> jax.Array:
+    edge = 1 - float(jnp.finfo(uniform.dtype).epsneg)
+    return 2**0.5 * jax.lax.erf_inv(jnp.maximum(2 * uniform - 1, -edge))
