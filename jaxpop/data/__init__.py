@@ -1,0 +1,1 @@
+"""Counts, and the readers that make them from files."""

@@ -1,0 +1,140 @@
+"""Finding the header in a grid, and the named columns below it."""
+
+import dataclasses
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.data.names import fold
+from jaxpop.data.tables import Grid
+
+_MOST_PREAMBLE = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A column's distinct texts, and which of them stands in each row.
+
+    Parsing each distinct text once is what keeps a million rows quick.
+    """
+
+    source: str
+    name: str
+    texts: list[str]
+    codes: np.ndarray
+    rows: np.ndarray
+
+    def fault(self, text: str, problem: str) -> JaxpopError:
+        row = self.rows[np.argmax(self.codes == self.texts.index(text))]
+        return JaxpopError(
+            f"{self.source}, row {row}, column {self.name!r}: {text[:60]!r} {problem}"
+        )
+
+
+def clean(cell: str) -> str:
+    text = (
+        cell
+        if cell.isascii()
+        else re.sub("[\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
+    )
+    return " ".join(text.split())
+
+
+def base_name(name: str) -> str:
+    """`time` for `time#2`, which means the second column of that name."""
+    return re.sub(r"#\d+$", "", name)
+
+
+class Table:
+    """The rows under the first row that holds the wanted names."""
+
+    def __init__(self, grid: Grid, wanted: Sequence[str]) -> None:
+        self.grid, self.source = grid, grid.source
+        names = {fold(base_name(name)) for name in wanted}
+        candidates = [[clean(cell) for cell in row] for row in grid.rows[:_MOST_PREAMBLE]]
+        for row in filter(None, candidates):
+            row[0] = row[0] if fold(row[0]) in names else row[0].lstrip("# ")
+
+        def merit(index: int) -> tuple:
+            row = candidates[index]
+            commented = bool(row) and grid.rows[index][0].startswith("#")
+            return len(names & set(map(fold, row))), not commented, sum(map(bool, row)) > 1, -index
+
+        top = max(range(len(candidates)), key=merit)
+        self.header = candidates[top]
+        if grid.separator == " " and grid.rows[top][0] == "#":
+            del self.header[0]
+        body = [
+            (number, row)
+            for number, row in zip(grid.numbers[top + 1 :], grid.rows[top + 1 :], strict=True)
+            if "".join(row).strip() and not self._is_comment(row) and row != grid.rows[top]
+        ]
+        if not body:
+            raise JaxpopError(f"{self.source} has no rows of data under its header.")
+        self.numbers, self.body = np.array([number for number, _ in body]), [row for _, row in body]
+        for name in wanted:
+            self.position(name)
+        self._align()
+
+    def _is_comment(self, row: list[str]) -> bool:
+        """Whether a row is a remark. A label such as '#1' or an error such as '#N/A' is data."""
+        first = row[0].lstrip()
+        if not first.startswith("#"):
+            return False
+        return (
+            len(row) != len(self.header)
+            or not "".join(row[1:]).strip()
+            or not re.match(r"#\w", first)
+        )
+
+    def _align(self) -> None:
+        width = len(self.header)
+        if all(len(row) == width + 1 and row[-1].strip() for row in self.body[:50]):
+            firsts = [row[0] for row in self.body]
+            if len(set(firsts)) == len(firsts) and (
+                self.grid.separator != "," or firsts[:2] == ["1", "2"]
+            ):
+                self.header, width = ["row name", *self.header], width + 1  # as R writes a table
+        for number, row in zip(self.numbers, self.body, strict=True):
+            # With spaces between cells, a short row does not show which of them is missing.
+            if "".join(row[width:]).strip() or (len(row) < width and self.grid.separator == " "):
+                raise JaxpopError(
+                    f"{self.source}, row {number} has {len(row)} cells, but the header has "
+                    f"{width}. Quote cells that hold the separator, fill gaps with NA, or set "
+                    "separator (--separator)."
+                )
+
+    def position(self, name: str) -> int:
+        exact = [k for k, cell in enumerate(self.header) if cell == name]
+        found = exact or [k for k, cell in enumerate(self.header) if fold(cell) == fold(name)]
+        if not found and base_name(name) != name:
+            repeats = [
+                k for k, cell in enumerate(self.header) if fold(cell) == fold(base_name(name))
+            ]
+            found = repeats[int(name.rpartition("#")[2]) - 1 :][:1]
+        if len(found) > 1:
+            raise JaxpopError(
+                f"{self.source} has {len(found)} columns called {name!r}. Say which, as "
+                f"'{name}#1' or '{name}#2'."
+            )
+        if not found:
+            raise JaxpopError(
+                f"{self.source} has no column {name!r}. "
+                f"{suggestion(name, filter(None, self.header))}"
+            )
+        return found[0]
+
+    def keep(self, chosen: np.ndarray) -> None:
+        self.numbers, self.body = self.numbers[chosen], list(itertools.compress(self.body, chosen))
+
+    def column(self, name: str) -> Column:
+        at = self.position(name)
+        cells = np.array([row[at] if at < len(row) else "" for row in self.body], object)
+        codes, raw = pd.factorize(cells)
+        merged, texts = pd.factorize(np.array([clean(text) for text in raw], object))
+        return Column(self.source, name, list(texts), merged[codes], self.numbers)

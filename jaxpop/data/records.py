@@ -1,0 +1,67 @@
+"""Gathering a long list of records into each unit's series."""
+
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.data.counts import Counts
+
+_MOST_PADDED = 200_000_000
+
+
+def assemble(
+    source: str,
+    times: np.ndarray,
+    values: np.ndarray,
+    labels: dict[str, np.ndarray],
+    rows: np.ndarray,
+    columns: dict[str, str],
+    duplicates: str,
+    unused: list[str],
+) -> Counts:
+    """Counts from long records, with units in sorted order."""
+    ranks = [
+        np.unique(np.char.lower(c) if c.dtype.kind == "U" else c, return_inverse=True)[1]
+        for c in labels.values()
+    ]
+    order = np.lexsort([times, *ranks[::-1]])
+    times, values, rows = times[order], values[order], rows[order]
+    new_unit = np.append(
+        True,
+        np.any([np.diff(rank[order]) != 0 for rank in ranks] or [np.zeros(len(times) - 1)], axis=0),
+    )
+    new_visit = new_unit | np.append(True, np.diff(times) != 0)
+    visits = np.flatnonzero(new_visit)
+    seen = ~np.isnan(values)
+    n_seen = np.add.reduceat(seen.astype(int), visits)
+    if duplicates == "refuse":
+        for visit, variable in np.argwhere(n_seen > 1)[:1]:
+            first, second = np.sort(
+                rows[visits[visit] + np.flatnonzero(seen[visits[visit] :, variable])[:2]]
+            )
+            raise JaxpopError(
+                f"{source}, rows {first} and {second}, column "
+                f"{list(columns.values())[variable]!r}: two counts for one unit at time "
+                f"{times[visits[visit]]:g}. Name the columns that tell them apart in unit "
+                f"(--unit; the other columns are {listing(unused)}), or set duplicates to 'sum' "
+                "or 'mean' (--duplicates)."
+            )
+    totals = np.add.reduceat(np.where(seen, values, 0), visits)
+    if duplicates == "sum":  # a total with a part missing is itself unknown
+        n_seen = n_seen * (n_seen == np.diff(visits, append=len(times))[:, None])
+    merged = np.where(n_seen > 0, totals / np.maximum(n_seen, 1) ** (duplicates == "mean"), np.nan)
+    edges = np.flatnonzero(new_unit[visits])
+    if len(edges) * np.diff(edges, append=len(visits)).max() > _MOST_PADDED:
+        raise JaxpopError(
+            f"{source}: units times the longest series exceeds {_MOST_PADDED:,}. Read fewer units "
+            "with where (--where)."
+        )
+    units = {name: column[order][new_unit] for name, column in labels.items()}
+    whole = {
+        k: v.astype(int) for k, v in units.items() if v.dtype.kind == "f" and not (v % 1).any()
+    }
+    series = {name: np.split(merged[:, k], edges[1:]) for k, name in enumerate(columns)}
+    data = Counts(series, np.split(times[visits], edges[1:]), units | whole)
+    row_table = np.zeros(data.times.shape, int)
+    row_table[np.arange(data.times.shape[1]) < data.lengths[:, None]] = rows[visits]
+    data.origin = source, row_table, columns
+    return data

@@ -1,0 +1,1 @@
+"""What a user writes: rates, networks, models and designs."""

@@ -1,0 +1,196 @@
+"""Rate expressions: a small arithmetic language that is parsed, never handed to Python."""
+
+import functools
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpop.base.errors import JaxpopError, suggestion
+
+MAX_DEPTH = 200
+TIME = "t"
+NAME = r"[^\W\d]\w*"
+
+
+class Call(NamedTuple):
+    """An operator or function, applied to expressions."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+
+
+Expression = float | str | Call
+"""A number, a name, or a call."""
+
+
+def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: jnp.where(test(*values), 1.0, 0.0)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # A whole exponent is repeated multiplication: fast, and defined for a negative base.
+    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 64
+    return jnp.asarray(base) ** (int(exponent) if whole else exponent)
+
+
+COMPARISONS = {
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+    "==": operator.eq, "!=": operator.ne,
+}  # fmt: skip
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{
+        name: (1, getattr(jnp, name))
+        for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "floor", "ceil")
+    },
+    "min": (2, jnp.minimum),
+    "max": (2, jnp.maximum),
+    "where": (3, lambda test, yes, no: jnp.where(test != 0, yes, no)),
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide, "^": _power,
+    "and": _indicator(jnp.logical_and), "or": _indicator(jnp.logical_or),
+    **{name: _indicator(test) for name, test in COMPARISONS.items()},
+    **{name: function for name, (_, function) in _FUNCTIONS.items()},
+}  # fmt: skip
+_BINDING = {
+    "or": 1,
+    "and": 2,
+    **dict.fromkeys(COMPARISONS, 4),
+    "+": 5,
+    "-": 5,
+    "*": 6,
+    "/": 6,
+    "^": 8,
+}
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
+RESERVED = frozenset({TIME, "and", "or", "not", "when", "then"})
+
+
+def call(function: str, *arguments: Expression) -> Call:
+    return Call(function, arguments)
+
+
+class _Parser:
+    """Precedence climbing. `depth` counts the levels of the tree above the current token."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens = ["^" if token == "**" else token for token in _TOKEN.findall(text)][::-1]
+
+    def peek(self) -> str:
+        return self.tokens[-1] if self.tokens else ""
+
+    def take(self, token: str) -> bool:
+        found = self.peek() == token
+        if found:
+            self.tokens.pop()
+        return found
+
+    def close(self) -> None:
+        if not self.take(")"):
+            raise self.unexpected("a closing bracket")
+
+    def unexpected(self, wanted: str) -> JaxpopError:
+        token = self.peek()
+        if not token:
+            return JaxpopError(f"the expression ends where {wanted} should follow.")
+        hint = " Write * to multiply." if re.match(r"[\w(]", token) else ""
+        return JaxpopError(f"found {token!r} where {wanted} should be.{hint}")
+
+    def expression(self, binding: int = 0, depth: int = 0) -> Expression:
+        if depth > MAX_DEPTH:
+            raise JaxpopError(f"the expression is over {MAX_DEPTH} operations deep. Simplify it.")
+        left = self.operand(depth + 1)
+        compared: Expression | None = None
+        while _BINDING.get(self.peek(), 0) > binding:
+            symbol = self.tokens.pop()
+            depth += 1
+            right = self.expression(_BINDING[symbol] - (symbol == "^"), depth)
+            if symbol in COMPARISONS and compared is not None:  # a <= t < b
+                left = call("and", left, call(symbol, compared, right))
+            else:
+                left = call(symbol, left, right)
+            compared = right if symbol in COMPARISONS else None
+        return left
+
+    def operand(self, depth: int) -> Expression:
+        if self.take("-"):
+            return call("-", 0.0, self.expression(7, depth))
+        if self.take("+"):
+            return self.expression(7, depth)
+        if self.take("not"):
+            return call("==", self.expression(3, depth), 0.0)
+        if self.take("("):
+            inner = self.expression(0, depth)
+            self.close()
+            return inner
+        token = self.peek()
+        if re.match(r"\.?[0-9]", token):
+            return float(self.tokens.pop())
+        if not re.fullmatch(NAME, token) or token in RESERVED - {TIME}:
+            raise self.unexpected("a name or a number")
+        self.tokens.pop()
+        return self.application(token, depth) if self.take("(") else token
+
+    def application(self, name: str, depth: int) -> Call:
+        if name not in _FUNCTIONS:
+            raise JaxpopError(
+                f"{name!r} is not a function. {suggestion(name, _FUNCTIONS)} "
+                f"To multiply, write {name} * (...)."
+            )
+        arguments = [self.expression(0, depth)]
+        while self.take(","):
+            arguments.append(self.expression(0, depth))
+        self.close()
+        if len(arguments) != _FUNCTIONS[name][0]:
+            raise JaxpopError(f"{name} takes {_FUNCTIONS[name][0]} values, not {len(arguments)}.")
+        return call(name, *arguments)
+
+
+def parse(text: str) -> Expression:
+    parser = _Parser(text)
+    expression = parser.expression()
+    if parser.peek():
+        raise parser.unexpected("an operator")
+    return expression
+
+
+def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    if isinstance(expression, str):
+        return values[expression]
+    if isinstance(expression, Call):
+        arguments = [evaluate(argument, values) for argument in expression.arguments]
+        return _OPERATIONS[expression.function](*arguments)
+    return expression
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    yield expression
+    if isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from walk(argument)
+
+
+@functools.lru_cache(maxsize=2**14)
+def names(expression: Expression) -> tuple[str, ...]:
+    """The names in an expression, in order of first use."""
+    return tuple(dict.fromkeys(part for part in walk(expression) if isinstance(part, str)))
+
+
+def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
+    if isinstance(expression, Call):
+        return call(
+            expression.function, *(substitute(a, replacements) for a in expression.arguments)
+        )
+    return replacements.get(expression, expression) if isinstance(expression, str) else expression
+
+
+def factors(expression: Expression) -> list[Expression]:
+    """The terms of a product, any one of which makes the whole vanish."""
+    if isinstance(expression, Call) and expression.function == "*":
+        return [factor for argument in expression.arguments for factor in factors(argument)]
+    if isinstance(expression, Call) and expression.function == "/":
+        return factors(expression.arguments[0])
+    return [expression]

@@ -1,0 +1,121 @@
+"""The small interface that every process offers to simulators and filters."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.random.streams import Stream
+
+State = dict[str, jax.Array]
+Params = Mapping[str, Any]
+
+
+class Schedule(NamedTuple):
+    """When a run starts and reports. Steps of a map are counted from `origin`."""
+
+    origin: jax.Array
+    start: jax.Array
+    times: jax.Array
+
+
+class Outcome(NamedTuple):
+    """What became of a block of paths.
+
+    A path in trouble keeps the state in which it stopped, and only its first `reached` outputs
+    are real.
+    """
+
+    states: State  # (paths, times, ...)
+    status: jax.Array  # (paths,)
+    reached: jax.Array  # (paths,)
+    events: jax.Array  # (paths,): reactions fired, or steps taken
+
+
+class Process(abc.ABC):
+    """A way of advancing a block of paths, each with its own stream."""
+
+    #: Whether a step costs enough to share one filter's particles among devices.
+    costly: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def sample(
+        self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
+    ) -> Outcome:
+        """Advance paths through the schedule, zeroing the `reset` states after each output.
+
+        Each parameter is a scalar, one value for each path, or a Covariate.
+        """
+
+    @abc.abstractmethod
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+        """Read the parameters that one path needs, and refuse a state that does not fit."""
+
+    def check_initial(self, initial: Mapping[str, Any]) -> None:
+        """Refuse a plain number that cannot be a start."""
+        return
+
+    def begin(self, x: State, p: Params, t: jax.Array) -> State:
+        """Make one path's initial state ready to run."""
+        return x
+
+    def is_deterministic(self, x: State, p: Params) -> bool:
+        """Whether the same start and parameters always give the same path."""
+        return False
+
+    def check_times(self, origin: float, times: np.ndarray) -> None:
+        """Warn of output times that this process cannot land on."""
+        return
+
+    def why_no_gradient(self, x: State, p: Params) -> str | None:
+        """Why paths are not smooth functions of the parameters, or None if they are."""
+        return None
+
+    def with_budget(self, events: int) -> "Process":
+        """This process with an event budget, unless the user chose one."""
+        return self
+
+
+def step_through(
+    advance: Callable[[State, jax.Array, jax.Array, jax.Array], tuple[State, jax.Array, jax.Array]],
+    x: State,
+    schedule: Schedule,
+    reset: tuple[str, ...],
+) -> Outcome:
+    """Build `Process.sample` from `advance(x, index, start, end) -> (x, status, events)`."""
+
+    def interval(carry: tuple, inputs: tuple) -> tuple[tuple, State]:
+        x, status, reached, events = carry
+        moved, trouble, taken = advance(x, *inputs)
+        running = status == 0
+        x = jax.vmap(lambda go, *pair: jax.tree.map(lambda a, b: jnp.where(go, a, b), *pair))(
+            running, moved, x
+        )
+        status = jnp.where(running, trouble, status)
+        carry = zeroed(x, reset), status, reached + (status == 0), events + taken * running
+        return carry, x
+
+    zeros = jnp.zeros(len(next(iter(x.values()))), jnp.int32)
+    starts = jnp.append(schedule.start, schedule.times[:-1])
+    inputs = jnp.arange(len(starts)), starts, schedule.times
+    (_, *report), states = jax.lax.scan(interval, (x, zeros, zeros, zeros), inputs)
+    return Outcome({name: jnp.swapaxes(states[name], 0, 1) for name in states}, *report)
+
+
+def zeroed(x: State, reset: tuple[str, ...], where: Any = True) -> State:
+    return {name: jnp.where(where, 0, x[name]) if name in reset else x[name] for name in x}
+
+
+def split_params(p: Params) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Parameters that all paths share, and those with a value for each path."""
+    own = {name: value for name, value in p.items() if getattr(value, "ndim", 0)}
+    return {name: value for name, value in p.items() if name not in own}, own
+
+
+def each_path(function: Callable[..., Any], p: Params, *per_path: Any) -> Any:
+    """Map `function(p, *per_path)`, written for one path, over a block."""
+    shared, own = split_params(p)
+    return jax.vmap(lambda mine, *rest: function({**shared, **mine}, *rest))(own, *per_path)

@@ -1,0 +1,93 @@
+"""Reading one line of a network: a reaction or an intervention."""
+
+import re
+from typing import NamedTuple
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.model.expression import NAME, RESERVED, Expression, names, parse
+
+_EXAMPLE = "Write a reaction as 'birth: N -> 2 N @ lam * N'."
+
+
+class Reaction(NamedTuple):
+    name: str
+    reactants: dict[str, int]
+    products: dict[str, int]
+    rate: Expression
+
+    def change(self, species: str) -> int:
+        return self.products.get(species, 0) - self.reactants.get(species, 0)
+
+
+class Intervention(NamedTuple):
+    name: str
+    condition: Expression
+    assignments: dict[str, Expression]
+
+
+def _species(name: str) -> str:
+    if name in RESERVED:
+        raise JaxpopError(f"{name!r} is a reserved word. Give the species another name.")
+    return name
+
+
+def _side(text: str) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    if text.strip() in ("", "0", "∅"):
+        return counts
+    for term in text.split("+"):
+        match = re.fullmatch(rf"(?:([1-9][0-9]{{0,5}})\s*\*?\s*)?({NAME})", term.strip())
+        if not match:
+            raise JaxpopError(
+                f"cannot read {term.strip()!r} as a species. Write a name after an optional whole "
+                "number, as in '2 N', or 0 for nothing."
+            )
+        counts[_species(match[2])] = counts.get(match[2], 0) + int(match[1] or 1)
+    return counts
+
+
+def _reaction(name: str, text: str) -> Reaction:
+    scheme, at, rate_text = text.partition("@")
+    if "<->" in scheme or "<=>" in scheme:
+        raise JaxpopError("a reaction runs one way. Write each direction on its own line.")
+    if scheme.count("->") != 1:
+        raise JaxpopError(f"a reaction needs one '->'. {_EXAMPLE}")
+    if not at or not rate_text.strip():
+        raise JaxpopError(f"the rate is missing: put it after '@'. {_EXAMPLE}")
+    reactants, products = map(_side, scheme.split("->"))
+    rate = parse(rate_text)
+    ignored = [species for species in reactants if species not in names(rate)]
+    if ignored:
+        shown = rate_text.strip()
+        terms = [f"({shown})" if re.search(r"[^eE][-+<>]", shown) else shown]
+        for species in ignored:
+            terms += [
+                species,
+                *(f"({species} - {k})" for k in range(1, min(reactants[species], 4))),
+            ]
+        raise JaxpopError(
+            f"the rate ignores {' and '.join(ignored)}, which the reaction needs. What follows '@' "
+            f"is the whole rate, so you probably mean '@ {' * '.join(terms)}'. For a rate that "
+            f"really is constant while any are left, multiply it by ({ignored[0]} > 0)."
+        )
+    if reactants == products:
+        raise JaxpopError("both sides are the same, so the reaction changes nothing.")
+    return Reaction(name, reactants, products, rate)
+
+
+def _intervention(name: str, text: str) -> Intervention:
+    parts = re.split(r"\bthen\b", text.removeprefix("when"))
+    # Split before each 'name =', so that commas inside min(a, b) stay with their expression.
+    actions = re.split(rf"(?:^|,)\s*({NAME})\s*=(?!=)", parts[-1])
+    if len(parts) != 2 or len(actions) < 3 or actions[0].strip():
+        raise JaxpopError("write an intervention as 'spray: when N > 250 then N = 0.1 * N'.")
+    assignments = zip(map(_species, actions[1::2]), map(parse, actions[2::2]), strict=True)
+    return Intervention(name, parse(parts[0]), dict(assignments))
+
+
+def parse_line(line: str, default_name: str) -> Reaction | Intervention:
+    label, colon, rest = line.partition(":")
+    name, body = (label.strip(), rest.strip()) if colon else (default_name, line)
+    if not re.fullmatch(r"\w[\w -]*", name):
+        raise JaxpopError(f"cannot read {name!r} as a name before the colon. {_EXAMPLE}")
+    return _intervention(name, body) if re.match(r"when\b", body) else _reaction(name, body)

@@ -1,0 +1,110 @@
+"""Counts as the kernels see them, checked against a model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.base.devices import float_type
+from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
+from jaxpop.data.counts import Counts
+from jaxpop.model.model import Model
+
+
+class Series(NamedTuple):
+    """The first axis runs over units, and is absent inside a one-unit kernel."""
+
+    start: Any
+    times: Any
+    counts: dict[str, Any]  # NaN where there is nothing to score
+    first: dict[str, Any]  # by state, for those that start from a count
+
+
+def check_times(model: Model, start: float, times: np.ndarray) -> None:
+    """Refuse or warn of times that the model cannot reach faithfully."""
+    if times[0] < start:
+        raise JaxpopError(
+            f"Time {times[0]:g} comes before the model's t0 of {start:g}. Set t0 earlier, or to "
+            "'first'."
+        )
+    for name, table in model.covariates.items():
+        end = table.times[-1] if table.interpolation == "linear" else np.inf
+        if start < table.times[0] or times[-1] > end:
+            raise JaxpopError(
+                f"The covariate {name!r} covers times {table.times[0]:g} to {end:g}, but the run "
+                f"goes from {start:g} to {times[-1]:g}. Extend its table."
+            )
+    clock = np.unique(np.append(times, start))
+    gaps, rounded = np.diff(clock), np.diff(clock.astype(float_type()).astype(float))
+    if (np.abs(rounded - gaps) > 5e-3 * gaps).any():
+        warn(
+            f"In {float_type()}, times near {np.abs(clock).max():g} are too coarse for gaps of "
+            f"{gaps.min():g}. Count time from the start of the study, or turn on jax_enable_x64."
+        )
+    model.process.check_times(start, times)
+
+
+def _check_counts(model: Model, data: Counts) -> None:
+    if not isinstance(data, Counts):
+        raise JaxpopError(
+            f"data must be jp.Counts, not {type(data).__name__}. Use jp.Counts({{'count': y}}, "
+            "times=t) or jp.read_counts(file_or_frame, time=..., count=...)."
+        )
+    if not model.observed:
+        raise JaxpopError("The model has no observe function, so it cannot score counts. Add one.")
+    for name, table in data.values.items():
+        if name not in model.observed:
+            raise JaxpopError(
+                f"The data hold {name!r}, which the model does not observe. "
+                f"{suggestion(name, model.observed)} To rename a file's column, pass "
+                f"count={{{model.observed[0]!r}: {name!r}}}."
+            )
+        state = model.traits.exactly_observed.get(name)
+        whole = model.traits.families[name] == "count" or (
+            getattr(model.process, "whole", False)
+            and state in getattr(model.process, "consumed", ())
+        )
+        for unit, index in np.argwhere(whole & ((table < 0) | (table % 1 > 0)))[:1]:
+            raise JaxpopError(
+                f"{data.place(name, unit, index)} is not a whole number, 0 or more, as this "
+                "model's counts must be. Correct it, or observe with a Normal or log-normal error "
+                "(--error on the command line)."
+            )
+
+
+def series_of(model: Model, data: Counts) -> Series:
+    _check_counts(model, data)
+    counts = {name: table.copy() for name, table in data.values.items()}
+    units, columns = np.arange(data.n_units), np.arange(data.times.shape[1])
+    sources = set(model.first_counts.values())
+    if absent := sources - set(counts):
+        raise JaxpopError(
+            f"The model starts from the first {listing(absent)}, which the data lack."
+        )
+    usable = np.all([~np.isnan(counts[name]) for name in sources] or [data.times < np.inf], axis=0)
+    opening = usable.argmax(axis=1)
+    for unit in units[~usable.any(axis=1)][:1]:
+        raise JaxpopError(f"There is no count to start from in {data.label(unit)}. Leave it out.")
+    first = {state: counts[name][units, opening] for state, name in model.first_counts.items()}
+    for name, table in counts.items():
+        for unit, index in np.argwhere(~np.isnan(table) & (columns < opening[:, None]))[:1]:
+            raise JaxpopError(
+                f"{data.place(name, unit, index)} comes before the count that the model starts "
+                "from, so it could not be scored. Remove it, or give the model a t0 instead."
+            )
+        if name in sources:
+            table[units, opening] = np.nan
+
+    from_data = bool(sources) or model.t0 == "first"
+    start = data.times[units, opening] if from_data else np.full(data.n_units, float(model.t0))
+    times = np.maximum(data.times, start[:, None]) if from_data else data.times
+    for row in np.unique(np.column_stack([start, times]), axis=0):
+        check_times(model, row[0], row[1:])
+    if model.t0 == 0 and not from_data and times.min() > 10 * np.ptp(times) > 0:
+        warn(
+            f"The model starts at t0 = 0, long before the first count at {times.min():g}. If the "
+            "initial state belongs to the first count, set t0='first'."
+        )
+    return jax.tree.map(
+        lambda table: table.astype(float_type()), Series(start, times, counts, first)
+    )
