@@ -1,0 +1,1 @@
+"""Ways of advancing a state, one to a file."""

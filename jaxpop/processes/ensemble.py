@@ -1,0 +1,23 @@
+"""Running any process over many paths."""
+
+from jaxpop.base.devices import map_blocks
+from jaxpop.model.process import Outcome, Params, Process, Schedule, State, split_params
+from jaxpop.random.streams import Stream
+
+
+def run_ensemble(
+    process: Process,
+    stream: Stream,
+    x: State,
+    p: Params,
+    schedule: Schedule,
+    reset: tuple[str, ...] = (),
+) -> Outcome:
+    shared, own = split_params(p)
+
+    def run(block: tuple[Stream, State, Params]) -> Outcome:
+        return process.sample(block[0], block[1], {**shared, **block[2]}, schedule, reset)
+
+    if not process.costly and len(schedule.times) == 1:
+        return run((stream, x, own))
+    return map_blocks(run, (stream, x, own))

@@ -1,0 +1,141 @@
+"""Processes in discrete time that the user writes as one step."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
+from jaxpop.base.status import Status, flag
+from jaxpop.model.covariate import values_at
+from jaxpop.model.process import Outcome, Params, Process, Schedule, State, each_path, step_through
+from jaxpop.random.distributions import certain, draw, is_random
+from jaxpop.random.streams import Stream
+
+
+@dataclasses.dataclass(frozen=True)
+class DiscreteProcess(Process):
+    """Steps of `dt`, counted from the model's start. The state holds between steps."""
+
+    step: Callable[..., Mapping[str, Any]]
+    dt: float = 1.0
+
+    costly = False
+
+    def __post_init__(self) -> None:
+        require_positive(dt=self.dt)
+        if not callable(self.step):
+            raise JaxpopError(f"{type(self).__name__} takes a step function, not {self.step!r}.")
+
+    @abc.abstractmethod
+    def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
+        """One path's state after the step that begins at `t`."""
+
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+        moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
+        for name, value in x.items():
+            if moved[name].shape != value.shape:
+                raise JaxpopError(
+                    f"step changes the shape of {name!r} from {value.shape} to "
+                    f"{moved[name].shape}. Write it for one path, with the shape in initial."
+                )
+
+    def checked(self, result: Any, x: State) -> Mapping[str, Any]:
+        if not isinstance(result, Mapping) or set(result) != set(x):
+            got = listing(result) if isinstance(result, Mapping) else type(result).__name__
+            raise JaxpopError(f"step must return a dict of the states {listing(x)}, not {got}.")
+        return result
+
+    def check_times(self, origin: float, times: np.ndarray) -> None:
+        steps = (times - origin) / self.dt
+        between = times[np.abs(steps - np.round(steps)) > 1e-3 + 1e-6 * np.abs(steps)]
+        if between.size:
+            warn(
+                f"Time {between[0]:g} falls between the steps of {self.dt:g} from {origin:g}, so "
+                "it sees the state after the last whole step. Choose a dt that divides the times."
+            )
+
+    def steps_until(self, origin: jax.Array, t: jax.Array) -> jax.Array:
+        rounding = 2 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(origin)) / self.dt
+        return jnp.floor((t - origin) / self.dt + jnp.minimum(1e-3 + rounding, 0.5)).astype(
+            jnp.int32
+        )
+
+    def run(
+        self, stream: Stream, x: State, p: Params, origin: jax.Array, first: Any, last: Any
+    ) -> State:
+        def step(number: jax.Array, x: State) -> State:
+            t = origin + number * self.dt
+            return each_path(lambda p, s, x: self.move(s.fold(number), x, p, t), p, stream, x)
+
+        return jax.lax.fori_loop(first, last, step, x)
+
+    def sample(
+        self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
+    ) -> Outcome:
+        def advance(x: State, _: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
+            first, last = (self.steps_until(schedule.origin, t) for t in (start, end))
+            x = self.run(stream, x, p, schedule.origin, first, last)
+            return x, check_finite(x), last - first
+
+        return step_through(advance, x, schedule, reset)
+
+
+def check_finite(x: State) -> jax.Array:
+    status = jnp.zeros((), jnp.int32)
+    for test, code in (jnp.isnan, Status.NOT_A_NUMBER), (jnp.isposinf, Status.OVERFLOW):
+        for value in x.values():
+            status = flag(status, test(value).reshape(len(value), -1).any(axis=1), code)
+    return status
+
+
+@dataclasses.dataclass(frozen=True)
+class Map(DiscreteProcess):
+    """`step(x, p, t)` returns, for each state, the distribution of its next value.
+
+    A plain value is certain. Because the density is known, filters can look ahead and smoothers
+    can sample backwards.
+    """
+
+    def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+        return self.checked(self.step(x, values_at(p, t), t), x)
+
+    def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
+        laws = self.laws(x, p, t)
+        if sum(map(is_random, laws.values())) == 1:  # the usual case needs no further streams
+            return {name: draw(stream, laws[name]) for name in x}
+        return {name: draw(stream.fold(i), laws[name]) for i, name in enumerate(sorted(x))}
+
+    def is_deterministic(self, x: State, p: Params) -> bool:
+        return not any(map(is_random, self.laws(x, p, jnp.zeros(())).values()))
+
+    def why_no_gradient(self, x: State, p: Params) -> str | None:
+        for name, law in self.laws(x, p, jnp.zeros(())).items():
+            if is_random(law) and (law.is_discrete or not law.has_rsample):
+                return f"the step draws {name!r} from a {type(law).__name__}, which jumps"
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator(DiscreteProcess):
+    """`step(key, x, p, t)` is any JAX code that returns the next state of one path.
+
+    Set `differentiable` if that state is a smooth function of `x` and `p` for a fixed key.
+    """
+
+    differentiable: bool = False
+
+    costly = True
+
+    def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
+        moved = self.checked(self.step(stream.to_key(), x, values_at(p, t), t), x)
+        if any(map(is_random, moved.values())):
+            raise JaxpopError("A Simulator's step returns values. For distributions, use jp.Map.")
+        return {name: certain(moved[name]) for name in x}
+
+    def why_no_gradient(self, x: State, p: Params) -> str | None:
+        return None if self.differentiable else "its Simulator is not marked differentiable=True"

@@ -1,0 +1,132 @@
+"""The forward Kolmogorov (master) equation on a truncated state space.
+
+This is the finite state projection of Munsky and Khammash (2006). Probability that leaves the
+truncated space never returns, so each probability is a lower bound and the mass lost bounds the
+total error.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import expm_multiply
+
+from jaxpop.base.errors import JaxpopError, listing, require_whole, warn
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params
+from jaxpop.processes.gillespie import Gillespie
+from jaxpop.processes.moments import network_of, single_values
+from jaxpop.processes.simulate import output_times
+from jaxpop.random.distributions import log_density
+
+MAX_STATES = 5_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Probabilities:
+    """`joint[time, count of the first species, ...]`, and the mass `lost` by each time."""
+
+    times: np.ndarray
+    species: tuple[str, ...]
+    joint: np.ndarray
+    lost: np.ndarray
+
+    def marginal(self, name: str) -> np.ndarray:
+        """The probability of each count of one species, with the shape (times, counts)."""
+        others = (axis + 1 for axis, other in enumerate(self.species) if other != name)
+        return self.joint.sum(axis=tuple(others))
+
+
+class _Space:
+    """Every state with each count between zero and its limit."""
+
+    def __init__(self, process: Gillespie, limits: Mapping[str, int]) -> None:
+        self.process, self.species = process, process.network.species
+        if set(limits) != set(self.species):
+            raise JaxpopError(f"limits needs the largest count of each of {listing(self.species)}.")
+        require_whole(0, **limits)
+        self.shape = tuple(limits[name] + 1 for name in self.species)
+        if np.prod(self.shape, dtype=float) > MAX_STATES:
+            raise JaxpopError(
+                f"These limits give over {MAX_STATES:,} states. Lower them, or simulate."
+            )
+        self.counts = np.indices(self.shape).reshape(len(self.shape), -1)
+        self.size = self.counts.shape[1]
+        self.x = dict(zip(self.species, jnp.asarray(self.counts, float), strict=True))
+
+    def transfer(self, counts: np.ndarray, weights: Any = 1.0) -> scipy.sparse.csr_array:
+        """The matrix that moves each state's mass to `counts`, dropping what falls outside."""
+        inside = ((counts >= 0) & (counts < np.array(self.shape)[:, None])).all(axis=0)
+        targets = np.ravel_multi_index(tuple(counts[:, inside].astype(int)), self.shape)
+        entries = np.broadcast_to(weights, self.size)[inside], (targets, np.flatnonzero(inside))
+        return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+
+    def stacked(self, x: Mapping[str, Any]) -> np.ndarray:
+        return np.stack([np.broadcast_to(x[name], self.size) for name in self.species])
+
+    def generator(self, scope: Params) -> scipy.sparse.csr_array:
+        network, kinetics = self.process.network, self.process.kinetics
+        rates = np.asarray(kinetics.rates(kinetics.pack(self.x), scope))
+        before = network.conditions(self.x, scope)
+        # A state with a negative rate may be out of reach, so it loses its mass instead of failing.
+        usable = (rates >= 0).all(axis=0) & np.isfinite(rates).all(axis=0)
+        matrix = scipy.sparse.diags_array(-np.abs(np.nan_to_num(rates, posinf=0)).sum(axis=0))
+        for rate, change in zip(rates, network.changes.T, strict=True):
+            moved = {
+                name: self.x[name] + step for name, step in zip(self.species, change, strict=True)
+            }
+            targets = self.stacked(network.intervene(moved, scope, before, True))
+            matrix = matrix + self.transfer(targets, np.where(usable, rate, 0))
+        return matrix.tocsr()
+
+    def start(self, model: Model, p: Params, t: jax.Array) -> np.ndarray:
+        def mass(state: Mapping[str, jax.Array]) -> jax.Array:
+            terms = []
+
+            def realise(name: str, law: Any) -> jax.Array:
+                terms.append(log_density(law, state[name]))
+                return state[name]
+
+            x = model.start(p, t, {}, realise)
+            return jnp.exp(sum(terms)) * jnp.all(jnp.array([x[k] == state[k] for k in state]))
+
+        begun = jax.vmap(lambda x: self.process.begin(x, p, t))(self.x)
+        return self.transfer(self.stacked(begun)) @ np.asarray(jax.vmap(mass)(self.x))
+
+
+def master_equation(
+    model: Model, params: Params, times: Any, limits: Mapping[str, int]
+) -> Probabilities:
+    """The exact probability of every state whose counts are within `limits`, in float64."""
+    if continuous := set(model.traits.random_starts) - set(model.traits.discrete_starts):
+        raise JaxpopError(
+            f"The master equation needs a whole-number start for {listing(continuous)}."
+        )
+    with jax.enable_x64(True):
+        now, grid = output_times(model, times)
+        network = network_of(model, "The master equation")
+        p = {**single_values(model, params), **model.covariates}
+        process = Gillespie(network)
+        process.refuse_drift(p)
+        space = _Space(process, limits)
+        mass, rows = space.start(model, p, jnp.asarray(now)), []
+        kept = np.array([name not in model.reset for name in space.species])[:, None]
+        for goal in grid:
+            while now < goal:
+                switch, within = network.stretch(p, jnp.asarray(now))
+                stop, scope = min(float(switch), goal), network.scope(p, now, within)
+                mass = expm_multiply(space.generator(scope) * (stop - now), mass)
+                settled = process.settle(
+                    space.x, p, jnp.asarray(stop), network.conditions(space.x, scope)
+                )
+                mass, now = space.transfer(space.stacked(settled)) @ mass, stop
+            rows.append(np.maximum(mass, 0))
+            mass = space.transfer(space.counts * kept) @ mass
+    lost = np.maximum(1 - np.sum(rows, axis=1), 0)
+    if lost[-1] > 1e-3:
+        warn(f"The limits lose {lost[-1]:.2g} of the probability by time {grid[-1]:g}. Raise them.")
+    return Probabilities(grid, space.species, np.reshape(rows, (-1, *space.shape)), lost)

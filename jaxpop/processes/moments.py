@@ -1,0 +1,142 @@
+"""Means and covariances of a network model over time, without simulation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.devices import compiled, is_traced
+from jaxpop.base.errors import JaxpopError, warn
+from jaxpop.base.gradients import forward_gradient, safe_sqrt
+from jaxpop.base.status import Status
+from jaxpop.model.model import Model
+from jaxpop.model.network import Network
+from jaxpop.model.process import Params, State
+from jaxpop.processes.moment_closure import MomentClosure
+from jaxpop.processes.network_process import NetworkProcess
+from jaxpop.processes.ode import ODE
+from jaxpop.processes.simulate import output_times
+from jaxpop.random.distributions import mean_and_variance
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """`mean[name]` and `covariance[name, other]` each hold a value for each time."""
+
+    times: jax.Array
+    mean: State
+    covariance: dict[tuple[str, str], jax.Array]
+    status: jax.Array
+
+    @property
+    def variance(self) -> State:
+        return {name: self.covariance[name, name] for name in self.mean}
+
+
+def network_of(model: Model, purpose: str) -> Network:
+    if not isinstance(model.process, NetworkProcess):
+        raise JaxpopError(
+            f"{purpose} needs a process that runs a Network, and this model has a "
+            f"{type(model.process).__name__}. Use simulation, or a particle method such as jp.pmmh."
+        )
+    return model.process.network
+
+
+def solved_process(model: Model, purpose: str) -> ODE | MomentClosure:
+    """The model's own equations, or the Normal closure of a process that is simulated."""
+    if isinstance(model.process, ODE | MomentClosure):
+        return model.process
+    closure = MomentClosure(network_of(model, purpose))
+    closure.refuse_drift(model.covariates, rates=False)
+    return closure
+
+
+def initial_moments(
+    model: Model, process: NetworkProcess, p: Params, t: jax.Array, first: State
+) -> tuple[jax.Array, jax.Array]:
+    """The mean and covariance of one unit's start, linearised where starts depend on each other."""
+    random = model.traits.random_starts
+
+    def start(noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def realise(name: str, law: Any) -> jax.Array:
+            try:
+                mean, variance = mean_and_variance(law)
+            except NotImplementedError:
+                raise JaxpopError(
+                    f"initial[{name!r}] has no known mean and variance, which moment equations "
+                    "need. Use a distribution that has them, such as Gamma or Poisson."
+                ) from None
+            return mean + safe_sqrt(variance) * noise[random.index(name)]
+
+        x = process.begin(model.start(p, t, first, realise), p, t)
+        return (jnp.stack([x[name] for name in process.network.species]),) * 2
+
+    if not random:
+        mean = start(jnp.zeros(0))[0]
+        return mean, jnp.zeros((len(mean), len(mean)))
+    factor, mean = jax.jacfwd(start, has_aux=True)(jnp.zeros(len(random)))
+    return mean, jnp.sum(factor[:, None] * factor[None], axis=-1)
+
+
+def after_reset(model: Model, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    species = network_of(model, "A reset").species
+    for row in (species.index(name) for name in model.reset):
+        mean, cov = mean.at[row].set(0), cov.at[row].set(0).at[:, row].set(0)
+    return mean, cov
+
+
+@compiled
+def _moments(model: Model, p: Params, start: jax.Array, times: jax.Array) -> Moments:
+    process = solved_process(model, "jp.moments")
+    equations, species = process.equations, process.network.species
+
+    def run(p: Params, clock: jax.Array) -> tuple:
+        p = {**p, **model.covariates}
+
+        def interval(both: tuple, span: tuple) -> tuple:
+            y, status = process.solve(equations, equations.pack(*both), p, *span)
+            return after_reset(model, *equations.unpack(y)), (*equations.unpack(y), status)
+
+        both = initial_moments(model, process, p, clock[0], {})
+        return jax.lax.scan(interval, both, (clock[:-1], clock[1:]))[1]
+
+    mean, cov, status = forward_gradient(run)(p, jnp.append(start, times))
+    rows = list(enumerate(species))
+    return Moments(
+        times,
+        {name: mean[:, i] for i, name in rows},
+        {(one, other): cov[:, i, j] for i, one in rows for j, other in rows},
+        status.max(),
+    )
+
+
+def moments(model: Model, params: Params, times: Any) -> Moments:
+    """Solve the moment equations from the model's start. Works under `jit`, `vmap` and `grad`.
+
+    A model whose process is `jp.MomentClosure` chooses the closure. Others get the Normal one.
+    """
+    start, grid = output_times(model, times)
+    result = _moments(model, single_values(model, params), start, grid)
+    if not is_traced(result):
+        if result.status:
+            warn(f"The moment equations {Status(int(result.status)).advice}.")
+        elif (
+            min(np.min(value) for value in (*result.mean.values(), *result.variance.values()))
+            < -1e-3
+        ):
+            warn(
+                "The closure gave a negative mean or variance, as it can where counts are small. "
+                "Use jp.MomentClosure(network, closure='lna'), or simulate."
+            )
+    return result
+
+
+def single_values(model: Model, params: Params) -> dict[str, Any]:
+    p = model.values(params)
+    for name, value in p.items():
+        if value.shape:
+            raise JaxpopError(f"params[{name!r}] must be one number here, not shape {value.shape}.")
+    return p

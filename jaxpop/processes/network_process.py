@@ -1,0 +1,129 @@
+"""What all the processes that run a network have in common."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.base.status import Status, flag
+from jaxpop.model.expression import TIME, names
+from jaxpop.model.network import Network
+from jaxpop.model.process import Params, Process, State
+from jaxpop.processes.kinetics import Kinetics, kinetics_of
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkProcess(Process):
+    network: Network
+
+    #: Whether states are whole numbers of individuals.
+    whole: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.network, Network):
+            raise JaxpopError(
+                f"{type(self).__name__} takes a Network, not {type(self.network).__name__}. "
+                'Wrap the reactions in jp.Network("""...""").'
+            )
+
+    @property
+    def kinetics(self) -> Kinetics:
+        return kinetics_of(self.network, self.whole)
+
+    @property
+    def consumed(self) -> list[str]:
+        rows = zip(self.network.species, self.network.changes, strict=True)
+        return [name for name, row in rows if row.min() < 0]
+
+    def check_initial(self, initial: Mapping[str, Any]) -> None:
+        for name, value in initial.items():
+            whole = self.whole and name in self.consumed
+            if isinstance(value, Real) and (not float(value) >= 0 or (whole and value % 1)):
+                kind = "a whole number" if whole else "a number"
+                raise JaxpopError(f"initial[{name!r}] must be {kind}, 0 or more, not {value}.")
+
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+        network = self.network
+        for name, value in x.items():
+            if name not in network.species:
+                hint = suggestion(name, network.species)
+                raise JaxpopError(f"initial names {name!r}, which no reaction changes. {hint}")
+            if value.shape:
+                raise JaxpopError(f"initial[{name!r}] must be one number, not shape {value.shape}.")
+        if missing := [name for name in network.species if name not in x]:
+            raise JaxpopError(f"initial has no value for {listing(missing)}. Add one, even if 0.")
+        for name in network.parameters:
+            p[name]
+        if moving := network.switch_parameters & set(network.covariates(p)):
+            raise JaxpopError(f"A switch time cannot depend on the covariate {listing(moving)}.")
+        for reaction in network.reactions:
+            if read := set(reset) & set(names(reaction.rate)):
+                raise JaxpopError(
+                    f"{listing(read)} is reset at each observation, so the rate of "
+                    f"{reaction.name!r} cannot depend on it. Count into a separate species."
+                )
+
+    def begin(self, x: State, p: Params, t: jax.Array) -> State:
+        """Round the counts that reactions take from, and run interventions that are due."""
+        network = self.network
+        if self.whole:
+            x = {**x, **{name: jnp.round(x[name]) for name in self.consumed}}
+        if not network.interventions:
+            return x
+        # A date that has already passed does not fire. A threshold that is already crossed does.
+        earlier = t - 4 * jnp.finfo(t.dtype).eps * (1 + jnp.abs(t))
+        held = network.conditions(x, network.scope(p, earlier, earlier))
+        before = [
+            was & (not network.watches_state(each))
+            for each, was in zip(network.interventions, held, strict=True)
+        ]
+        return network.intervene(
+            x, network.scope(p, t, network.stretch(p, t)[1]), before, self.whole
+        )
+
+    def why_no_gradient(self, x: State, p: Params) -> str | None:
+        return f"{type(self).__name__} is a jump process" if self.whole else None
+
+    def settle(self, x: State, p: Params, t: jax.Array, before: list[jax.Array]) -> State:
+        """Run the interventions that a step ending at `t` has set off."""
+        scope = self.network.scope(p, t, self.network.stretch(p, t)[1])
+        return self.network.intervene(x, scope, before, self.whole)
+
+    def refuse_drift(self, p: Params, rates: bool = True) -> None:
+        """Refuse interventions, and if asked rates, that vary with time between switches."""
+        network = self.network
+        lines = [(r.name, r.rate) for r in network.reactions if rates]
+        for name, expression in lines + [(i.name, i.condition) for i in network.interventions]:
+            for drifting in network.smooth_names(p) & set(names(expression)):
+                cause = "the time t" if drifting == TIME else f"the linear covariate {drifting!r}"
+                raise JaxpopError(
+                    f"{name!r} changes with {cause} other than at switches such as (t >= tau), "
+                    f"which {type(self).__name__} cannot follow exactly. Use jp.TauLeap, or "
+                    "tabulate the change as a jp.Covariate with interpolation='step'."
+                )
+
+    def check_counts(self, status: jax.Array, packed: Any) -> jax.Array:
+        least, most = Kinetics.least(packed), Kinetics.most(packed)
+        largest = 2 / float(jnp.finfo(most.dtype).eps) if self.whole else jnp.inf
+        status = flag(status, most >= largest, Status.OVERFLOW)
+        status = flag(status, least < 0, Status.NEGATIVE_COUNT)
+        return flag(status, jnp.isnan(least), Status.NOT_A_NUMBER)
+
+
+def rates_are_usable(rates: Any) -> jax.Array:
+    return (Kinetics.least(rates) >= 0) & (Kinetics.most(rates) < jnp.inf)
+
+
+def add_time(clock: jax.Array, residue: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Add to a time held in two floats, so that a step below the clock's spacing still counts."""
+    owed = residue + step
+    total = clock + owed
+    return total, owed - (total - clock)
+
+
+def repeat_while_any(pending: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    return jax.lax.while_loop(lambda state: jnp.any(pending(state)), step, state)

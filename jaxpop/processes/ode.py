@@ -1,0 +1,43 @@
+"""The deterministic rate equations of a network."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.model.process import Outcome, Params, Schedule, State, each_path, step_through
+from jaxpop.processes.equations import MomentEquations, equations_of
+from jaxpop.processes.integrate import SolvedProcess
+from jaxpop.random.streams import Stream
+
+
+@dataclasses.dataclass(frozen=True)
+class ODE(SolvedProcess):
+    """The network without noise. The solve restarts at each switch and each threshold."""
+
+    @property
+    def equations(self) -> MomentEquations:
+        return equations_of(self.network, None)
+
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+        super().rehearse(x, p, reset)
+        self.refuse_drift(p, rates=False)
+
+    def is_deterministic(self, x: State, p: Params) -> bool:
+        return True
+
+    def sample(
+        self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
+    ) -> Outcome:
+        species = self.network.species
+
+        def advance(x: State, _: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
+            vectors = jnp.stack([x[name] for name in species], axis=1)
+            y, status = each_path(
+                lambda p, y: self.solve(self.equations, y, p, start, end), p, vectors
+            )
+            # The solver's error can leave a vanishing population a hair below zero.
+            y = jnp.where((y < 0) & (y > -100 * self.atol), 0, y)
+            return dict(zip(species, y.T, strict=True)), status, jnp.ones_like(status)
+
+        return step_through(advance, x, schedule, reset)

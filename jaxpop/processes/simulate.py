@@ -1,0 +1,154 @@
+"""Simulating a model: ensembles of paths and of the counts that they would give."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.devices import compiled, float_type, is_traced, map_blocks, require_memory
+from jaxpop.base.errors import JaxpopError, require_whole, warn
+from jaxpop.base.gradients import forward_gradient
+from jaxpop.base.status import Status
+from jaxpop.data.counts import Counts
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params, Schedule, State, each_path, split_params, zeroed
+from jaxpop.model.series import check_times
+from jaxpop.random.distributions import draw
+from jaxpop.random.streams import Stream, as_key
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """An ensemble. `states[name]` and `observations[name]` have the shape (paths, times).
+
+    A path whose `status` is not `jp.Status.OK` is NaN from the time at which it stopped. `events`
+    counts each path's reactions, or its steps under a process that takes steps.
+    """
+
+    times: jax.Array
+    states: State
+    observations: State
+    status: jax.Array
+    events: jax.Array
+
+    def counts(self, paths: int | Sequence[int] | None = None, units: Any = None) -> Counts:
+        """The observations of one path, or of several (all by default) as units, ready to fit."""
+        rows: Any = slice(None) if paths is None else np.asarray(paths)
+        values = {name: np.asarray(table)[rows] for name, table in self.observations.items()}
+        return Counts(values, self.times, units)
+
+    def __repr__(self) -> str:
+        n, n_times = jnp.shape(self.status), jnp.shape(self.times)
+        return f"Paths: {n[-1]} of {', '.join(self.states)} at {n_times[-1]} times"
+
+
+def run_paths(
+    model: Model,
+    stream: Stream,
+    p: Params,
+    schedule: Schedule,
+    first: State,
+    x: State | None = None,
+) -> Paths:
+    """The kernel: one path for each stream, from the states `x` or else from the model's start."""
+    shared, own = split_params({**p, **model.covariates})
+    reset, times = tuple(model.reset), schedule.times
+
+    def block(inputs: tuple[Stream, Params, State | None]) -> tuple:
+        stream, own, x = inputs
+        p = {**shared, **own}
+        if x is None:
+            x = each_path(
+                lambda p, s: model.draw_start(s, p, schedule.start, first), p, stream.fold(0)
+            )
+        else:
+            x = zeroed(x, reset)
+        states, status, reached, events = model.process.sample(
+            stream.fold(1), x, p, schedule, reset
+        )
+
+        def finish(p: Params, stream: Stream, states: State, reached: jax.Array) -> tuple:
+            def at(index: jax.Array, t: jax.Array, x: State) -> tuple:
+                laws = model.laws(x, p, t)
+                own = stream.fold(index)
+                seen = {name: draw(own.fold(i), laws[name]) for i, name in enumerate(laws)}
+                return jax.tree.map(lambda v: jnp.where(index < reached, v, jnp.nan), (x, seen))
+
+            return jax.vmap(at)(jnp.arange(len(times)), times, states)
+
+        return *each_path(finish, p, stream.fold(2), states, reached), status, events
+
+    return Paths(times, *map_blocks(block, (stream, own, x)))
+
+
+def _simulate(key: jax.Array, model: Model, p: Params, start: Any, times: Any, n: int) -> Paths:
+    def run(p: Params, constants: tuple) -> Paths:
+        stream, schedule = constants
+        return run_paths(model, stream, p, schedule, {})
+
+    constants = Stream.from_key(key).fold(jnp.arange(n)), Schedule(start, start, times)
+    return forward_gradient(run, model.require_gradient)(p, constants)
+
+
+_simulate_compiled = compiled(_simulate, static=("n",))
+
+
+def output_times(model: Model, times: Any) -> tuple[Any, Any]:
+    """The start and the output times, checked where their values are known."""
+    if not isinstance(model, Model):
+        raise JaxpopError(f"model must be a jp.Model, not {type(model).__name__}.")
+    if model.first_counts:
+        raise JaxpopError(
+            "This model starts from each unit's first count, and here there are no counts. Give "
+            "it a start with model.replace(initial={...}), or use jp.predict on a fit."
+        )
+    traced = isinstance(times, jax.core.Tracer)
+    times = times if traced else np.asarray(times, float)
+    if times.ndim != 1 or not times.size:
+        raise JaxpopError(f"times must be a series of one or more times, not shape {times.shape}.")
+    start = times[0] if model.t0 == "first" else np.asarray(model.t0, float)
+    if not traced:
+        if not np.isfinite(times).all() or (np.diff(times) < 0).any():
+            raise JaxpopError("times must be finite and in increasing order. Sort them.")
+        check_times(model, float(start), times)
+    return start.astype(float_type()), times.astype(float_type())
+
+
+def report_status(status: Any, what: str = "paths") -> None:
+    codes = np.asarray(status)
+    for code, number in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
+        warn(
+            f"{number:,} of {codes.size:,} {what} {Status(code).advice}. They are NaN from where "
+            "they stopped, and leaving them out biases any summary."
+        )
+
+
+def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 1) -> Paths:
+    """Simulate `n` paths, reporting states and observations at `times`.
+
+    Each parameter is a number, or `n` numbers. A path depends only on `key` and its index.
+    """
+    start, grid = output_times(model, times)
+    require_whole(n=n)
+    p = model.values(params)
+    for name, value in p.items():
+        if value.shape not in ((), (n,)):
+            raise JaxpopError(
+                f"params[{name!r}] has the shape {value.shape}. Give one number, or one for each "
+                f"of the n={n} paths."
+            )
+    n_values = 2 * n * len(grid) * (model.traits.state_size + len(model.observed))
+    require_memory(f"{n:,} paths at {len(grid):,} times", n_values, "Ask for fewer of either.")
+    paths = _simulate_compiled(as_key(key), model, p, start, grid, n=n)
+    if is_traced(paths):
+        return paths
+    report_status(paths.status)
+    fine = np.asarray(paths.status) == 0
+    for name, table in paths.observations.items():
+        if np.isnan(np.asarray(table)).any(axis=1)[fine].any():
+            warn(f"Some observations of {name!r} {Status.NOT_A_NUMBER.advice}.")
+    return dataclasses.replace(paths, times=np.asarray(times, float))  # type: ignore[arg-type]

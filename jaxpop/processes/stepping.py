@@ -1,0 +1,122 @@
+"""The time-stepping loop that tau-leaping and the Langevin equation share."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.base.status import Status, flag
+from jaxpop.model.expression import evaluate, factors, names
+from jaxpop.model.network import WITHIN
+from jaxpop.model.process import Outcome, Params, Schedule, State, step_through
+from jaxpop.processes.network_process import NetworkProcess, repeat_while_any
+from jaxpop.random.streams import Stream
+
+
+class _Paths(NamedTuple):
+    x: Any
+    steps: jax.Array
+    status: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class SteppedProcess(NetworkProcess):
+    """Steps of equal length that land exactly on each output time and each switch."""
+
+    max_steps: int = dataclasses.field(default=1_000_000, kw_only=True)
+
+    @abc.abstractmethod
+    def longest_step(self, x: Any, scope: Params) -> Any:
+        """The longest step allowed from this state."""
+
+    @abc.abstractmethod
+    def leap(self, stream: Stream, slots: jax.Array, x: Any, scope: Params, h: jax.Array) -> tuple:
+        """The state after a step `h`, and whether its rates were usable."""
+
+    def sample(
+        self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
+    ) -> Outcome:
+        network, kinetics = self.network, self.kinetics
+
+        def advance(x: State, index: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
+            own = stream.fold(index)
+
+            def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
+                paths, since = carry
+                switch, within = network.stretch(p, since)
+                stop = jnp.minimum(switch, end)
+                paths = self._cross(own, paths, p, stop, stop - since, within)
+                if network.interventions:
+                    state = kinetics.unpack(paths.x)
+                    before = network.conditions(state, network.scope(p, stop, within))
+                    paths = paths._replace(x=kinetics.pack(self.settle(state, p, stop, before)))
+                return paths, stop
+
+            packed, zeros = kinetics.pack(x), jnp.zeros(len(stream.key0), jnp.int32)
+            carry = _Paths(packed, zeros, self.check_counts(zeros, packed)), start + zeros
+            paths, _ = repeat_while_any(lambda carry: carry[1] < end, stretch, carry)
+            return kinetics.unpack(paths.x), self.check_counts(paths.status, paths.x), paths.steps
+
+        return step_through(advance, x, schedule, reset)
+
+    def _cross(
+        self,
+        stream: Stream,
+        paths: _Paths,
+        p: Params,
+        stop: jax.Array,
+        length: jax.Array,
+        within: jax.Array,
+    ) -> _Paths:
+        """Step through a stretch that holds no switch."""
+        network, kinetics = self.network, self.kinetics
+        constant = self._rates_are_constant(p, network.scope(p, within, within))
+        lanes = Stream(stream.key0[None], stream.key1[None])
+        n_reactions = len(network.reactions)
+
+        def step(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
+            (x, steps, status), left = carry
+            now = network.scope(p, stop - left, within)
+            # The margin stops rounding from adding a step when dt divides the stretch.
+            pieces = jnp.ceil(left / self.longest_step(x, now) * (1 - 1e-4))
+            after = jnp.where(constant | ~(pieces > 1), 0, left - left / pieces)
+            h = left - after
+            slots = steps[None] * n_reactions + jnp.arange(n_reactions, dtype=jnp.int32)[:, None]
+            moved, usable = self.leap(
+                lanes, slots, x, network.scope(p, stop - left + h / 2, within), h
+            )
+            if network.interventions:
+                before = network.conditions(kinetics.unpack(x), now)
+                later = network.scope(p, stop - after, within)
+                moved = kinetics.pack(
+                    network.intervene(kinetics.unpack(moved), later, before, self.whole)
+                )
+            running = left > 0
+            trouble = self.check_counts(flag(status, ~usable, Status.BAD_RATE), moved)
+            trouble = flag(trouble, steps >= self.max_steps, Status.EVENT_BUDGET)
+            status = jnp.where(running, trouble, status)
+            keep = running & usable
+            x = jax.tree.map(
+                lambda a, b: jnp.where(jnp.broadcast_to(keep, a.shape), a, b), moved, x
+            )
+            return _Paths(x, steps + running, status), jnp.where(status == 0, after, 0)
+
+        carry = paths, jnp.where(paths.status == 0, length, 0)
+        return repeat_while_any(lambda carry: carry[1] > 0, step, carry)[0]
+
+    def _rates_are_constant(self, p: Params, scope: Params) -> Any:
+        """Whether every rate that could change is switched off, so that one step is exact."""
+        network = self.network
+        moving = {*network.species, *network.smooth_names(p)}
+        gates = {WITHIN, *network.covariates(p)}
+        constant: Any = not any(moving & set(names(i.condition)) for i in network.interventions)
+        for reaction in network.reactions:
+            if moving & set(names(reaction.rate)):
+                off: Any = False
+                for factor in factors(reaction.rate):
+                    if gates & set(names(factor)) and not moving & set(names(factor)):
+                        off = off | (evaluate(factor, scope) == 0)
+                constant = constant & off
+        return constant
