@@ -1,0 +1,1 @@
+"""Particle and Gaussian filters, resampling and smoothing."""

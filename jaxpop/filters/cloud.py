@@ -1,0 +1,182 @@
+"""The one particle step under every filter and particle sampler: resample, move, weigh."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.base.devices import once
+from jaxpop.base.errors import JaxpopError, require_choice, require_whole
+from jaxpop.base.status import Status
+from jaxpop.filters.guided import Proposal, guidable_states, guided_move
+from jaxpop.filters.resampling import SCHEMES, resample
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params, Schedule, State, each_path, zeroed
+from jaxpop.model.series import Series
+from jaxpop.processes.ensemble import run_ensemble
+from jaxpop.processes.maps import Map, check_finite
+from jaxpop.random.distributions import mean_and_variance
+from jaxpop.random.streams import Stream
+
+
+class Cloud(NamedTuple):
+    """Particles, with weights that average 1."""
+
+    x: State
+    log_weights: jax.Array
+
+
+class Step(NamedTuple):
+    """What one time's counts did to a cloud."""
+
+    log_weight: jax.Array  # the log mean weight, to which faulty particles add nothing
+    ess: jax.Array
+    cut: jax.Array  # particles that ran out of events or overflowed, and so got no weight
+    cut_weight: jax.Array  # the log of what they would have added, scored where they stopped
+    fault: jax.Array  # a Status, if the model's own functions gave NaN or a bad rate
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        return jnp.where(self.fault > 0, jnp.nan, self.log_weight)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    """A model with the choices that make a particle filter of it. Its methods are kernels."""
+
+    model: Model
+    n_particles: int
+    proposal: str | Proposal = "bootstrap"
+    resampling: str = "systematic"
+    threshold: float | None = None
+    #: Sort before resampling, so that nearby parameters with the same numbers keep the same cloud.
+    ordered: bool = False
+    #: Carry the derivative of each resampled weight (Ścibior and Wood 2021).
+    differentiable: bool = False
+
+    def __post_init__(self) -> None:
+        require_whole(n_particles=self.n_particles)
+        require_choice("resampling", self.resampling, SCHEMES)
+        if self.threshold is not None and not 0 <= self.threshold <= 1:
+            raise JaxpopError(
+                f"threshold is a share of the particles, 0 to 1, not {self.threshold}."
+            )
+        if callable(self.proposal):
+            if not isinstance(self.model.process, Map):
+                raise JaxpopError("A proposal needs the transition density that only jp.Map gives.")
+            return
+        require_choice("proposal", self.proposal, ("bootstrap", "guided", "auto"))
+        if self.proposal != "bootstrap":
+            possible = any(guidable_states(self.model))
+            if self.proposal == "guided" and not possible:
+                raise JaxpopError(
+                    "The guided filter needs a jp.Map with an observed state that is continuous or "
+                    "seen exactly. Use proposal='bootstrap', or for a Map pass your own proposal."
+                )
+            object.__setattr__(self, "proposal", "guided" if possible else "bootstrap")
+
+    def start(self, stream: Stream, p: Params, unit: Series) -> Cloud:
+        model = self.model
+        x = each_path(
+            lambda p, lane: model.draw_start(lane, p, unit.start, unit.first),
+            {**p, **model.covariates},
+            stream.split((self.n_particles,)),
+        )
+        return Cloud(x, jnp.zeros(self.n_particles))
+
+    def resample(
+        self, stream: Stream, cloud: Cloud, p: Params, t: jax.Array
+    ) -> tuple[Cloud, jax.Array]:
+        """The resampled cloud, and each new particle's ancestor."""
+        n, log_weights = self.n_particles, cloud.log_weights
+        if n == 1:
+            return cloud, jnp.zeros(1, jnp.int32)
+        weights = jnp.exp(jax.lax.stop_gradient(log_weights))
+        own = stream.fold(n)  # the children below n move the particles
+        if self.ordered:
+            order = jnp.argsort(self._expected_counts(cloud.x, p, t)).astype(jnp.int32)
+            ancestors = order[resample(own, weights[order], self.resampling)]
+        else:
+            ancestors = resample(own, weights, self.resampling)
+        fresh = jnp.zeros(n)
+        if self.differentiable:
+            fresh = log_weights[ancestors] - jax.lax.stop_gradient(log_weights[ancestors])
+            fresh -= jnp.mean(fresh)
+        if self.threshold is not None:
+            due = n / jnp.mean(weights**2) < self.threshold * n
+            ancestors = jnp.where(due, ancestors, jnp.arange(n, dtype=jnp.int32))
+            fresh = jnp.where(due, fresh, log_weights)
+        return Cloud(take(cloud.x, ancestors), fresh), ancestors
+
+    def _expected_counts(self, x: State, p: Params, t: jax.Array) -> jax.Array:
+        def total(p: Params, x: State) -> Any:
+            return sum(mean_and_variance(law)[0] for law in self.model.laws(x, p, t).values())
+
+        return each_path(total, {**p, **self.model.covariates}, x)
+
+    def assimilate(
+        self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
+    ) -> tuple[Cloud, Step]:
+        """Move the particles to the unit's time number `index`, and weigh them by its counts."""
+        model, n = self.model, self.n_particles
+        p, t = {**p, **model.covariates}, unit.times[index]
+        since = jnp.where(index > 0, unit.times[index - 1], unit.start)
+        schedule = Schedule(unit.start, since, t[None])
+        counts = {name: table[index] for name, table in unit.counts.items()}
+        x = zeroed(cloud.x, tuple(model.reset), (index > 0) & (t > since))
+        if self.proposal == "bootstrap":
+            outcome = run_ensemble(model.process, stream.split((n,)), x, p, schedule)
+            x = {name: states[:, 0] for name, states in outcome.states.items()}
+            status, gain = outcome.status, jnp.zeros(())
+        else:
+            custom = self.proposal if callable(self.proposal) else None
+            x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
+            status = check_finite(x)
+        gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
+        weights, step = _weigh(cloud.log_weights, gain, status)
+        return Cloud(x, weights), step
+
+    def step(
+        self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
+    ) -> tuple[Cloud, Step, jax.Array]:
+        cloud, ancestors = self.resample(stream, cloud, p, unit.times[index])
+        return *self.assimilate(stream, cloud, p, unit, index), ancestors
+
+
+def take(tree: Any, indices: jax.Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), tree)
+
+
+def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, Step]:
+    alive = before > -jnp.inf
+    scored = once(jnp.where(alive, before + gain, -jnp.inf))
+    log_weights = jnp.where((status == 0) & ~jnp.isnan(scored), scored, -jnp.inf)
+    top = jax.lax.stop_gradient(jnp.max(log_weights))
+    possible = top > -jnp.inf
+    weights = jnp.exp(log_weights - jnp.where(possible, top, 0))
+    total = jnp.sum(weights)
+    estimate = top + jnp.log(total / len(weights))
+
+    def inspect() -> tuple:
+        cut = alive & ((status == Status.EVENT_BUDGET) | (status == Status.OVERFLOW))
+        lost = jax.nn.logsumexp(jnp.where(cut & ~jnp.isnan(scored), scored, -jnp.inf))
+        codes = jnp.where((status == 0) & jnp.isnan(scored), Status.NOT_A_NUMBER, status)
+        fault = jnp.max(jnp.where(alive & ~cut, codes, 0))
+        return (
+            jnp.sum(cut, dtype=jnp.int32),
+            jax.lax.stop_gradient(lost) - jnp.log(len(weights)),
+            fault.astype(jnp.int32),
+        )
+
+    # Trouble is rare, so the passes that describe it are skipped when there is none.
+    cut, cut_weight, fault = jax.lax.cond(
+        jnp.any((status != 0) | jnp.isnan(scored)),
+        inspect,
+        lambda: (jnp.int32(0), jnp.full_like(total, -jnp.inf), jnp.int32(0)),
+    )
+    ess = jnp.where(possible, total**2 / jnp.sum(weights**2), 0)
+    step = Step(estimate, ess, cut, cut_weight, fault)
+    # After an impossible count the cloud goes on unweighted, so that later ones are still reported.
+    return jnp.where(possible, log_weights - estimate, 0), step

@@ -1,0 +1,218 @@
+"""The hidden state given all the counts, and forecasts beyond them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.devices import compiled, float_type, map_items, require_memory
+from jaxpop.base.errors import JaxpopError, require_choice, require_whole, warn
+from jaxpop.data.counts import Counts
+from jaxpop.filters.cloud import Cloud, Filter, Step, take
+from jaxpop.filters.guided import Proposal
+from jaxpop.filters.particle import FILTER_EVENTS, filter_troubles
+from jaxpop.filters.passes import pass_streams, run_pass, trace_back
+from jaxpop.filters.resampling import pick
+from jaxpop.filters.weighted import WeightedStates
+from jaxpop.model.model import Model, with_budget
+from jaxpop.model.process import Params, Schedule, State, zeroed
+from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.processes.maps import Map
+from jaxpop.processes.moments import single_values
+from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.random.distributions import log_density
+from jaxpop.random.streams import Stream, as_key
+
+_FEW_ANCESTORS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothed:
+    """The state at each count, given the counts so far (`filtering`) and all (`smoothing`).
+
+    Each column of `smoothing.states[name]` is one whole path. `ess` is the smoothing effective
+    sample size at each time, which counts paths through the same particle as one.
+    """
+
+    data: Counts
+    filtering: WeightedStates
+    smoothing: WeightedStates
+    ess: np.ndarray
+    log_likelihood: float
+
+
+def sample_backwards(
+    stream: Stream, model: Model, p: Params, unit: Series, clouds: Cloud, n_paths: int
+) -> jax.Array:
+    """Indices (times, paths) by backward simulation (Godsill, Doucet and West 2004)."""
+    process, p = model.process, {**p, **model.covariates}
+    assert isinstance(process, Map)
+    n_times, n = clouds.log_weights.shape
+
+    def back(chosen: jax.Array, index: jax.Array) -> tuple:
+        cloud, later = take(clouds, index), take(take(clouds.x, index + 1), chosen)
+        t = unit.start + process.steps_until(unit.start, unit.times[index]) * process.dt
+
+        def parent(item: tuple[Stream, State]) -> jax.Array:
+            def density(x: State) -> Any:
+                laws = process.laws(zeroed(x, tuple(model.reset)), p, t)
+                return sum(log_density(laws[name], item[1][name]) for name in laws)
+
+            log_weights = cloud.log_weights + jax.vmap(density)(cloud.x)
+            log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+            return pick(item[0], jnp.exp(log_weights - jnp.max(log_weights)), 1)[0]
+
+        chosen = map_items(parent, (stream.fold(index).split((n_paths,)), later), lanes_each=n)
+        return chosen, chosen
+
+    last = pick(stream.fold(n_times), jnp.exp(clouds.log_weights[-1]), n_paths)
+    earlier = jax.lax.scan(back, last, jnp.arange(n_times - 1), reverse=True)[1]
+    return jnp.concatenate([earlier, last[None]])
+
+
+def _smooth(key: jax.Array, method: Filter, p: Params, unit: Series, n_paths: int | None) -> tuple:
+    stream = Stream.from_key(key)
+    _, steps, (clouds, ancestors) = run_pass(
+        method, pass_streams(stream.fold(0), unit), p, unit, lambda *both: both
+    )
+    if n_paths:
+        return (
+            steps,
+            clouds,
+            sample_backwards(stream.fold(1), method.model, p, unit, clouds, n_paths),
+        )
+    return steps, clouds, trace_back({}, ancestors, jnp.arange(method.n_particles))[1]
+
+
+_smooth_compiled = compiled(_smooth, static=("n_paths",))
+
+
+def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Series]:
+    series_of(model, data)
+    if (unit is None and data.n_units > 1) or (unit or 0) not in range(data.n_units):
+        raise JaxpopError(f"Choose one of the {data.n_units} units, as in unit=0.")
+    data = data.select([unit or 0])
+    return data, jax.tree.map(lambda table: table[0], series_of(model, data))
+
+
+def _require_particles(method: Filter, data: Counts, steps: Step) -> None:
+    troubles = filter_troubles(method, data, steps)
+    if not np.isfinite(steps.log_likelihood).all():
+        raise JaxpopError(troubles[0])
+    for trouble in troubles:
+        warn(trouble)
+
+
+def _every_step(model: Model, data: Counts, unit: Series) -> tuple[Counts, np.ndarray] | None:
+    """The data with a missing count at each step between counts, and where the real ones fall."""
+    if not isinstance(model.process, Map):
+        return None
+    numbers = np.asarray(model.process.steps_until(unit.start, jnp.asarray(unit.times)))
+    numbers = numbers - numbers[0]
+    gaps = np.diff(numbers)
+    if (gaps < 1).any() or (model.reset and (gaps > 1).any()):
+        return None
+    steps = np.arange(numbers[-1] + 1)
+    values = {name: np.full(len(steps), np.nan) for name in data.values}
+    for name, table in values.items():
+        table[numbers] = data.values[name][0]
+    times = data.times[0, 0] + steps * model.process.dt
+    return Counts(values, times, data.units), numbers
+
+
+def smooth(
+    key: jax.Array,
+    model: Model,
+    params: Params,
+    data: Counts,
+    n_particles: int = 1000,
+    *,
+    method: str = "ancestral",
+    n_paths: int = 500,
+    proposal: str | Proposal = "auto",
+    unit: int | None = None,
+) -> Smoothed:
+    """Filtering and smoothing distributions for one unit.
+
+    "ancestral" follows each last particle's ancestors, and works for any process. "backward" draws
+    `n_paths` paths by the transition density of a `jp.Map`, and stays diverse on long series.
+    """
+    require_choice("method", method, ("ancestral", "backward"))
+    require_whole(n_paths=n_paths)
+    data, series = _one_unit(model, data, unit)
+    filled, kept = data, np.arange(data.times.shape[1])
+    if method == "backward":
+        expanded = _every_step(model, data, series)
+        if expanded is None:
+            raise JaxpopError(
+                "Backward sampling needs a jp.Map with at least one step between counts, and "
+                "exactly one if it resets states. Use method='ancestral'."
+            )
+        (filled, series), kept = _one_unit(model, expanded[0], 0), expanded[1]
+    chosen = Filter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    n_values = 3 * n_particles * filled.times.size * (model.traits.state_size + 3)
+    require_memory("Keeping every particle", n_values, "Use fewer particles.")
+    backward = n_paths if method == "backward" else None
+    steps, clouds, lineage = jax.device_get(
+        _smooth_compiled(
+            as_key(key), chosen, single_values(model, params), series, n_paths=backward
+        )
+    )
+    _require_particles(chosen, filled, steps)
+
+    weights, lineage = np.exp(clouds.log_weights[kept].astype(float)), lineage[kept]
+    weights /= weights.sum(axis=1, keepdims=True)
+    path_weights = np.full(n_paths, 1 / n_paths) if backward else weights[-1]
+    paths = {name: values[kept[:, None], lineage] for name, values in clouds.x.items()}
+    ess = np.array([1 / np.sum(np.bincount(row, path_weights) ** 2) for row in lineage])
+    if ess.min() < min(_FEW_ANCESTORS, len(path_weights) / 4):
+        other = ", or method='backward'" if isinstance(model.process, Map) and not backward else ""
+        warn(
+            f"The smoothed paths pass through only {ess.min():.0f} effective particles at time "
+            f"{data.times[0, ess.argmin()]:g}, so their spread there is unreliable. Use more "
+            f"particles{other}."
+        )
+    return Smoothed(
+        data,
+        WeightedStates(data.times[0], {k: values[kept] for k, values in clouds.x.items()}, weights),
+        WeightedStates(data.times[0], paths, np.broadcast_to(path_weights, lineage.shape)),
+        ess,
+        float(np.sum(steps.log_likelihood, dtype=float)),
+    )
+
+
+@compiled
+def _forecast(key: jax.Array, method: Filter, p: Params, unit: Series, times: jax.Array) -> tuple:
+    stream, n = Stream.from_key(key), method.n_particles
+    cloud, steps, _ = run_pass(method, pass_streams(stream.fold(0), unit), p, unit)
+    x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
+    schedule = Schedule(unit.start, unit.times[-1], times)
+    return steps, run_paths(method.model, stream.fold(2).split((n,)), p, schedule, {}, x)
+
+
+def forecast(
+    key: jax.Array,
+    model: Model,
+    params: Params,
+    data: Counts,
+    times: Any,
+    n_particles: int = 1000,
+    *,
+    proposal: str | Proposal = "auto",
+    unit: int | None = None,
+) -> Paths:
+    """Filter one unit's counts, then simulate one path from each particle on to `times`."""
+    data, series = _one_unit(model, data, unit)
+    grid, last = np.asarray(times, float), data.times[0, -1]
+    if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():
+        raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
+    check_times(model, float(series.start), grid)
+    method = Filter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    steps, paths = _forecast(
+        as_key(key), method, single_values(model, params), series, grid.astype(float_type())
+    )
+    _require_particles(method, data, steps)
+    report_status(paths.status)
+    return dataclasses.replace(paths, times=grid)
