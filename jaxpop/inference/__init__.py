@@ -1,0 +1,1 @@
+"""Fitting methods, one to a file, over shared priors, likelihoods and results."""

@@ -1,0 +1,85 @@
+"""Metropolis-Hastings chains that learn their proposal in warm-up, for exact or noisy targets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.devices import compiled, map_items
+from jaxpop.inference.chains import recent, record_chunk
+from jaxpop.inference.driver import RunState
+from jaxpop.inference.proposals import Mover, sample_factor, usual_step
+from jaxpop.random.streams import Stream
+
+CHUNK = 50
+
+
+@compiled
+def advance_walkers(
+    target: Any, stream: Stream, walkers: dict, mover: Mover, correlation: jax.Array
+) -> tuple:
+    """One chunk of each chain. `target.evaluate(seeds, u)` returns a dict that holds `lp`.
+
+    Each of a noisy target's seeds is kept with the probability `correlation`, which is the block
+    pseudo-marginal method of Tran, Kohn, Quiroz and Villani (2016).
+    """
+
+    def step(walker: dict, stream: Stream) -> tuple:
+        u, bar, jumped = mover.propose(stream.fold(0), walker["u"])
+        fresh = jnp.stack(target.seeds(stream.fold(1)))
+        kept = stream.fold(2).split(fresh.shape[1:]).uniforms()[0] < correlation
+        seeds = jnp.where(kept[None], walker["seeds"], fresh)
+        trial = target.evaluate(Stream(*seeds), u) | {"u": u, "seeds": seeds}
+        accepted = (trial["lp"] - walker["lp"] > bar) & (trial["lp"] < jnp.inf)
+        walker = jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old), {k: trial[k] for k in walker}, walker
+        )
+        tried = {f"tried_{name}": trial[name] for name in ("lp", "hopeful", "cut") if name in trial}
+        shown = {name: value for name, value in walker.items() if name != "seeds"}
+        return walker, shown | tried | {"accepted": accepted, "jumped": jumped}
+
+    def chain(item: tuple) -> tuple:
+        return jax.lax.scan(step, item[1], item[0].split((CHUNK,)))
+
+    return map_items(chain, (stream.split((len(walkers["u"]),)), walkers))
+
+
+def first_state(walkers: dict, centre: np.ndarray, factor: np.ndarray, total: int) -> RunState:
+    tuning = {
+        "centre": centre,
+        "factor": factor,
+        "step": usual_step(len(centre)),
+        "jump_share": 0.3,
+    }
+    return {"walkers": walkers, "tuning": tuning, "done": 0, "total": total}
+
+
+def walk(
+    target: Any,
+    stream: Stream,
+    state: RunState,
+    n_warmup: int,
+    aim: float,
+    correlation: float = 0.0,
+) -> RunState:
+    """Run one chunk and, during warm-up, tune the random walk towards the acceptance rate `aim`."""
+    tuning = state["tuning"]
+    walkers, chunk = jax.device_get(
+        advance_walkers(target, stream, state["walkers"], Mover.around(**tuning), correlation)
+    )
+    state = record_chunk(state, chunk) | {"walkers": walkers}
+    if state["done"] <= n_warmup:
+        points, accepted, jumped = (recent(state, name) for name in ("u", "accepted", "jumped"))
+        walked = chunk["accepted"][~chunk["jumped"]]
+        change = np.exp(2 * (np.sum(walked) - aim * len(walked)) / (len(walked) + 5))
+        usual = usual_step(points.shape[1])
+        # An accepted jump is worth several accepted steps, so jumps lead unless they seldom land.
+        landing = np.sum(accepted & jumped) / max(np.sum(jumped), 1)
+        state["tuning"] = {
+            "centre": points.mean(axis=0),
+            "factor": sample_factor(points, tuning["factor"]),
+            "step": np.clip(tuning["step"] * change, usual / 3, 1.5 * usual),
+            "jump_share": np.clip(5 * landing, 0.1, 0.7),
+        }
+    return state

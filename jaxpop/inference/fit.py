@@ -1,0 +1,204 @@
+"""The one result type of every fitting method."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import os
+import platform
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.data.counts import Counts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Arrays = dict[str, np.ndarray]
+INTERRUPTED = "The run was interrupted"
+SUMMARY_COLUMNS = ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat"]
+
+
+def short_number(value: float) -> str:
+    """Four digits, or two decimals for a number as large as a log-likelihood can be."""
+    return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def _versions() -> dict[str, str]:
+    names = ("jaxpop", "jax", "numpyro", "numpy")
+    return {
+        "python": platform.python_version(),
+        **{k: importlib.metadata.version(k) for k in names},
+    }
+
+
+def _empty() -> Any:
+    return dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A posterior sample, with all that is needed to judge it and to repeat it.
+
+    Attributes:
+        draws: (chains, draws) for each parameter, or (chains, draws, terms) for `Effects`.
+        terms: the names along that last axis.
+        unit_params: (chains, draws, units) for each parameter that varies by unit.
+        states: (chains, draws, units, times) for each hidden state that the method sampled.
+        sample_stats: (chains, draws, ...) for what the sampler recorded.
+        extras: other arrays of the method, such as its history after each count.
+        diagnostics: single figures, such as the number of divergences.
+        warnings: everything that the fit warned of, under "sampler" or "model".
+        log_evidence: set, with `log_evidence_se`, by `smc2`, `sis` and `sir`.
+    """
+
+    method: str
+    data: Counts
+    priors: dict[str, Any]
+    settings: dict[str, Any]
+    seed: list[int]
+    draws: Arrays
+    terms: dict[str, list[str]] = _empty()
+    unit_params: Arrays = _empty()
+    states: Arrays = _empty()
+    sample_stats: Arrays = _empty()
+    extras: Arrays = _empty()
+    diagnostics: dict[str, Any] = _empty()
+    warnings: dict[str, list[str]] = _empty()
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    versions: dict[str, str] = dataclasses.field(default_factory=_versions)
+
+    def columns(self) -> dict[tuple[str, str], np.ndarray]:
+        """Draws (chains, draws) for each (parameter, term). A plain parameter's term is ''."""
+        return {
+            (name, term): np.atleast_3d(table)[:, :, index]
+            for name, table in self.draws.items()
+            for index, term in enumerate(self.terms.get(name, [""]))
+        }
+
+    @functools.cached_property
+    def _summary(self) -> "pd.DataFrame":
+        import pandas as pd
+        from arviz_stats.base import array_stats
+
+        rows = []
+        for (name, term), table in self.columns().items():
+            table = table.astype(float)
+            ess = r_hat = np.nan
+            if table.shape[1] >= 4 and np.ptp(table) > 0:
+                halves = table if len(table) > 1 else table[:, : table.size // 2 * 2].reshape(2, -1)
+                with np.errstate(all="ignore"):
+                    ess, r_hat = float(array_stats.ess(table)), float(array_stats.rhat(halves))
+            # Resampled particles repeat each other in no order, which autocorrelation cannot see.
+            ess = np.minimum(ess, self.diagnostics.get("ess_limit", np.inf))
+            low, high = np.quantile(table, [0.025, 0.975])
+            rows.append((name, term, table.mean(), table.std(), low, high, np.round(ess), r_hat))
+        return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
+
+    def summary(self) -> "pd.DataFrame":
+        """Mean, sd, 95% interval, bulk effective size and rank R-hat of each parameter."""
+        return self._summary.copy()
+
+    def history(self) -> "pd.DataFrame":
+        """For `sis` and `smc2`, the posterior mean and sd and the log evidence after each count."""
+        import pandas as pd
+
+        if "history_mean" not in self.extras:
+            raise JaxpopError(
+                f"Only sis and smc2 keep a history, and this fit is by {self.method}."
+            )
+        names = [f"{name} {term}".strip() for name, term in self.columns()]
+        table = {
+            "time": self.extras["history_time"],
+            "log_evidence": self.extras["history_evidence"],
+        }
+        table |= dict(zip(names, self.extras["history_mean"].T, strict=True))
+        table |= {f"{k} sd": v for k, v in zip(names, self.extras["history_sd"].T, strict=True)}
+        return pd.DataFrame(table)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the whole fit as NetCDF in ArviZ's layout. `jp.load` reads it back."""
+        from jaxpop.inference.storage import save
+
+        save(self, path, overwrite)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method raised no doubt about its own work."""
+        return not self.warnings.get("sampler")
+
+    @property
+    def interrupted(self) -> bool:
+        return any(text.startswith(INTERRUPTED) for text in self.warnings.get("sampler", ()))
+
+    def _heading(self) -> list[str]:
+        n_chains, n_draws = next(iter(self.draws.values())).shape[:2]
+        lines = [
+            f"Fit by {self.method}: {n_chains} x {n_draws} draws from {self.data.n_counts} counts"
+        ]
+        if self.log_evidence is not None:
+            lines.append(f"Log evidence {self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f})")
+        return lines
+
+    def _notes(self) -> list[str]:
+        return [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(index=False, float_format=short_number)
+        return "\n".join([*self._heading(), table, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        table = self.summary().to_html(index=False, float_format=short_number)
+        return "".join(f"<p>{escape(line)}</p>" for line in self._heading() + self._notes()) + table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Maximum(Fit):
+    """The result of a search for the maximum likelihood.
+
+    `draws[name]` holds each start's trace, with the shape (starts, iterations + 1).
+    """
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The best end point, with the fixed parameters, ready to simulate or filter."""
+        found = {
+            name: trace[self.diagnostics["best_start"], -1] for name, trace in self.draws.items()
+        }
+        return {
+            name: float(np.ravel(found.get(name, fixed))[0]) for name, fixed in self.priors.items()
+        }
+
+    @property
+    def log_likelihood(self) -> float:
+        """Scored afresh at `params`, so that picking the best start does not inflate it."""
+        return self.diagnostics["log_likelihood"]
+
+    @property
+    def standard_error(self) -> float:
+        return self.diagnostics["standard_error"]
+
+    @functools.cached_property
+    def _summary(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        scores = {
+            name: self.extras[name] for name in ("log_likelihood", "standard_error", "status")
+        }
+        table = pd.DataFrame(scores | {name: trace[:, -1] for name, trace in self.draws.items()})
+        return (
+            table.sort_values("log_likelihood", ascending=False).rename_axis("start").reset_index()
+        )
+
+    def summary(self) -> "pd.DataFrame":
+        """Each start's end point, score and status, best first."""
+        return self._summary.copy()
+
+    def _heading(self) -> list[str]:
+        point = ", ".join(f"{name} = {value:.5g}" for name, value in self.params.items())
+        score = f"{self.log_likelihood:.2f} (s.e. {self.standard_error:.2f})"
+        return [f"Maximum by {self.method}: log-likelihood {score} at {point}"]

@@ -1,0 +1,60 @@
+"""Finding where the posterior lies, so that no user has to supply a start or a scale."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxpop.inference.priors import Space
+from jaxpop.random.streams import Stream
+
+POPULATION = 32
+_MOST_GENERATIONS = 150
+
+
+@functools.partial(jax.jit, static_argnames=("n", "pooled"))
+def prior_draws(space: Space, stream: Stream, n: int, pooled: bool = False) -> jax.Array:
+    return jax.vmap(lambda own: space.draw(own, pooled))(stream.split((n,)))
+
+
+def evolve(
+    stream: Stream,
+    space: Space,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    n_batches: int,
+    slack: float = 0.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Differential evolution (Storn and Price 1997) from the best of many prior draws.
+
+    It moves only plain parameters and baselines, and holds effects at zero. It needs no gradient
+    and bears noise and NaN. `log_density` takes POPULATION points. Returns points and values, best
+    first, once the values are about as spread as a posterior's, or within the share `slack`
+    of the best.
+    """
+    rng, shared = stream.numpy(), space.shared
+
+    def score(points: np.ndarray) -> np.ndarray:
+        values = np.asarray(log_density(points), float)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    points = np.array(prior_draws(space, stream, n_batches * POPULATION, pooled=True))
+    values = np.concatenate([score(batch) for batch in np.split(points, n_batches)])
+    for _ in range(_MOST_GENERATIONS):
+        order = np.argsort(-values, kind="stable")[:POPULATION]
+        points, values = points[order], values[order]
+        if values[0] == -np.inf:
+            break
+        if values[-POPULATION // 4] > values[POPULATION // 8] - 1 - shared.sum() / 2 - slack * abs(
+            values[0]
+        ):
+            break
+        leaders = points[rng.integers(POPULATION // 4, size=POPULATION)]
+        differences = points[rng.permutation(POPULATION)] - points[rng.permutation(POPULATION)]
+        weights = rng.uniform(0.4, 1.0, (POPULATION, 1))
+        trials = (points + weights * (leaders - points + differences)).astype(points.dtype)
+        trial_values = score(trials)
+        better = trial_values > values
+        points[better], values[better] = trials[better], trial_values[better]
+    order = np.argsort(-values, kind="stable")
+    return points[order], values[order]
