@@ -1,0 +1,5 @@
+import sys
+
+from jaxpop.cli.main import main
+
+sys.exit(main())

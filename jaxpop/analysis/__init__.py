@@ -1,0 +1,1 @@
+"""Predictions, contrasts, checks and comparisons made from fits."""

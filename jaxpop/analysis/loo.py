@@ -1,0 +1,136 @@
+"""Comparing models by how well each predicts a whole unit that it has not seen."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from scipy import stats
+from scipy.special import logsumexp
+
+from jaxpop.analysis.checks import gaussian_passes
+from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
+from jaxpop.analysis.evidence import require_same_counts
+from jaxpop.base.errors import JaxpopError, JaxpopWarning, warn
+from jaxpop.inference.fit import Fit
+from jaxpop.inference.importance import log_mean
+from jaxpop.inference.nuts import nuts
+from jaxpop.inference.regression import group_indices
+from jaxpop.model.model import Model
+from jaxpop.model.series import series_of
+from jaxpop.random.streams import Stream
+
+LARGEST_K = 0.7
+_DRAWS = 1000
+_FRESH_EFFECTS = 64
+
+
+def _unit_scores(model: Model, fit: Fit, rng: np.random.Generator) -> np.ndarray:
+    """Log-likelihoods (draws, units), with each unit's own random effects integrated out.
+
+    Left in, they were fitted to the very counts being predicted, and no reweighting could undo
+    that.
+    """
+    rows, data = spread_rows(fit, _DRAWS), fit.data
+    p = params_of(model, fit, rows)
+    own = [
+        (name, group, pooled(fit.draws[f"{name}_sd"], rows)[:, k, None])
+        for name, effects in effects_of(fit).items()
+        for k, group in enumerate(effects["random"])
+        if group_indices(group, data).max() + 1 == data.n_units
+    ]
+    points = stats.qmc.Sobol(len(own), seed=rng).random(_FRESH_EFFECTS) if own else np.zeros((1, 0))
+    scores = []
+    for point in stats.norm.ppf(points):
+        fresh = dict(p)
+        for (name, group, sd), z in zip(own, point, strict=True):
+            fresh[name] = fresh[name] * np.exp(
+                sd * z - pooled(fit.unit_params[f"{name}_by_{group}"], rows)
+            )
+        scores.append(gaussian_passes(model, fit, fresh)[0].sum(axis=-1))
+    return log_mean(np.where(np.isnan(scores), -np.inf, scores), axis=0)
+
+
+def _refitted_score(
+    key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int
+) -> tuple[float, bool]:
+    """Blanking the unit's counts, instead of dropping it, keeps the design and the compiled
+    code."""
+    data, scored = fit.data, series_of(model, fit.data).counts
+    values = {name: table.copy() for name, table in data.values.items()}
+    for name, table in values.items():
+        table[unit, ~np.isnan(scored[name][unit])] = np.nan
+    rest = data.with_values(values)
+    with warnings.catch_warnings(action="ignore", category=JaxpopWarning):
+        again = nuts(key, model, priors, rest, likelihood="filter", n_draws=500, progress=False)
+    scores = gaussian_passes(model, fit, params_of(model, again, spread_rows(again, 2 * _DRAWS)))[0]
+    total = scores[:, unit].sum(axis=-1)
+    return float(log_mean(np.where(np.isnan(total), -np.inf, total))), again.summary()[
+        "r_hat"
+    ].max() < 1.05
+
+
+def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
+    """Leave-one-unit-out predictive scores by Pareto-smoothed importance sampling, best first.
+
+    Each candidate is `(model, fit)`, fitted to the same counts. A unit with a Pareto k above 0.7 is
+    unreliable: give `(model, fit, priors)`, and such units are refitted by `jp.nuts` instead.
+    `table.attrs["units"][name]` holds each unit's score and k.
+    """
+    require_same_counts({name: entry[1] for name, entry in candidates.items()})
+    rng, by_unit = Stream.from_key(key).numpy(), {}
+    for name, (model, fit, *priors) in candidates.items():
+        if fit.data.n_units < 3:
+            raise JaxpopError(
+                "Leaving out a unit needs three or more. For one series, use jp.bayes_factors."
+            )
+        scores = _unit_scores(model, fit, rng).T
+        with np.errstate(all="ignore"):
+            log_weights, k = array_stats.psislw(scores.copy())
+        elpd, unreliable = logsumexp(log_weights + scores, axis=1), ~(k <= LARGEST_K)
+        for unit in np.flatnonzero(unreliable).tolist() if priors else ():
+            elpd[unit], converged = _refitted_score(
+                jax.random.fold_in(key, unit), model, fit, priors[0], unit
+            )
+            unreliable[unit] = not converged
+        if unreliable.any():
+            remedy = (
+                "Their refits did not converge."
+                if priors
+                else "Give (model, fit, priors) to refit them."
+            )
+            warn(
+                f"For {name!r}, the scores of {unreliable.sum()} of {len(k)} units are "
+                f"unreliable, and likely too high. {remedy}"
+            )
+        by_unit[name] = {
+            "elpd": elpd.tolist(),
+            "pareto_k": k.tolist(),
+            "unreliable": unreliable.tolist(),
+        }
+
+    best = max((each["elpd"] for each in by_unit.values()), key=sum)
+    rows = []
+    for name, each in by_unit.items():
+        elpd, gaps = np.array(each["elpd"]), np.subtract(each["elpd"], best)
+        errors = [np.sqrt(len(elpd)) * np.std(values, ddof=1) for values in (elpd, gaps)]
+        rows.append(
+            (
+                name,
+                elpd.sum(),
+                errors[0],
+                gaps.sum(),
+                errors[1],
+                max(each["pareto_k"]),
+                sum(each["unreliable"]),
+            )
+        )
+    columns = ["model", "elpd", "se", "difference", "difference_se", "largest_k", "n_unreliable"]
+    table = (
+        pd.DataFrame(rows, columns=columns).sort_values("elpd", ascending=False).set_index("model")
+    )
+    table.attrs["units"] = by_unit
+    return table

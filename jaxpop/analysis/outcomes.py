@@ -1,0 +1,254 @@
+"""What treatments do, in a grower's terms."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxpop.analysis.draws import (
+    design_of,
+    effects_of,
+    params_of,
+    pooled,
+    spread_rows,
+    treated_values,
+)
+from jaxpop.base.devices import compiled, float_type, require_memory
+from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
+from jaxpop.data.names import find_name, fold
+from jaxpop.inference.fit import Fit, short_number
+from jaxpop.model.design import labels_of
+from jaxpop.model.model import Model
+from jaxpop.model.process import Schedule, each_path
+from jaxpop.model.series import check_times, series_of
+from jaxpop.processes.simulate import report_status, run_paths
+from jaxpop.random.streams import Stream
+
+Treatment = Mapping[str, Any]
+_GRID = 61
+
+
+def label_of(treatment: Treatment) -> str:
+    return (
+        ", ".join(f"{name}={labels_of([level])[0]}" for name, level in treatment.items())
+        or "all plots"
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Outcomes:
+    """`values[outcome]` has the shape (treatments, posterior draws, simulated plots)."""
+
+    treatments: list[dict[str, Any]]
+    values: dict[str, np.ndarray]
+
+    def summary(self) -> pd.DataFrame:
+        """For each treatment and outcome, its expected value with a 95% interval, and the range
+        that holds 95% of single plots. The expected `passes_threshold` is the chance of passing
+        it."""
+        rows = [
+            (
+                label_of(treatment),
+                name,
+                np.nanmean(table),
+                *np.nanquantile(np.nanmean(table, axis=1), [0.025, 0.975]),
+                *np.nanquantile(table, [0.025, 0.975]),
+            )
+            for name, tables in self.values.items()
+            for treatment, table in zip(self.treatments, tables, strict=True)
+        ]
+        return pd.DataFrame(
+            rows,
+            columns=["treatment", "outcome", "mean", "q2.5", "q97.5", "plot_q2.5", "plot_q97.5"],
+        )
+
+    def _expected(self, outcome: str, wanted: Treatment) -> np.ndarray:
+        def matches(treatment: Treatment) -> bool:
+            columns = {
+                find_name(name, treatment, "treatment column"): level
+                for name, level in wanted.items()
+            }
+            return all(
+                fold(labels_of([treatment[k]])[0]) == fold(labels_of([v])[0])
+                for k, v in columns.items()
+            )
+
+        chosen = np.array([matches(treatment) for treatment in self.treatments])
+        if not chosen.any():
+            raise JaxpopError(
+                f"No simulated treatment has {label_of(wanted)}. See summary() for those there are."
+            )
+        return np.nanmean(self.values[outcome][chosen], axis=(0, 2))
+
+    def contrast(self, outcome: str, first: Treatment, second: Treatment) -> pd.Series:
+        """The expected outcome under `first` less that under `second`, averaged over what they
+        omit."""
+        require_choice("outcome", outcome, self.values)
+        gaps = self._expected(outcome, first) - self._expected(outcome, second)
+        figures = gaps.mean(), *np.quantile(gaps, [0.025, 0.975]), np.mean(gaps > 0)
+        name = f"{outcome}: {label_of(first)} less {label_of(second)}"
+        return pd.Series(figures, ["mean", "q2.5", "q97.5", "chance_positive"], name=name)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(index=False, float_format=short_number)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(index=False, float_format=short_number)
+
+
+@compiled
+def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.Array) -> tuple:
+    lanes = stream.split((len(next(iter(p.values()))),))
+    x = each_path(
+        lambda p, lane, first: model.draw_start(lane, p, times[0], first),
+        p | dict(model.covariates),
+        lanes.fold(3),
+        first,
+    )
+    paths = run_paths(model, lanes, p, Schedule(times[0], times[0], times), {}, x)
+    return paths.states, paths.status
+
+
+def _treatments(fit: Fit, by: str | Sequence[str] | Sequence[Treatment]) -> list[dict[str, Any]]:
+    units = fit.data.units
+    entries: list[Any] = [by] if isinstance(by, str) else list(by)
+    if entries and not isinstance(entries[0], str):
+        return [
+            {find_name(k, units, "unit column"): v for k, v in each.items()} for each in entries
+        ]
+    columns = [find_name(name, units, "unit column") for name in entries]
+    combinations = sorted(set(zip(*(units[name].tolist() for name in columns), strict=True))) or [
+        ()
+    ]
+    return [dict(zip(columns, levels, strict=True)) for levels in combinations]
+
+
+def outcomes(
+    key: jax.Array,
+    model: Model,
+    fit: Fit,
+    by: str | Sequence[str] | Sequence[Treatment] = (),
+    *,
+    state: str = "N",
+    threshold: float | None = None,
+    until: float | None = None,
+    n: int = 200,
+    n_plots: int = 100,
+) -> Outcomes:
+    """Peak size, peak time, cumulative load and passing a threshold, under each treatment.
+
+    Every plot of the trial is given the treatment in turn, keeping its other columns and its first
+    count, so unbalanced layouts compare fairly. Random effects are drawn afresh, as for new plots.
+
+    Args:
+        by: unit columns, whose combinations are the treatments, or a list such as [{"Dose": 2.5}].
+        threshold: adds the outcome of reaching this many by the time `until` (the last count).
+        n: posterior draws, each with `n_plots` simulated plots.
+    """
+    require_choice("state", state, model.initial)
+    require_whole(n_plots=n_plots)
+    data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
+    require_memory(
+        "These outcomes", 3 * n * n_plots * _GRID * model.traits.state_size, "Lower n or n_plots."
+    )
+    start, end = float(np.median(series.start)), data.times.max() if until is None else until
+    if not end > start:
+        raise JaxpopError(f"until must come after the start, at time {start:g}.")
+    times = np.linspace(start, end, _GRID)
+    check_times(model, start, times[:1])
+    # Plots are dealt out in turn across draws, so that each is used about equally.
+    plots = np.arange(n * n_plots).reshape(n, n_plots) % data.n_units
+    base = {
+        name: np.take_along_axis(table, plots, 1)
+        for name, table in params_of(model, fit, rows).items()
+    }
+    first = {name: np.asarray(column)[plots].ravel() for name, column in series.first.items()}
+    stream, rng = Stream.from_key(key), Stream.from_key(key).numpy()
+    multipliers = {}
+    for name in effects_of(fit):
+        sds = (
+            pooled(fit.draws[f"{name}_sd"], rows) if f"{name}_sd" in fit.draws else np.zeros((n, 1))
+        )
+        half = rng.normal(size=(n, -(-n_plots // 2)))
+        multipliers[name] = np.exp(
+            np.linalg.norm(sds, axis=1, keepdims=True) * np.hstack([half, -half])[:, :n_plots]
+        )
+
+    treatments, results = _treatments(fit, by), []
+    for treatment in treatments:
+        p = dict(base)
+        for name, multiplier in multipliers.items():
+            matrix = design_of(fit, name).treated(data.units, data.n_units, treatment)
+            p[name] = (
+                np.take_along_axis(treated_values(fit, name, rows, matrix, treatment), plots, 1)
+                * multiplier
+            )
+        flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
+        states, status = _from_counts(model, stream, flat, first, times.astype(float_type()))
+        report_status(status, f"paths for {label_of(treatment)}")
+        sizes = np.asarray(states[state]).reshape(n, n_plots, _GRID)
+        peak = sizes.max(axis=-1)
+        found = {
+            "peak_size": peak,
+            "peak_time": times[sizes.argmax(axis=-1)] + 0 * peak,
+            "cumulative_load": np.trapezoid(sizes, times),
+        }
+        results.append(
+            found
+            | ({} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak})
+        )
+    return Outcomes(
+        treatments, {name: np.array([each[name] for each in results]) for name in results[0]}
+    )
+
+
+def extra_over_baseline(
+    key: jax.Array,
+    model: Model,
+    fit: Fit,
+    time: float = 6.0,
+    *,
+    state: str = "C",
+    initial: Mapping[str, Any] | None = None,
+    n: int = 1000,
+) -> pd.DataFrame:
+    """Draws of how far each effect's cell exceeds the reference cell, with a column for each
+    effect.
+
+    This is figure 7 of Gillespie and Golightly (2010): every state starts at 1 at time 0, unless
+    `initial` says otherwise, and `state` is read at `time`. A slope's cell is one unit above its
+    mean.
+    """
+    require_choice("state", state, model.initial)
+    require_positive(time=time)
+    designs = {name: design_of(fit, name) for name in effects_of(fit)}
+    cells: dict[str, dict[str, Any]] = {"Intercept": {}}
+    for design in designs.values():
+        for term, column in zip(design.terms[1:], design.columns, strict=True):
+            cells[term] = {
+                k: design.centres[k] + 1 if level is None else level for k, level in column
+            }
+    if len(cells) == 1:
+        raise JaxpopError(
+            "This fit has no effects. Give a parameter a jp.Effects prior with a formula."
+        )
+    rows = spread_rows(fit, n)
+    p = {
+        name: np.tile(table[:, 0], len(cells))
+        for name, table in params_of(model, fit, rows).items()
+    }
+    for name, design in designs.items():
+        values = [
+            treated_values(fit, name, rows, design.cell(cell)[None], cell)
+            for cell in cells.values()
+        ]
+        p[name] = np.concatenate(values).ravel().astype(float_type())
+    started = model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
+    states, status = _from_counts(started, Stream.from_key(key), p, {}, jnp.array([0.0, time]))
+    report_status(status)
+    totals = np.asarray(states[state])[:, -1].reshape(len(cells), n)
+    return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])

@@ -1,0 +1,156 @@
+"""Prior and posterior predictive simulation of the units in a data set."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.analysis.draws import params_of, spread_rows
+from jaxpop.base.devices import compiled, float_type, require_memory
+from jaxpop.base.errors import JaxpopError, require_choice, require_whole
+from jaxpop.data.counts import Counts
+from jaxpop.inference.fit import Fit
+from jaxpop.inference.particle_posterior import event_budget
+from jaxpop.inference.priors import Space
+from jaxpop.inference.search import prior_draws
+from jaxpop.model.model import Model, with_budget
+from jaxpop.model.process import Schedule
+from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.random.streams import Stream
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Predictive:
+    """`states[name]` and `observations[name]` have the shape (paths, units, times)."""
+
+    data: Counts
+    times: np.ndarray
+    states: dict[str, np.ndarray]
+    observations: dict[str, np.ndarray]
+    status: np.ndarray
+    #: The counts that the model did not start from, if `times` are the data's own.
+    scored: dict[str, np.ndarray] | None
+
+    def interval(self, name: str, level: float = 0.9) -> np.ndarray:
+        """The lower limit, median and upper limit of an observed variable or a state."""
+        tables = self.states | self.observations
+        require_choice("variable", name, tables)
+        return np.nanquantile(tables[name], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+    def coverage(self, level: float = 0.9) -> float:
+        """The share of the counts that fall inside their central interval."""
+        if self.scored is None:
+            raise JaxpopError(
+                "Coverage needs predictions at the data's own times. Leave out times=."
+            )
+        inside = []
+        for name, counts in self.scored.items():
+            low, _, high = self.interval(name, level)
+            inside.append(((counts >= low) & (counts <= high))[~np.isnan(counts)])
+        return float(np.mean(np.concatenate(inside)))
+
+    def __repr__(self) -> str:
+        return f"Predictive: {len(self.status)} paths for each of {self.data.n_units} unit(s)"
+
+
+@compiled
+def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Paths:
+    n, n_units = next(iter(p.values())).shape
+
+    def one(item: tuple) -> Paths:
+        stream, p, unit = item
+        return run_paths(
+            model, stream.split((n,)), p, Schedule(unit.start, unit.start, unit.times), unit.first
+        )
+
+    return jax.lax.map(
+        one, (stream.split((n_units,)), {name: table.T for name, table in p.items()}, series)
+    )
+
+
+def simulate_units(
+    stream: Stream, model: Model, p: dict, data: Counts, times: Any = None
+) -> Predictive:
+    """Paths for each unit, from parameters with the shape (paths, units)."""
+    series, grid = series_of(model, data), data.times
+    if times is not None:
+        row = np.asarray(times, float)
+        if (
+            row.ndim != 1
+            or not row.size
+            or not (np.diff(row) >= 0).all()
+            or not np.isfinite(row).all()
+        ):
+            raise JaxpopError("times must be one series of finite times, in increasing order.")
+        check_times(model, float(series.start.min()), row.clip(series.start.min()))
+        grid = np.broadcast_to(row, (data.n_units, len(row)))
+    n_values = (
+        3
+        * len(next(iter(p.values())))
+        * grid.size
+        * (model.traits.state_size + len(model.observed))
+    )
+    require_memory("These predictions", n_values, "Ask for fewer paths or times.")
+    clock = np.maximum(grid.astype(float_type()), np.asarray(series.start)[:, None])
+    budgeted = with_budget(model, 4 * event_budget(data) * data.times.shape[1])
+    paths = jax.device_get(_each_unit(budgeted, stream, p, series._replace(times=clock, counts={})))
+    report_status(paths.status, "predictive paths")
+    begun = clock == grid.astype(float_type())
+
+    def by_path(table: np.ndarray) -> np.ndarray:
+        return np.moveaxis(
+            np.where(begun.T, np.moveaxis(table, (0, 2), (-1, -2)), np.nan), (-1, -2), (1, 2)
+        )
+
+    states, observations = jax.tree.map(by_path, (paths.states, paths.observations))
+    return Predictive(
+        data, grid, states, observations, paths.status.T, series.counts if times is None else None
+    )
+
+
+def predict(key: jax.Array, model: Model, fit: Fit, times: Any = None, n: int = 1000) -> Predictive:
+    """Posterior predictive paths of each fitted unit, from its start, by the model's own process.
+
+    `times` are by default the data's own. A unit is NaN before its start.
+    """
+    return simulate_units(
+        Stream.from_key(key), model, params_of(model, fit, spread_rows(fit, n)), fit.data, times
+    )
+
+
+@jax.jit
+def _prior_values(space: Space, u: jax.Array) -> tuple[dict, dict]:
+    values = jax.vmap(lambda u: space.constrain(u)[0])(u)
+    return jax.vmap(space.params)(values), jax.vmap(space.reported)(values)
+
+
+def draw_prior(
+    stream: Stream, model: Model, priors: Mapping[str, Any], data: Counts, n: int
+) -> tuple[dict, dict]:
+    """Parameters with the shape (draws, units), and the same draws as a Fit would report them."""
+    require_whole(n=n)
+    space = Space.build(model, priors, data)
+    space.require_proper("A prior predictive check")
+    params, reported = jax.device_get(_prior_values(space, prior_draws(space, stream, n)))
+    return {
+        k: np.broadcast_to(v.reshape(n, -1), (n, data.n_units)) for k, v in params.items()
+    }, reported
+
+
+def prior_predict(
+    key: jax.Array,
+    model: Model,
+    priors: Mapping[str, Any],
+    data: Counts,
+    times: Any = None,
+    n: int = 1000,
+) -> Predictive:
+    """Like `jp.predict`, with parameters from the priors. The data give only the layout and
+    starts."""
+    stream = Stream.from_key(key)
+    return simulate_units(
+        stream.child(0), model, draw_prior(stream.child(1), model, priors, data, n)[0], data, times
+    )

@@ -1,0 +1,184 @@
+"""Slices and profiles of the likelihood."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxpop.base.errors import JaxpopError, require_choice, require_whole
+from jaxpop.data.counts import Counts
+from jaxpop.filters.particle import particle_filter
+from jaxpop.inference.fit import Maximum
+from jaxpop.inference.if2 import if2
+from jaxpop.model.model import Model
+
+
+def likelihood_slice(
+    key: jax.Array,
+    model: Model,
+    params: Mapping[str, float],
+    data: Counts,
+    values: Mapping[str, Any],
+    n_particles: int = 1000,
+    *,
+    proposal: str = "auto",
+    n_replicates: int = 3,
+) -> pd.DataFrame:
+    """The log-likelihood as each parameter in `values` moves alone, with the rest at `params`."""
+    model.require_names(params, "params")
+    for name in values:
+        require_choice("parameter", name, model.parameters)
+    table = pd.DataFrame(
+        [(name, float(v)) for name in values for v in np.ravel(values[name])],
+        columns=["parameter", "value"],
+    )
+    batch = {
+        name: np.where(table["parameter"] == name, table["value"], value)
+        for name, value in params.items()
+    }
+    run = particle_filter(
+        key,
+        model,
+        batch,
+        data,
+        n_particles,
+        proposal=proposal,
+        n_replicates=n_replicates,
+        summaries=False,
+    )
+    return table.assign(
+        log_likelihood=np.asarray(run.log_likelihood), standard_error=np.asarray(run.standard_error)
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Profile:
+    """`points` holds the best search at each value, and `curve` the smooth through them.
+
+    `interval` is None unless the curve falls below `cutoff` on both sides. `bounds` then holds
+    whichever side it does fall on.
+    """
+
+    name: str
+    points: pd.DataFrame
+    curve: pd.DataFrame
+    cutoff: float
+    level: float
+    bounds: tuple[float | None, float | None]
+
+    @property
+    def identified(self) -> bool:
+        return None not in self.bounds
+
+    @property
+    def interval(self) -> tuple[float | None, float | None] | None:
+        return self.bounds if self.identified else None
+
+    @property
+    def estimate(self) -> float | None:
+        return (
+            float(self.curve["value"][self.curve["log_likelihood"].idxmax()])
+            if self.identified
+            else None
+        )
+
+    def __repr__(self) -> str:
+        low, high = self.bounds
+        if self.identified:
+            interval = f"{self.level:.0%} interval ({low:.4g}, {high:.4g})"
+            return f"{self.name} = {self.estimate:.4g}, {interval}"
+        shape = (
+            "flat"
+            if low is high
+            else f"one-sided, with {self.name} "
+            + (f"< {high:.4g}" if low is None else f"> {low:.4g}")
+        )
+        span = f"{self.curve['value'].min():.4g} to {self.curve['value'].max():.4g}"
+        return f"{self.name} is not identified: from {span} the profile is {shape}."
+
+
+def _local_quadratic(
+    x: np.ndarray, y: np.ndarray, at: float, n_near: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients of a tricube-weighted quadratic about `at`, and the map from `y` to them."""
+    gaps = x - at
+    reach = 1.2 * np.sort(np.abs(gaps))[n_near - 1]
+    root = np.sqrt(np.clip(1 - np.abs(gaps / reach) ** 3, 0, None) ** 3)
+    mapping = np.linalg.pinv(np.vander(gaps, 3, increasing=True) * root[:, None]) * root
+    return mapping @ y, mapping
+
+
+def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float) -> Profile:
+    """The Monte Carlo adjusted profile of Ionides, Bretó, Park, Smith and King (2017)."""
+    # Far down its flanks a profile says nothing about the interval, but would bend the smooth.
+    drop = (points["log_likelihood"].max() - points["log_likelihood"]).to_numpy()
+    near = np.flatnonzero(drop < 12)
+    used = points.iloc[max(near[0] - 1, 0) : near[-1] + 2]
+    used = used[np.isfinite(used["log_likelihood"])]
+    if len(used) < 5:
+        raise JaxpopError(
+            f"Only {len(used)} values of {name} lie near the top of the profile. Repeat it with "
+            f"five or more between {used['value'].min():g} and {used['value'].max():g}."
+        )
+    values, y = used["value"].to_numpy(float), used["log_likelihood"].to_numpy(float)
+    # The smooth works on whichever scale spaces the values more evenly.
+    logged = values[0] > 0 and np.std(np.diff(np.log(values))) / np.log(
+        values[-1] / values[0]
+    ) < np.std(np.diff(values)) / np.ptp(values)
+    x, n_near = (
+        np.log(values) if logged else values,
+        int(np.clip(np.ceil(span * len(values)), 5, len(values))),
+    )
+    grid = np.linspace(x[0], x[-1], 1000)
+    smooth = np.array([_local_quadratic(x, y, at, n_near)[0][0] for at in grid])
+    hat = np.array([_local_quadratic(x, y, at, n_near)[1][0] for at in x])
+    noise = np.sum((y - hat @ y) ** 2) / max(np.sum((np.eye(len(x)) - hat) ** 2), 1e-9)
+    (_, _, bend), mapping = _local_quadratic(x, y, grid[smooth.argmax()], n_near)
+    # Monte Carlo error in the position of the top adds to the statistical error, which is 1 / 2
+    # here.
+    widening = min(noise * np.sum(mapping[1] ** 2) / (-4 * bend), 0.5) if bend < 0 else 0.0
+    cutoff = smooth.max() - stats.chi2.ppf(level, 1) * (0.5 + widening)
+    curve = pd.DataFrame({"value": np.exp(grid) if logged else grid, "log_likelihood": smooth})
+    inside = np.flatnonzero(smooth >= cutoff)
+    low, high = (
+        None if k in (0, len(grid) - 1) else float(curve["value"][k])
+        for k in (inside[0], inside[-1])
+    )
+    return Profile(name, points, curve, float(cutoff), level, (low, high))
+
+
+def profile(
+    key: jax.Array,
+    model: Model,
+    box: Mapping[str, Any],
+    data: Counts,
+    name: str,
+    values: Any,
+    *,
+    method: Callable[..., Maximum] = if2,
+    n_starts: int = 2,
+    level: float = 0.95,
+    span: float = 0.5,
+    **options: Any,
+) -> Profile:
+    """Maximise over the other parameters at each of `values`, and find an interval for `name`.
+
+    `method` is `jp.if2` or `jp.gradient_ascent`, and takes `box` and the further `options`. `span`
+    is the share of the points that each piece of the smooth uses.
+    """
+    require_choice("parameter", name, model.parameters)
+    require_whole(n_starts=n_starts)
+    grid = np.unique(np.asarray(values, float))
+    if len(grid) < 5 or not np.isfinite(grid).all() or not 0 < level < 1:
+        raise JaxpopError(
+            "A profile needs five or more distinct finite values, and a level between 0 and 1."
+        )
+    fixed = np.repeat(grid, n_starts)
+    found = method(key, model, {**box, name: fixed}, data, n_starts=len(fixed), **options)
+    ends = found.summary().sort_values("start").assign(**{name: fixed})[found.extras["leads"]]
+    points = ends.rename(columns={name: "value"}).drop(columns="start").reset_index(drop=True)
+    return adjusted_profile(name, points, level, span)

@@ -1,0 +1,79 @@
+"""`jaxpop check`, and the reading of a file from the command line's options."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.cli.output import csv_text
+from jaxpop.data.counts import Counts
+from jaxpop.data.names import fold
+from jaxpop.data.read import read_counts
+from jaxpop.model.design import formula_columns
+from jaxpop.model.effects import EACH_UNIT
+
+
+def pairs(entries: Sequence[str], flag: str) -> dict[str, str]:
+    split = [entry.partition("=") for entry in entries]
+    for name, sign, _ in split:
+        if not sign or not name.strip():
+            raise JaxpopError(f"{flag} takes NAME=VALUE, not {name!r}.")
+    return {name.strip(): value.strip() for name, _, value in split}
+
+
+def formulas(options: argparse.Namespace) -> dict[str, str]:
+    """Each parameter's formula, with the one for the model's main rates under ''."""
+    return {
+        name.strip(): formula
+        for name, _, formula in (entry.rpartition("~") for entry in options.effects)
+    }
+
+
+def read(options: argparse.Namespace) -> Counts:
+    units = [
+        *options.unit,
+        *(name for formula in formulas(options).values() for name in formula_columns(formula)),
+    ]
+    units += [
+        name.strip(" `")
+        for group in options.random
+        if group != EACH_UNIT
+        for name in group.split(":")
+    ]
+    units += getattr(options, "by", None) or []
+    count = options.count[0] if len(options.count) == 1 else options.count or None
+    if options.count and all("=" in entry for entry in options.count):
+        count = pairs(options.count, "--count")
+    where: dict[str, list[str]] = {}
+    for entry in options.where:
+        for name, value in pairs([entry], "--where").items():
+            where.setdefault(name, []).append(value)
+    passed = (
+        "wide",
+        "missing",
+        "allow_negative",
+        "duplicates",
+        "decimal",
+        "date_order",
+        "time_unit",
+        "origin",
+        "sheet",
+        "encoding",
+        "separator",
+    )
+    distinct = list({fold(name): name for name in units}.values())
+    return read_counts(
+        options.file,
+        options.time,
+        count,
+        distinct,
+        where=where,
+        **{k: getattr(options, k) for k in passed},
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    data = read(options)
+    sys.stdout.buffer.write(csv_text(data.to_frame()).encode())
+    sys.stdout.flush()
+    print(data, file=sys.stderr)

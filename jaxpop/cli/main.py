@@ -1,0 +1,257 @@
+"""The `jaxpop` command: its arguments, and how it reports errors."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxpop.base.errors import JaxpopError, JaxpopWarning
+
+MODELS = (
+    "aphid",
+    "mustard-stops",
+    "mustard-continues",
+    "lotka-volterra",
+    "logistic",
+    "sir",
+    "ricker",
+    "beverton-holt",
+    "hassell",
+    "maynard-smith-slatkin",
+    "gompertz",
+    "nicholson",
+    "nicholson-deterministic",
+)
+METHODS = ("nuts", "metropolis", "gibbs", "pmmh", "smc2", "sis", "sir", "if2", "gradient-ascent")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise JaxpopError(f"{message}. See '{self.prog} --help'.")
+
+
+def _add_data_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="CSV, TSV, text, Excel or R data")
+    add = parser.add_argument_group("reading the file").add_argument
+    several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="times or dates, or three columns: year, month, day",
+        **several,
+    )
+    add(
+        "--count",
+        metavar="COLUMN",
+        help="counts; VARIABLE=COLUMN renames one, and * matches any text",
+        **several,
+    )
+    add(
+        "--unit",
+        metavar="COLUMN",
+        help="columns that tell plots apart, besides those in formulas",
+        **several,
+    )
+    add(
+        "--wide",
+        choices=["units", "times"],
+        help="what each count column stands for in a wide table",
+    )
+    add("--where", metavar="COLUMN=VALUE", help="keep only these rows", **several)
+    add(
+        "--missing",
+        metavar="TEXT",
+        help="further spellings of 'not counted', such as -999",
+        **several,
+    )
+    add("--allow-negative", action="store_true", help="accept negative measurements")
+    add(
+        "--duplicates",
+        choices=["refuse", "sum", "mean"],
+        default="refuse",
+        help="for two counts of one visit",
+    )
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, if the file leaves it open",
+    )
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="if the file leaves it open")
+    add(
+        "--time-unit",
+        choices=["hours", "days", "weeks", "years"],
+        default="days",
+        help="what dates become",
+    )
+    add("--origin", help="the date of time zero, or a column of such dates")
+    add("--sheet", help="the worksheet or R data frame")
+    add("--encoding", help="such as cp1250, if it cannot be detected")
+    add("--separator", help="one character, 'tab' or 'space'")
+    add = parser.add_argument_group("the design").add_argument
+    add(
+        "--effects",
+        metavar="FORMULA",
+        action="append",
+        default=[],
+        help="for the model's main rates, or NAME~FORMULA for one parameter; may be repeated",
+    )
+    add(
+        "--reference",
+        metavar="COLUMN=LEVEL",
+        help="reference levels (default: the first in sorted order)",
+        **several,
+    )
+    add(
+        "--random",
+        metavar="GROUP",
+        help="random effects: 'unit' for plots, or such as Block:Water",
+        **several,
+    )
+    add(
+        "--link",
+        choices=["identity", "log"],
+        default="identity",
+        help="whether effects add or multiply",
+    )
+    add("--shrinkage", choices=["normal", "horseshoe"], help="learn the size of the effects")
+
+
+def _add_run_options(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--out", metavar="DIR", help=f"the folder for results (default: a new {default})"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace earlier results in that folder"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxpop", description="Fit stochastic population models to counts.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="run a worked example")
+    demo.add_argument(
+        "name",
+        nargs="?",
+        choices=["cotton", "mustard", "blowfly", "lamesa"],
+        help="default: cotton, then one mustard series",
+    )
+    demo.add_argument(
+        "--quick", action="store_true", help="a rough run, to see that everything works"
+    )
+    _add_run_options(demo, "jaxpop-demo")
+    _add_data_options(
+        commands.add_parser("check", help="print a file's counts as jaxpop understands them")
+    )
+
+    fit = commands.add_parser("fit", help="fit a catalog model to a file")
+    _add_data_options(fit)
+    add = fit.add_argument_group("the model").add_argument
+    add("--model", required=True, choices=MODELS, metavar="NAME", help=", ".join(MODELS))
+    add(
+        "--error",
+        choices=["exact", "poisson", "negative-binomial", "lognormal", "normal"],
+        help="counting error of the aphid and mustard models",
+    )
+    add("--immigration", action="store_true", help="let aphids arrive throughout")
+    add(
+        "--model-option",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="such as population=763, dt=2, delay=14 or t0=0",
+    )
+    add(
+        "--prior",
+        metavar="NAME=PRIOR",
+        action="append",
+        default=[],
+        help="such as 'lam=Gamma(2, 1)', 'sigma=3', or for a search 'r=(1, 50)'",
+    )
+    add("--priors", metavar="FILE", help="a TOML file of the same")
+    add = fit.add_argument_group("the method").add_argument
+    add(
+        "--method",
+        choices=METHODS,
+        help="default: nuts for aphid and logistic, smc2 for mustard, else pmmh",
+    )
+    add(
+        "--likelihood",
+        choices=["auto", "joint", "filter"],
+        help="for nuts: sample hidden counts, or integrate them out",
+    )
+    add(
+        "--option",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="any keyword of the method, such as n_draws=4000",
+    )
+    add = fit.add_argument_group("further results").add_argument
+    add(
+        "--by",
+        metavar="COLUMN",
+        nargs="+",
+        help="peak size, peak time and load for each level of these columns",
+    )
+    add("--threshold", type=float, help="and the chance of reaching this count")
+    add("--until", type=float, metavar="TIME", help="by this time (default: the last count)")
+    add(
+        "--horizon",
+        type=float,
+        metavar="TIME",
+        help="when to count extra aphids (default: 6 for a trial in weeks)",
+    )
+    add(
+        "--check-closure",
+        action="store_true",
+        help="set the Gaussian likelihood beside exact simulation",
+    )
+    _add_run_options(fit, "results")
+    return parser
+
+
+def _start_jax() -> None:
+    import jax
+    import matplotlib
+    from platformdirs import user_cache_dir
+
+    from jaxpop.base.devices import use_all_cores
+
+    matplotlib.use("Agg")
+    use_all_cores()
+    cache = os.environ.get("JAXPOP_CACHE", os.path.join(user_cache_dir("jaxpop"), "compiled"))
+    if cache not in ("", "off"):
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxpop: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JaxpopWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            options = build_parser().parse_args(arguments)
+            if options.command != "check":
+                if not 0 <= options.seed < 2**31:
+                    raise JaxpopError("--seed must be from 0 to 2147483647.")
+                _start_jax()
+            importlib.import_module(f"jaxpop.cli.{options.command}").run(options)
+        except JaxpopError as error:
+            _say("error", error)
+            return 2
+        except KeyboardInterrupt:
+            _say("interrupted", "repeat the command with the same --out to carry on.")
+            return 130
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

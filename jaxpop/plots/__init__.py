@@ -1,0 +1,45 @@
+"""Plots. Each draws on the `ax` or `axes` that it is given, or else on new ones, and returns
+them."""
+
+from jaxpop.plots.diagnostics import calibration, closure, pairs, residuals, simulators, traces
+from jaxpop.plots.estimates import (
+    effects,
+    extra_over_baseline,
+    history,
+    outcomes,
+    posterior,
+    profile,
+    slices,
+)
+from jaxpop.plots.series import (
+    counts,
+    effective_sizes,
+    marginal,
+    paths,
+    predictive,
+    smoothing,
+    spectrum,
+)
+
+__all__ = [
+    "calibration",
+    "closure",
+    "counts",
+    "effective_sizes",
+    "effects",
+    "extra_over_baseline",
+    "history",
+    "marginal",
+    "outcomes",
+    "pairs",
+    "paths",
+    "posterior",
+    "predictive",
+    "profile",
+    "residuals",
+    "simulators",
+    "slices",
+    "smoothing",
+    "spectrum",
+    "traces",
+]

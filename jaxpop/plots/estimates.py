@@ -1,0 +1,155 @@
+"""What a fit found: effects, outcomes, posteriors and profiles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxpop.base.errors import require_choice
+from jaxpop.inference.fit import Fit
+from jaxpop.plots.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SKY,
+    intervals,
+    legend_above,
+    name_rows,
+    one_axes,
+    panels,
+)
+
+
+def effects(
+    fit: Fit, name: str, published: pd.DataFrame | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each effect on one parameter with its 95% interval, beside `published` intervals if given."""
+    require_choice("parameter with effects", name, fit.terms)
+    table = fit.summary().query("parameter == @name and term != 'Intercept'")
+    ax = one_axes(ax, f"Effect on {name}, with 95% interval", "", 1.2 + 0.24 * len(table))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    rows = np.arange(len(table)) - (0 if published is None else 0.17)
+    intervals(ax, rows, table["q2.5"], table["mean"], table["q97.5"], BLUE, "This fit")
+    if published is not None:
+        other = table[["parameter", "term"]].merge(published, how="left")
+        middle = (other["q2.5"] + other["q97.5"]) / 2
+        intervals(ax, rows + 0.34, other["q2.5"], middle, other["q97.5"], ORANGE, "Published", "s")
+        legend_above(ax)
+    name_rows(ax, table["term"].tolist())
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    return ax
+
+
+def extra_over_baseline(
+    draws: pd.DataFrame, label: str = "Extra individuals over baseline", ax: Axes | None = None
+) -> Axes:
+    """The result of `jp.extra_over_baseline`."""
+    ax, rows = one_axes(ax, label, "", 1.2 + 0.24 * draws.shape[1]), np.arange(draws.shape[1])
+    low, lower, middle, upper, high = np.nanquantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, lower, upper, color=SKY, linewidth=7, label="Middle half")
+    intervals(ax, rows, low, middle, high, BLUE, "Median and 95%")
+    name_rows(ax, draws.columns)
+    legend_above(ax)
+    return ax
+
+
+def outcomes(result: Any, outcome: str = "peak_size", ax: Axes | None = None) -> Axes:
+    """One outcome of `jp.outcomes` under each treatment."""
+    require_choice("outcome", outcome, result.values)
+    table = result.summary().query("outcome == @outcome")
+    chance = outcome == "passes_threshold"
+    label = "Chance of passing the threshold" if chance else outcome.replace("_", " ").capitalize()
+    ax, rows = one_axes(ax, label, "", 1.3 + 0.3 * len(table)), np.arange(len(table))
+    if not chance:
+        ax.hlines(
+            rows,
+            table["plot_q2.5"],
+            table["plot_q97.5"],
+            color=GREY,
+            linewidth=0.8,
+            label="95% of plots",
+        )
+    intervals(
+        ax, rows, table["q2.5"], table["mean"], table["q97.5"], BLUE, "Expected, with 95% interval"
+    )
+    name_rows(ax, table["treatment"].tolist())
+    legend_above(ax)
+    return ax
+
+
+def posterior(fit: Fit, priors: Mapping[str, Any] | None = None, axes: Any = None) -> np.ndarray:
+    """The posterior of each parameter (of each intercept, for effects), against its prior if
+    given."""
+    columns = {
+        key: table
+        for key, table in fit.columns().items()
+        if "Intercept" not in fit.terms.get(key[0], ()) or key[1] == "Intercept"
+    }
+    axes = panels(axes, len(columns))
+    for ax, ((name, term), table) in zip(axes, columns.items(), strict=True):
+        one_axes(ax, f"{name} {term}".strip(), "Density").hist(
+            table.ravel(), 40, density=True, color=SKY, label="Posterior"
+        )
+        ax.locator_params(nbins=4)
+        law = (priors or {}).get(name)
+        if hasattr(law, "log_prob"):
+            low, high = ax.get_xlim()
+            grid = np.linspace(low, high, 300)
+            density = jax.jit(lambda x, law=law: jax.numpy.exp(law.log_prob(x)) * law.support(x))(
+                grid
+            )
+            ax.plot(grid, density, "--", color="black", label="Prior")
+    if priors:
+        legend_above(axes[0])
+    return axes
+
+
+def history(fit: Fit, axes: Any = None) -> np.ndarray:
+    """The posterior mean and sd after each count, from `sis` or `smc2`."""
+    table, names = fit.history(), [f"{name} {term}".strip() for name, term in fit.columns()]
+    axes = panels(axes, len(names))
+    for ax, name in zip(axes, names, strict=True):
+        one_axes(ax, "Time", f"{name}: mean and sd").errorbar(
+            table["time"], table[name], table[f"{name} sd"], fmt="o-", markersize=3, color=BLUE
+        )
+    return axes
+
+
+def _scale_for(ax: Axes, values: Any) -> None:
+    if np.min(values) > 0 and np.max(values) > 50 * np.min(values):
+        ax.set_xscale("log")
+
+
+def slices(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
+    """The result of `jp.likelihood_slice`."""
+    groups = table.groupby("parameter", sort=False)
+    axes = panels(axes, len(groups))
+    for ax, (name, rows) in zip(axes, groups, strict=True):
+        one_axes(ax, str(name), "Log-likelihood").plot(
+            rows["value"], rows["log_likelihood"], "o-", markersize=3, color=BLUE
+        )
+        _scale_for(ax, rows["value"])
+    return axes
+
+
+def profile(result: Any, ax: Axes | None = None) -> Axes:
+    """The result of `jp.profile`."""
+    ax, points = one_axes(ax, result.name, "Profile log-likelihood"), result.points
+    ax.plot(
+        points["value"],
+        points["log_likelihood"],
+        "o",
+        color="black",
+        markersize=4,
+        label="Searches",
+    )
+    ax.plot(result.curve["value"], result.curve["log_likelihood"], color=BLUE, label="Smooth")
+    ax.axhline(result.cutoff, color=ORANGE, linestyle="--", label=f"{result.level:.0%} cutoff")
+    _scale_for(ax, points["value"])
+    ax.ticklabel_format(axis="y", useOffset=False)
+    legend_above(ax)
+    return ax

@@ -1,0 +1,191 @@
+"""One self-contained HTML page for a fit."""
+
+import base64
+import io
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from jaxpop import plots
+from jaxpop.analysis.checks import residuals
+from jaxpop.analysis.predictive import predict
+from jaxpop.base.errors import JaxpopWarning
+from jaxpop.base.files import atomic
+from jaxpop.inference.fit import Fit, Maximum, short_number
+from jaxpop.model.model import Model
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 60rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2rem; }
+.verdict { border-left: 6px solid #009E73; background: #f0f8f5;
+           padding: .1rem 1rem; margin: .7rem 0; }
+.verdict.doubt { border-color: #D55E00; background: #fdf3ec; }
+.wide { overflow-x: auto; }
+figure { margin: 1.2rem 0; }
+figcaption { color: #444; font-size: .9rem; }
+img { max-width: 100%; min-width: 30rem; }
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums; }
+th, td { padding: .15rem .6rem; border-bottom: 1px solid #e4e4e4;
+         text-align: right; white-space: nowrap; }
+pre { white-space: pre-wrap; font-size: .8rem; }
+"""
+
+
+def png(axes: Any) -> bytes:
+    """The figure that holds these axes, which is then closed."""
+    figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=110)
+    plt.close(figure)
+    return buffer.getvalue()
+
+
+def _block(caption: str, content: Any) -> str:
+    """A captioned table, or a figure from its axes or its PNG bytes."""
+    if isinstance(content, pd.DataFrame):
+        body = content.to_html(index=False, border=0, float_format=short_number)
+    else:
+        image = base64.b64encode(content if isinstance(content, bytes) else png(content)).decode()
+        body = f'<img alt="{escape(caption)}" src="data:image/png;base64,{image}">'
+    return (
+        f'<figure><figcaption>{escape(caption)}</figcaption><div class="wide">{body}</div></figure>'
+    )
+
+
+def _verdict(question: str, fine: bool, answer: str, details: Sequence[str]) -> str:
+    paragraphs = "".join(f"<p>{escape(detail)}</p>" for detail in details)
+    kind = "verdict" if fine else "verdict doubt"
+    return f'<div class="{kind}"><p><b>{question} {answer}</b></p>{paragraphs}</div>'
+
+
+def _convergence(fit: Fit) -> str:
+    table = fit.summary()
+    if isinstance(fit, Maximum):
+        figures = (
+            f"The best of {len(table)} searches has the log-likelihood "
+            f"{fit.log_likelihood:.2f} (s.e. {fit.standard_error:.2f})."
+        )
+    else:
+        figures = (
+            f"The largest R-hat is {table['r_hat'].max():.3f}, and the smallest effective "
+            f"sample size {table['ess'].min():,.0f}."
+        )
+    if fit.log_evidence is not None:
+        figures += f" The log evidence is {fit.log_evidence:.2f} (s.e. {fit.log_evidence_se:.2f})."
+    answer = "Yes." if fit.converged else "Not reliably."
+    return _verdict(
+        "Did it converge?", fit.converged, answer, [figures, *fit.warnings.get("sampler", ())]
+    )
+
+
+def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, list[str]]:
+    """The verdict on the model, and the figures behind it."""
+    details, question = list(fit.warnings.get("model", ())), "Does the model fit?"
+    if model is None:
+        return _verdict(
+            question,
+            False,
+            "No." if details else "Not checked.",
+            [*details, "Give the model to write_report for predictive checks."],
+        ), []
+    fine, keys = not details, jax.random.split(key, 3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxpopWarning)
+        data, blocks, times = fit.data, [], None
+        one_step = "steps" in fit.diagnostics and not (
+            model.traits.deterministic and model.traits.random_starts
+        )
+        if data.times.shape[1] < 30 and hasattr(model.process, "network") and not model.reset:
+            times = np.linspace(data.times.min(), data.times.max(), 41)
+        prediction = predict(keys[0], model, fit, times, 500)
+        for name in data.values:
+            caption = f"Paths simulated from each unit's start, against the {name}."
+            blocks.append(_block(caption, plots.predictive(prediction, name)))
+        if one_step:
+            table = residuals(keys[1], model, fit)
+            covered, kind = table["covered"].mean(), "one-step predictive intervals"
+            caption = "One-step residuals, which are standard Normal if the model is right."
+            blocks.append(_block(caption, plots.residuals(table)))
+        else:
+            at_counts = prediction if times is None else predict(keys[2], model, fit, n=500)
+            covered, kind = at_counts.coverage(), "predictive intervals for whole paths"
+    fine &= covered > 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit.settings["scored_counts"]))
+    details.append(f"90% {kind} cover {covered:.0%} of the counts.")
+    details += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpopWarning)
+    return _verdict(
+        question, fine, "These checks found no misfit." if fine else "No.", details
+    ), blocks
+
+
+def write_report(
+    path: str | os.PathLike,
+    fit: Fit,
+    model: Model | None = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    title: str = "jaxpop fit",
+    extras: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a page with the verdict, then data, effects, predictions and diagnostics.
+
+    With `model` it checks predictions, and with `priors` it draws them behind the posterior.
+    `extras` maps further captions to DataFrames or axes.
+    """
+    with atomic(path, overwrite) as partial:
+        data, searched = fit.data, isinstance(fit, Maximum)
+        verdict, predictions = _model_checks(jax.random.key(fit.seed[-1]), model, fit)
+        by = next((name for name, column in data.units.items() if 1 < len(set(column)) <= 6), None)
+        estimates = [
+            _block(f"Effects on {name}.", plots.effects(fit, name))
+            for name, terms in fit.terms.items()
+            if "Intercept" in terms[:-1]
+        ]
+        if not searched:
+            estimates.append(_block("Posterior distributions.", plots.posterior(fit, priors)))
+        estimates.append(
+            _block("Each search's end point." if searched else "Posterior summary.", fit.summary())
+        )
+        diagnostics = [
+            _block(
+                "Traces of each search."
+                if searched
+                else "Traces of the parameters that mixed worst.",
+                plots.traces(fit),
+            )
+        ]
+        if 1 < len(fit.columns()) <= 8:
+            diagnostics.append(_block("Parameters in pairs.", plots.pairs(fit)))
+        record = {
+            name: getattr(fit, name)
+            for name in ("method", "diagnostics", "settings", "priors", "seed", "versions")
+        }
+        diagnostics.append(
+            "<details><summary>Settings, priors and "
+            f"versions</summary><pre>{escape(json.dumps(record, indent=1))}</pre></details>"
+        )
+        sections = {
+            "Data": [_block(f"{data!r}.", plots.counts(data, name, by)) for name in data.values],
+            "Effects" if fit.terms else "Estimates": estimates,
+            "Predictions": predictions + [_block(*item) for item in (extras or {}).items()],
+            "Diagnostics": diagnostics,
+        }
+        body = "".join(
+            f"<h2>{name}</h2>{''.join(blocks)}" for name, blocks in sections.items() if blocks
+        )
+        partial.write_text(
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>{_convergence(fit)}{verdict}{body}</body></html>\n",
+            encoding="utf-8",
+        )
