@@ -117,13 +117,14 @@ class Job:
         checkpoint: str | os.PathLike | None,
     ) -> RunState:
         """Step until done or interrupted. A step must leave the state it was given usable."""
+        from threadpoolctl import threadpool_limits
         from tqdm.auto import tqdm
 
         path = None if checkpoint is None else Path(checkpoint)
         identity = self.identity() if path else {}
-        with tqdm(
-            desc=f"{self.method}: starting", disable=None if progress else True, leave=False
-        ) as bar:
+        bar = tqdm(desc=f"{self.method}: starting", disable=None if progress else True, leave=False)
+        # After each small product NumPy's idle threads spin, on the cores that the kernels need.
+        with bar, threadpool_limits(1, "blas"):
             state = _read(path, identity) if path and path.exists() else {**begin(), "number": 0}
             bar.set_description(self.method)
             saved_at = -np.inf

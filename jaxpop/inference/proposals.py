@@ -1,6 +1,6 @@
 """Metropolis proposals fitted to a sample: a random walk, mixed with independent jumps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
