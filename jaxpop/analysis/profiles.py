@@ -179,6 +179,6 @@ def profile(
         )
     fixed = np.repeat(grid, n_starts)
     found = method(key, model, {**box, name: fixed}, data, n_starts=len(fixed), **options)
-    ends = found.summary().sort_values("start").assign(**{name: fixed})[found.extras["leads"]]
-    points = ends.rename(columns={name: "value"}).drop(columns="start").reset_index(drop=True)
+    ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]
+    points = ends.rename(columns={name: "value"}).drop(columns="search #").reset_index(drop=True)
     return adjusted_profile(name, points, level, span)

@@ -69,10 +69,11 @@ def _opening(devices: Sequence[Any]) -> Iterator[None]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.local_device_count("cpu") > 1:
-        # Each core already has a device's work, so splitting loops over threads only adds waits.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # Blocks are small, so splitting their loops over threads only adds waits.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # a later XLA may drop an option, which costs only speed
@@ -189,3 +190,16 @@ def once(value: jax.Array) -> jax.Array:
     if jax.__version_info__ >= (0, 11):
         return jax.lax.optimization_barrier(value)
     return value / jax.lax.optimization_barrier(jnp.ones_like(value))
+
+
+def as_one_kernel(loop: Callable[[], Any]) -> Any:
+    """Run a loop of elementwise steps as one piece of machine code, not one call for each step.
+
+    From JAX 0.11 XLA sees to this itself. Before it, asking doubles the speed of narrow blocks.
+    """
+    if jax.__version_info__ >= (0, 11) or platform() != "cpu":
+        return loop()
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(loop)()

@@ -74,16 +74,9 @@ def mustard(key: jax.Array, folder: Folder, quick: bool, name: str, **options: A
     )
 
 
-def lamesa(key: jax.Array, folder: Folder, quick: bool) -> None:
-    data, keys = jp.datasets.lamesa(), jax.random.split(key, 4)
-    print(
-        "Cotton aphids at Lamesa, Texas, counted by Matis, Parajulee, Matis and Shrestha (2008).\n"
-        "Fitting all seven weeks, with counting error, immigration, and random plots and whole "
-        "plots.",
-        flush=True,
-    )
-    model = jp.catalog.aphid("negative-binomial", immigration=True)
-    priors = jp.catalog.aphid_priors(data, "negative-binomial", immigration=True)
+def lamesa_model(data: jp.Counts) -> tuple[jp.Model, dict[str, Any]]:
+    """Log-scale counting error and immigration, in a split plot with water on the whole plots."""
+    priors = jp.catalog.aphid_priors(data, "lognormal", immigration=True)
     for name in ("lam", "mu"):
         priors[name] = jp.Effects(
             "Water + Nitrogen + Block",
@@ -92,6 +85,18 @@ def lamesa(key: jax.Array, folder: Folder, quick: bool) -> None:
             baseline=priors[name],
             random=["Block:Water", "unit"],
         )
+    return jp.catalog.aphid("lognormal", immigration=True), priors
+
+
+def lamesa(key: jax.Array, folder: Folder, quick: bool) -> None:
+    data, keys = jp.datasets.lamesa(), jax.random.split(key, 4)
+    print(
+        "Cotton aphids at Lamesa, Texas, counted by Matis, Parajulee, Matis and Shrestha (2008).\n"
+        "Fitting all seven weeks, with counting error, immigration, and random plots and whole "
+        "plots.",
+        flush=True,
+    )
+    model, priors = lamesa_model(data)
     fit = folder.fit(
         jp.nuts,
         keys[0],

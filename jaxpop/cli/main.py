@@ -223,7 +223,8 @@ def _start_jax() -> None:
     from jaxpop.base.devices import use_all_cores
 
     matplotlib.use("Agg")
-    use_all_cores()
+    with warnings.catch_warnings(action="ignore"):  # a program that calls main has its own devices
+        use_all_cores()
     cache = os.environ.get("JAXPOP_CACHE", os.path.join(user_cache_dir("jaxpop"), "compiled"))
     if cache not in ("", "off"):
         jax.config.update("jax_compilation_cache_dir", cache)

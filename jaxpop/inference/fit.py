@@ -191,7 +191,9 @@ class Maximum(Fit):
         }
         table = pd.DataFrame(scores | {name: trace[:, -1] for name, trace in self.draws.items()})
         return (
-            table.sort_values("log_likelihood", ascending=False).rename_axis("start").reset_index()
+            table.sort_values("log_likelihood", ascending=False)
+            .rename_axis("search #")
+            .reset_index()
         )
 
     def summary(self) -> "pd.DataFrame":

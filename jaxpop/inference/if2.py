@@ -116,13 +116,14 @@ def if2(
     if not 0 < final_scale <= 1:
         raise JaxpopError(f"final_scale must be above 0 and at most 1, not {final_scale}.")
     series = series_of(model, data)
+    model.require_names(box, "box")
     scoring = fitting_filter(model, data, n_particles, proposal, 1000)
     default = 1000 if scoring.proposal == "bootstrap" and scoring.n_particles > 1 else 400
     method = Filter(scoring.model, n_particles or default, proposal)
     if scoring.n_particles > 1:  # where the data are short, a sharper score comes cheap
-        spare = (
-            1 if n_particles else int(np.clip(_SCORING_WORK // (default * data.times.size), 1, 4))
-        )
+        profiling = any(np.ndim(entry) for entry in box.values() if hasattr(entry, "dtype"))
+        room = np.clip(_SCORING_WORK // (default * data.times.size), 1, 4)
+        spare = 1 if n_particles or profiling else int(room)
         scoring = Filter(scoring.model, spare * method.n_particles, proposal)
     settings = {
         "n_starts": n_starts, "n_iterations": n_iterations, "n_particles": method.n_particles,

@@ -22,8 +22,6 @@ from jaxpop.model.process import Params, State, split_params
 from jaxpop.model.series import Series, series_of
 from jaxpop.random.streams import Stream
 
-FIRST_PARTICLES = 128
-
 
 def event_budget(data: Counts) -> int:
     """Events allowed between two counts when trying wild parameters, whose paths may explode."""
@@ -67,9 +65,10 @@ class ParticlePosterior:
         data: Counts,
         n_particles: int | None,
         proposal: str | Proposal,
+        default_particles: int = 128,
     ) -> "ParticlePosterior":
         series = series_of(model, data)
-        method = fitting_filter(model, data, n_particles, proposal, FIRST_PARTICLES)
+        method = fitting_filter(model, data, n_particles, proposal, default_particles)
         return cls(method, Space.build(model, priors, data), series)
 
     def with_filter(self, **changes: Any) -> "ParticlePosterior":

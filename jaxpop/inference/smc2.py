@@ -47,7 +47,7 @@ from jaxpop.random.streams import Stream
 _ESS_SHARE = 0.5
 _MOVED_SHARE = 0.7
 _MOST_SWEEPS = 15
-_MOST_PARTICLES = 4096
+_FIRST_PARTICLES, _MOST_PARTICLES = 64, 4096
 _LARGEST_VARIANCE = 3.0
 _PATH_TRIES = 3
 
@@ -303,13 +303,15 @@ def smc2(
         n_draws: parameter draws in each run.
         n_runs: runs that share only their tuning. Their scatter gives the evidence's standard
             error, and they take the place of chains.
-        n_particles: in each filter. By default 128, and the fit starts again with more if the
+        n_particles: in each filter. By default 64, and the fit starts again with more if the
             likelihood proves too noisy.
         earlier: an `smc2` fit to the first part of the same data, to carry on from.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
     require_whole(2, n_draws=n_draws, n_runs=n_runs)
-    posterior = ParticlePosterior.build(model, priors, data, n_particles, proposal)
+    posterior = ParticlePosterior.build(
+        model, priors, data, n_particles, proposal, _FIRST_PARTICLES
+    )
     posterior.space.require_proper("smc2")
     settings = {
         "n_draws": n_draws,

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import once
+from jaxpop.base.devices import as_one_kernel, once
 from jaxpop.base.errors import require_whole
 from jaxpop.base.status import Status, flag
 from jaxpop.model.process import Outcome, Params, Schedule, State, zeroed
+from jaxpop.processes.kinetics import DenseKinetics
 from jaxpop.processes.network_process import (
     NetworkProcess,
     add_time,
@@ -167,4 +168,7 @@ class Gillespie(NetworkProcess):
                 )
             return moved, jnp.where(fires, arrival, elapsed), position + fires
 
-        return jax.lax.fori_loop(0, ROUND, event, (paths.x, paths.elapsed, paths.position))
+        def loop() -> tuple:
+            return jax.lax.fori_loop(0, ROUND, event, (paths.x, paths.elapsed, paths.position))
+
+        return loop() if isinstance(kinetics, DenseKinetics) else as_one_kernel(loop)

@@ -91,8 +91,9 @@ def poisson(stream: Stream, mean: jax.Array, slot: ArrayLike = 0) -> jax.Array:
         log_mass = poisson_log_mass(whole + offset, mean, offset - (mean - whole))
         return whole + offset, jnp.log(height) <= log_mass
 
-    large = (mean >= _INVERSION_BELOW) & (mean < jnp.inf)
-    value = jnp.where(mean >= 0, jnp.where(mean < jnp.inf, inverted, jnp.inf), jnp.nan)
+    # Beyond 2**110 the spread is less than the spacing of any float, so the mean is the draw.
+    large = (mean >= _INVERSION_BELOW) & (mean < 2.0**110)
+    value = jnp.where(mean >= 0, jnp.where(mean < _INVERSION_BELOW, inverted, mean), jnp.nan)
     return _reject(large, value, attempt)
 
 

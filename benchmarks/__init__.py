@@ -1,0 +1,1 @@
+"""Speed comparisons and long statistical checks. Run `python -m benchmarks --help`."""

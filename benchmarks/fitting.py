@@ -1,0 +1,274 @@
+"""Whole fits against stock NumPyro, the cotton paper's sampler, jsmfsb and pypomp."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import jaxpop as jp
+from benchmarks import peers, stock_numpyro
+from benchmarks.harness import (
+    COTTON_PRIORS,
+    FORMULA,
+    Row,
+    cotton_data,
+    data_file,
+    least_ess,
+    require_peer,
+    timed,
+)
+from jaxpop.base.devices import compiled
+from jaxpop.inference.laplace import find_mode
+from jaxpop.inference.posterior import Posterior
+from jaxpop.model.design import Design
+from jaxpop.random.streams import Stream
+from tests.oracles import map_quadrature
+
+KEY = jax.random.key(0)
+
+
+def _draws(fit: jp.Fit) -> np.ndarray:
+    return np.stack(list(fit.columns().values()), axis=-1)
+
+
+def _race(entries: dict[str, tuple[np.ndarray, float]]) -> Iterator[Row]:
+    """Rows for samplers' (draws, seconds), each set beside the last."""
+    peer, peer_seconds = list(entries.values())[-1]
+    for name, (draws, seconds) in entries.items():
+        ess, gaps = (
+            least_ess(draws),
+            np.abs(draws.mean(axis=(0, 1)) - peer.mean(axis=(0, 1))) / draws.std(axis=(0, 1)),
+        )
+        row = {
+            "Sampler": name,
+            "Seconds": seconds,
+            "Least effective size": ess,
+            "A second": ess / seconds,
+        }
+        if draws is not peer:
+            row |= {
+                "× last row": ess / seconds / (least_ess(peer) / peer_seconds),
+                "Largest gap in means, sd": gaps.max(),
+            }
+            row["Within Monte Carlo error"] = gaps.max() < 4 * np.sqrt(
+                1 / ess + 1 / least_ess(peer)
+            )
+        yield row
+
+
+def cotton() -> Iterator[Row]:
+    data = cotton_data("simulated_trial")
+    jax.clear_caches()
+    ours = timed(lambda: jp.nuts(KEY, jp.catalog.aphid(), COTTON_PRIORS, data), 0)
+    matrix = Design.build(FORMULA, data.units, {"Water": "Low"}).matrix(data.units, 27)
+    means = {name: table.mean(axis=(0, 1)) for name, table in ours.result.draws.items()}
+    with jax.enable_x64(True):
+        stock = timed(
+            lambda: stock_numpyro.sample(matrix, data.times[0], data.values["count"], means), 0
+        )
+    return _race(
+        {
+            "`jp.nuts`, defaults": (_draws(ours.result), ours.run),
+            "NumPyro NUTS over `diffeqsolve`": (stock.result, stock.run),
+        }
+    )
+
+
+def gibbs() -> Iterator[Row]:
+    data, model, entries = cotton_data("simulated_trial"), jp.catalog.aphid(), {}
+    calls: dict[str, tuple[Callable[..., jp.Fit], dict, dict]] = {
+        "`jp.nuts`, Gaussian filter": (
+            jp.nuts,
+            {"likelihood": "filter", "n_draws": 5000},
+            {"likelihood": "filter", "n_draws": 25},
+        ),
+        "`jp.nuts`, joint": (jp.nuts, {"n_draws": 5000}, {"n_draws": 25}),
+        "`jp.gibbs`, joint": (jp.gibbs, {"thin": 30}, {"n_draws": 25, "n_warmup": 25, "thin": 1}),
+    }
+    for name, (method, options, brief) in calls.items():
+        method(KEY, model, COTTON_PRIORS, data, **brief)
+        timing = timed(
+            lambda method=method, options=options: method(
+                KEY, model, COTTON_PRIORS, data, **options
+            ),
+            0,
+        )
+        entries[name] = _draws(timing.result), timing.run
+    return _race(entries)
+
+
+def plots() -> Iterator[Row]:
+    @compiled
+    def gradients(posterior: Posterior, u: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(
+            0, 200, lambda _, u: u + 1e-30 * jax.grad(posterior.log_density)(u), u
+        )
+
+    trial, base = jp.datasets.cotton_trial(KEY), {}
+    with jax.enable_x64(True):
+        for likelihood in ("filter", "joint"):
+            for copies in (1, 10):
+                data = trial.select(np.tile(np.arange(27), copies))
+                posterior = Posterior.build(jp.catalog.aphid(), COTTON_PRIORS, data, likelihood)
+                if copies == 1:
+                    mode = find_mode(Stream.from_key(KEY), posterior, data).mode[:38]
+                u = np.pad(mode, (0, posterior.space.size - 38))
+                timing = timed(lambda posterior=posterior, u=u: gradients(posterior, u))
+                ratio = timing.run / base.setdefault(likelihood, timing.run)
+                yield {
+                    "Likelihood": likelihood,
+                    "Plots": data.n_units,
+                    "Gradient, µs": 5000 * timing.run,
+                    "× 27 plots": ratio,
+                    "Compile, s": timing.compile,
+                }
+
+
+def lotka_volterra_priors() -> dict[str, Any]:
+    return dict.fromkeys(
+        ["birth", "predation", "death"], dist.LogUniform(np.exp(-7), np.exp(2))
+    ) | {"sigma": 10}
+
+
+def pmmh() -> Iterator[Row]:
+    require_peer("jsmfsb")
+    import jsmfsb
+
+    data = jp.read_counts(
+        data_file("lotka_volterra/LVnoise10.csv"),
+        "time",
+        {"prey": "x1", "predator": "x2"},
+        allow_negative=True,
+    )
+    ours = timed(
+        lambda: jp.pmmh(
+            KEY, jp.catalog.lotka_volterra(50, 100, True), lotka_volterra_priors(), data
+        ),
+        0,
+    )
+    logs = np.log(_draws(ours.result)).reshape(-1, 3)
+    # The peer does not tune itself, so it is handed our mean and covariance for nothing.
+    factor = jnp.array(np.linalg.cholesky(np.cov(logs.T)) * 2.0 / 3**0.5)
+    likelihood = peers.jsmfsb_filter(
+        data, 128, lambda key: jax.random.poisson(key, jnp.array([50, 100])).astype(float)
+    )
+
+    def theirs() -> np.ndarray:
+        chain = jsmfsb.metropolis_hastings(
+            KEY,
+            jnp.array(logs.mean(axis=0)),
+            lambda key, u: likelihood(key, jnp.exp(u)),
+            lambda key, u: u + factor @ jax.random.normal(key, (3,)),
+            iters=700,
+            thin=1,
+            verb=False,
+        )
+        return np.exp(chain)[None]
+
+    peer = timed(theirs, 0)
+    return _race(
+        {
+            "`jp.pmmh`, defaults, from vague priors": (_draws(ours.result), ours.run),
+            "jsmfsb, ready tuned": (peer.result, peer.run),
+        }
+    )
+
+
+def correlated() -> Iterator[Row]:
+    network = jp.Network("0 -> N @ alpha\nN -> 0 @ mu * N")
+    model = jp.Model(
+        jp.Gillespie(network), {"N": 10}, lambda x, p: {"count": dist.Normal(x["N"], 1.0)}
+    )
+    priors = dict.fromkeys(["alpha", "mu"], dist.LogNormal(0.0, 1.5))
+    for label, n_units, length in ("60 units of 3 counts", 60, 3), ("1 unit of 40 counts", 1, 40):
+        data = jp.simulate(
+            jax.random.key(1), model, {"alpha": 8, "mu": 0.5}, 1 + np.arange(length), n_units
+        ).counts()
+        for correlation in (0.0, 0.9):
+            timing = timed(
+                lambda data=data, rho=correlation: jp.pmmh(
+                    KEY,
+                    model,
+                    priors,
+                    data,
+                    correlation=rho,
+                    n_draws=600,
+                    n_warmup=300,
+                    n_particles=64 if rho else None,
+                ),
+                0,
+            )
+            fit = timing.result
+            yield {
+                "Data": label,
+                "`correlation`": correlation,
+                "Particles": fit.diagnostics["n_particles"],
+                "Seconds": timing.run,
+                "Effective draws a second": least_ess(_draws(fit)) / timing.run,
+                "Mean of alpha": fit.draws["alpha"].mean(),
+            }
+
+
+def if2() -> Iterator[Row]:
+    require_peer("pypomp")
+    import pypomp
+
+    data, box = (
+        jp.read_counts(data_file("pomp/ricker.csv"), "time", "y"),
+        {"r": (10, 100), "sigma": (0.1, 1), "phi": (5, 20)},
+    )
+
+    def exact(r: float, sigma: float, phi: float) -> float:
+        return map_quadrature(data.values["count"][0], 7.0, lambda n: np.log(r * n) - n, sigma, phi)
+
+    def ours(n: int) -> jp.Maximum:
+        options = {
+            "n_particles": 1000,
+            "proposal": "bootstrap",
+            "rw_sd": 0.02,
+            "final_scale": 0.5 ** (n / 50),
+            "refine": False,
+            "n_replicates": 2,
+        }
+        return jp.if2(KEY, jp.catalog.ricker(), box, data, n_iterations=n, **options)
+
+    starts = (
+        pd.DataFrame({name: trace[:, 0] for name, trace in ours(1).draws.items()})
+        .astype(float)
+        .to_dict("records")
+    )
+    pomp = peers.pypomp_map(data, starts, 7.0, lambda n, p: p["r"] * jnp.exp(-n))
+    walk = pypomp.RWSigma(dict.fromkeys(box, 0.02)).geometric_cooling(0.5)
+
+    def theirs(n: int) -> list[dict]:
+        pomp.mif(1000, n, walk, key=KEY, theta=pypomp.PompParameters(starts))
+        return pomp.theta.params(as_list=True)
+
+    jax.clear_caches()
+    searches = {
+        "`jp.if2`": lambda n: ours(n).summary()[list(box)].to_dict("records"),
+        "pypomp": theirs,
+    }
+    timings = {
+        name: timed(lambda search=search: search(100), 2) for name, search in searches.items()
+    }
+    for name, search in searches.items():
+        row = {
+            "Search": name,
+            "100 iterations, s": timings[name].run,
+            "Compile, s": timings[name].compile,
+        }
+        row |= {
+            "× pypomp": timings["pypomp"].run / timings[name].run,
+            "Best": f"{max(exact(**end) for end in timings[name].result):.2f}",
+        }
+        for n in (1, 2, 5, 10, 20, 50, 100):
+            timing = timed(lambda search=search, n=n: search(n), 1)
+            if max(exact(**end) for end in timing.result) > -138.4:
+                row |= {"Iterations to within 1": n, "Seconds to within 1": timing.run}
+                break
+        yield row
