@@ -254,7 +254,7 @@ def if2() -> Iterator[Row]:
         "pypomp": theirs,
     }
     timings = {
-        name: timed(lambda search=search: search(100), 2) for name, search in searches.items()
+        name: timed(lambda search=search: search(100), 5) for name, search in searches.items()
     }
     for name, search in searches.items():
         row = {

@@ -85,7 +85,7 @@ def _ours(model: jp.Model, end: float, n: int) -> tuple[Any, float, Row]:
     timing = timed(
         lambda: jp.simulate(jax.random.key(0), model, {}, [end], n), 1 if n > 10**5 else 7
     )
-    cost = timing.run / np.sum(timing.result.events, dtype=float)
+    cost = timing.run / np.asarray(timing.result.events).sum(dtype=float)
     return (
         timing.result,
         cost,

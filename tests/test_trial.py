@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxpop as jp
 from jaxpop.cli.main import main
+from jaxpop.inference.posterior import Posterior
 from jaxpop.model.design import Design
 
 FORMULA = "(Water + Nitrogen + Block)**2"
@@ -323,3 +324,18 @@ def test_all_seven_weeks_at_lamesa(key, published_data):
     fit = jp.nuts(key, model, priors, data)
     assert fit.summary()["r_hat"].max() < 1.01 and fit.diagnostics["divergences"] == 0
     assert 0.8 <= jp.residuals(key, model, fit)["covered"].mean() <= 0.97
+
+
+def test_a_large_trial_has_the_gradient_of_its_parts():
+    trial, effects = jp.datasets.cotton_trial(jax.random.key(0)), jp.Effects("Water", link="log")
+    with jax.enable_x64(True):
+        gradients = []
+        for copies in (1, 3):
+            data = trial.select(np.tile(np.arange(27), copies))
+            posterior = Posterior.build(
+                jp.catalog.aphid(), {"lam": effects, "mu": 0.001}, data, "filter"
+            )
+            values = {"lam.baseline": 2.0, "lam.effects": np.array([0.1, -0.1])}
+            gradient = jax.jit(jax.grad(lambda values, at: at.log_likelihoods(values).sum()))
+            gradients.append(gradient(values, posterior)["lam.effects"] / copies)
+        np.testing.assert_allclose(*gradients, rtol=1e-9)

@@ -94,7 +94,7 @@ def filter_parameters(
             u = jnp.where(unit.times[index] > since, perturb(own.fold(1).fold(index), u, index), u)
             cloud, step = method.assimilate(lane, cloud, params(u), unit, index)
             cloud, ancestors = method.resample(lane, cloud, {}, unit.times[index])
-            u = jax.vmap(take, in_axes=(0, None))(u, ancestors)
+            u = jnp.stack(take(list(u), ancestors))
             return (cloud, u), (step, record(u))
 
         u = perturb(own.fold(2), u, None)

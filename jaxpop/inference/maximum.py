@@ -20,7 +20,7 @@ from jaxpop.inference.results import announce, constrained
 from jaxpop.model.series import Series
 from jaxpop.random.streams import Stream
 
-_BATCH = 32  # filters in one call, so that any number of points compiles once
+_BATCH = 16  # filters in one call, so that any number of points compiles once
 _AGREEMENT = 5
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxpop.base.devices import platform
 from jaxpop.base.errors import JaxpopError, listing, require_choice
 from jaxpop.data.counts import Counts
 from jaxpop.filters.tractable import Noise, Pass, hidden_species, tractable_pass
@@ -20,6 +21,7 @@ from jaxpop.processes.moments import solved_process
 from jaxpop.random.streams import Stream
 
 FIRST_STEPS = 8
+_CPU_UNITS = 32  # integrated together: more would spill out of the fastest cache
 _MOST_JOINT_TIMES = 12  # the joint gradient costs in proportion to the square of a series' length
 
 
@@ -132,16 +134,25 @@ class Posterior:
     def log_likelihoods(self, values: dict[str, Any]) -> jax.Array:
         """One for each unit, given the value of each site."""
         n_units = len(self.series.times)
+        n_blocks = -(-n_units // _CPU_UNITS) if platform() == "cpu" else 1
+        size = -(-n_units // n_blocks)
         # Copies of the last unit fill the last vector, which is faster than a remainder loop.
-        lanes = np.minimum(np.arange(n_units + (-n_units % 8 if n_units > 4 else 0)), n_units - 1)
-        varying, noise = jax.tree.map(lambda leaf: leaf[..., lanes], self._inputs(values))
+        size += -size % 8 if size > 4 else 0
+        lanes = np.minimum(np.arange(n_blocks * size), n_units - 1).reshape(n_blocks, size)
+        varying, noise = self._inputs(values)
         if noise.path is not None:  # the last hidden states act on nothing, so need no pass either
             noise = noise._replace(path=noise.path[self.idle : -1])
-        inputs = varying, noise
-        series = jax.tree.map(lambda leaf: leaf[lanes], self.series)
-        return _by_unit_forwards(self.model, inputs, (series, self.space.fixed, self.steps))[
-            :n_units
-        ]
+        blocks = (
+            jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., lanes], -2, 0), (varying, noise)),
+            jax.tree.map(lambda leaf: leaf[lanes], self.series),
+        )
+
+        def one(block: tuple) -> jax.Array:
+            return _by_unit_forwards(self.model, block[0], (block[1], self.space.fixed, self.steps))
+
+        if n_blocks == 1:
+            return one(jax.tree.map(lambda leaf: leaf[0], blocks))[:n_units]
+        return jax.lax.map(one, blocks).ravel()[:n_units]
 
     def log_density(self, u: jax.Array) -> jax.Array:
         """NaN where the model cannot be evaluated, which samplers treat as impossible."""

@@ -67,8 +67,13 @@ class Stream(NamedTuple):
         return np.random.default_rng([int(self.key0), int(self.key1)])
 
     def fold(self, index: ArrayLike) -> "Stream":
-        """The child stream with this index."""
-        return Stream(*self.bits(index, _FOLD))
+        """The child stream with this index.
+
+        Children's keys are consecutive, as the generator's authors intend them to be, so a whole
+        ensemble's streams cost one hash.
+        """
+        key0, key1 = self.bits(0, _FOLD)
+        return Stream(*jnp.broadcast_arrays(key0, key1 + jnp.asarray(index).astype(np.uint32)))
 
     def child(self, index: int) -> "Stream":
         """`fold` for drivers: one compiled call, where eager code would make a dozen."""
