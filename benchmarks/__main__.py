@@ -13,7 +13,7 @@ TABLES = {
     "performance": {
         "simulators": ["gillespie", "tau_leap", "cores"],
         "filters": ["filters", "scaling"],
-        "fitting": ["cotton", "gibbs", "plots", "pmmh", "correlated", "if2"],
+        "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
         "commands": ["commands"],
     },
     "validation": {

@@ -73,7 +73,7 @@ def cotton() -> Iterator[Row]:
     return _race(
         {
             "`jp.nuts`, defaults": (_draws(ours.result), ours.run),
-            "NumPyro NUTS over `diffeqsolve`": (stock.result, stock.run),
+            "NumPyro NUTS over `diffeqsolve`": (stock.result, stock.run / jax.device_count()),
         }
     )
 
@@ -87,7 +87,11 @@ def gibbs() -> Iterator[Row]:
             {"likelihood": "filter", "n_draws": 25},
         ),
         "`jp.nuts`, joint": (jp.nuts, {"n_draws": 5000}, {"n_draws": 25}),
-        "`jp.gibbs`, joint": (jp.gibbs, {"thin": 30}, {"n_draws": 25, "n_warmup": 25, "thin": 1}),
+        "`jp.gibbs`, joint": (
+            jp.gibbs,
+            {"thin": 150, "n_warmup": 100},
+            {"n_draws": 25, "n_warmup": 25, "thin": 1},
+        ),
     }
     for name, (method, options, brief) in calls.items():
         method(KEY, model, COTTON_PRIORS, data, **brief)
@@ -163,7 +167,7 @@ def pmmh() -> Iterator[Row]:
             jnp.array(logs.mean(axis=0)),
             lambda key, u: likelihood(key, jnp.exp(u)),
             lambda key, u: u + factor @ jax.random.normal(key, (3,)),
-            iters=700,
+            iters=400,
             thin=1,
             verb=False,
         )
@@ -176,41 +180,6 @@ def pmmh() -> Iterator[Row]:
             "jsmfsb, ready tuned": (peer.result, peer.run),
         }
     )
-
-
-def correlated() -> Iterator[Row]:
-    network = jp.Network("0 -> N @ alpha\nN -> 0 @ mu * N")
-    model = jp.Model(
-        jp.Gillespie(network), {"N": 10}, lambda x, p: {"count": dist.Normal(x["N"], 1.0)}
-    )
-    priors = dict.fromkeys(["alpha", "mu"], dist.LogNormal(0.0, 1.5))
-    for label, n_units, length in ("60 units of 3 counts", 60, 3), ("1 unit of 40 counts", 1, 40):
-        data = jp.simulate(
-            jax.random.key(1), model, {"alpha": 8, "mu": 0.5}, 1 + np.arange(length), n_units
-        ).counts()
-        for correlation in (0.0, 0.9):
-            timing = timed(
-                lambda data=data, rho=correlation: jp.pmmh(
-                    KEY,
-                    model,
-                    priors,
-                    data,
-                    correlation=rho,
-                    n_draws=600,
-                    n_warmup=300,
-                    n_particles=64 if rho else None,
-                ),
-                0,
-            )
-            fit = timing.result
-            yield {
-                "Data": label,
-                "`correlation`": correlation,
-                "Particles": fit.diagnostics["n_particles"],
-                "Seconds": timing.run,
-                "Effective draws a second": least_ess(_draws(fit)) / timing.run,
-                "Mean of alpha": fit.draws["alpha"].mean(),
-            }
 
 
 def if2() -> Iterator[Row]:

@@ -72,7 +72,7 @@ def jsmfsb_step(network: jp.Network, params: dict[str, Any]) -> Callable[..., An
 
     return jsmfsb.Spn(
         species, [r.name for r in network.reactions], pre, post, hazards, [0] * len(species)
-    ).step_gillespie()
+    ).step_gillespie(max_haz=1e5)
 
 
 def _jsmfsb(network: jp.Network, initial: dict[str, int], end: float, n: int) -> Callable[[], Any]:

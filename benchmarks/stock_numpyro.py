@@ -1,7 +1,7 @@
 """The cotton paper's joint posterior as one would write it with NumPyro and diffrax alone.
 
-It is given every ordinary advantage: non-centred hidden counts, effects scaled to order one, a
-start at the posterior mean, and a chain on each core.
+It is given every ordinary advantage: non-centred hidden counts, effects scaled to order one, and a
+start at the posterior mean.
 """
 
 import diffrax
@@ -70,7 +70,6 @@ def sample(
         kernel,
         num_warmup=200,
         num_samples=400,
-        num_chains=jax.local_device_count(),
         progress_bar=False,
     )
     mcmc.run(jax.random.key(0), matrix, times, counts)

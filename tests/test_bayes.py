@@ -43,7 +43,7 @@ def arrivals_fit():
         ("sir", {"n_particles": 1, "n_draws": 200_000}),
         ("sis", {"n_runs": 8}),
         ("pmmh", {}),
-        ("pmmh", {"correlation": 0.8, "n_particles": 16}),
+        ("pmmh", {"n_particles": 16}),
     ],
 )
 def test_particle_samplers_match_the_forward_algorithm(key, method, options):

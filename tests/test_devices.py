@@ -156,18 +156,17 @@ def kernels():
         noisy.space,
         noisy.series,
     )
-    walkers = {"u": u, "lp": u[:, 0], "seeds": np.zeros((2, 2, 2, 4), np.uint32)}
+    walkers = {"u": u, "lp": u[:, 0]}
     climbers = {"u": u, "safe": u, "adam": {"count": np.zeros(2, np.int32), "mu": u, "nu": u}}
     yield "backward", lambda key: _smooth(key, Filter(mapped, 8), p, unit, 4)
     yield "nuts", lambda key: nuts.advance_chains(smooth, stream(key), (u, u[:, 0], u), eye, 0.1)
     yield (
         "pmmh",
         lambda key: adaptive_chains.advance_walkers(
-            noisy.with_filter(ordered=True),
+            noisy,
             stream(key),
             walkers,
             Mover.around(u[0], eye, 1, 0.5),
-            0.5,
         ),
     )
     yield "smc2", lambda key: smc2.filter_draws(noisy, stream(key), u, None, 0, np.array([3, 3]))

@@ -16,7 +16,6 @@ from jaxpop.model.process import Params, Schedule, State, each_path, zeroed
 from jaxpop.model.series import Series
 from jaxpop.processes.ensemble import run_ensemble
 from jaxpop.processes.maps import Map, check_finite
-from jaxpop.random.distributions import mean_and_variance
 from jaxpop.random.streams import Stream
 
 
@@ -51,8 +50,6 @@ class Filter:
     proposal: str | Proposal = "bootstrap"
     resampling: str = "systematic"
     threshold: float | None = None
-    #: Sort before resampling, so that nearby parameters with the same numbers keep the same cloud.
-    ordered: bool = False
     #: Carry the derivative of each resampled weight (Ścibior and Wood 2021).
     differentiable: bool = False
 
@@ -86,20 +83,14 @@ class Filter:
         )
         return Cloud(x, jnp.zeros(self.n_particles))
 
-    def resample(
-        self, stream: Stream, cloud: Cloud, p: Params, t: jax.Array
-    ) -> tuple[Cloud, jax.Array]:
+    def resample(self, stream: Stream, cloud: Cloud) -> tuple[Cloud, jax.Array]:
         """The resampled cloud, and each new particle's ancestor."""
         n, log_weights = self.n_particles, cloud.log_weights
         if n == 1:
             return cloud, jnp.zeros(1, jnp.int32)
         weights = jnp.exp(jax.lax.stop_gradient(log_weights))
         own = stream.fold(n)  # the children below n move the particles
-        if self.ordered:
-            order = jnp.argsort(self._expected_counts(cloud.x, p, t)).astype(jnp.int32)
-            ancestors = order[resample(own, weights[order], self.resampling)]
-        else:
-            ancestors = resample(own, weights, self.resampling)
+        ancestors = resample(own, weights, self.resampling)
         fresh = jnp.zeros(n)
         if self.differentiable:
             fresh = log_weights[ancestors] - jax.lax.stop_gradient(log_weights[ancestors])
@@ -109,12 +100,6 @@ class Filter:
             ancestors = jnp.where(due, ancestors, jnp.arange(n, dtype=jnp.int32))
             fresh = jnp.where(due, fresh, log_weights)
         return Cloud(take(cloud.x, ancestors), fresh), ancestors
-
-    def _expected_counts(self, x: State, p: Params, t: jax.Array) -> jax.Array:
-        def total(p: Params, x: State) -> Any:
-            return sum(mean_and_variance(law)[0] for law in self.model.laws(x, p, t).values())
-
-        return each_path(total, {**p, **self.model.covariates}, x)
 
     def assimilate(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
@@ -141,7 +126,7 @@ class Filter:
     def step(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
     ) -> tuple[Cloud, Step, jax.Array]:
-        cloud, ancestors = self.resample(stream, cloud, p, unit.times[index])
+        cloud, ancestors = self.resample(stream, cloud)
         return *self.assimilate(stream, cloud, p, unit, index), ancestors
 
 

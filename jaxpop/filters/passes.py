@@ -93,7 +93,7 @@ def filter_parameters(
             since = jnp.where(index > 0, unit.times[index - 1], -jnp.inf)
             u = jnp.where(unit.times[index] > since, perturb(own.fold(1).fold(index), u, index), u)
             cloud, step = method.assimilate(lane, cloud, params(u), unit, index)
-            cloud, ancestors = method.resample(lane, cloud, {}, unit.times[index])
+            cloud, ancestors = method.resample(lane, cloud)
             u = jnp.stack(take(list(u), ancestors))
             return (cloud, u), (step, record(u))
 

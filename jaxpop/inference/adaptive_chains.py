@@ -16,28 +16,18 @@ CHUNK = 50
 
 
 @compiled
-def advance_walkers(
-    target: Any, stream: Stream, walkers: dict, mover: Mover, correlation: jax.Array
-) -> tuple:
-    """One chunk of each chain. `target.evaluate(seeds, u)` returns a dict that holds `lp`.
-
-    Each of a noisy target's seeds is kept with the probability `correlation`, which is the block
-    pseudo-marginal method of Tran, Kohn, Quiroz and Villani (2016).
-    """
+def advance_walkers(target: Any, stream: Stream, walkers: dict, mover: Mover) -> tuple:
+    """One chunk of each chain. `target.evaluate(stream, u)` returns a dict that holds `lp`."""
 
     def step(walker: dict, stream: Stream) -> tuple:
         u, bar, jumped = mover.propose(stream.fold(0), walker["u"])
-        fresh = jnp.stack(target.seeds(stream.fold(1)))
-        kept = stream.fold(2).split(fresh.shape[1:]).uniforms()[0] < correlation
-        seeds = jnp.where(kept[None], walker["seeds"], fresh)
-        trial = target.evaluate(Stream(*seeds), u) | {"u": u, "seeds": seeds}
+        trial = target.evaluate(stream.fold(1), u) | {"u": u}
         accepted = (trial["lp"] - walker["lp"] > bar) & (trial["lp"] < jnp.inf)
         walker = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old), {k: trial[k] for k in walker}, walker
         )
         tried = {f"tried_{name}": trial[name] for name in ("lp", "hopeful", "cut") if name in trial}
-        shown = {name: value for name, value in walker.items() if name != "seeds"}
-        return walker, shown | tried | {"accepted": accepted, "jumped": jumped}
+        return walker, walker | tried | {"accepted": accepted, "jumped": jumped}
 
     def chain(item: tuple) -> tuple:
         return jax.lax.scan(step, item[1], item[0].split((CHUNK,)))
@@ -61,12 +51,11 @@ def walk(
     state: RunState,
     n_warmup: int,
     aim: float,
-    correlation: float = 0.0,
 ) -> RunState:
     """Run one chunk and, during warm-up, tune the random walk towards the acceptance rate `aim`."""
     tuning = state["tuning"]
     walkers, chunk = jax.device_get(
-        advance_walkers(target, stream, state["walkers"], Mover.around(**tuning), correlation)
+        advance_walkers(target, stream, state["walkers"], Mover.around(**tuning))
     )
     state = record_chunk(state, chunk) | {"walkers": walkers}
     if state["done"] <= n_warmup:

@@ -93,7 +93,7 @@ def _best_mode(
         points, values = evolve(
             stream.child(attempt),
             space,
-            lambda us: np.array([evaluate(posterior, u)[0] for u in us]),
+            lambda us, _: np.array([evaluate(posterior, u)[0] for u in us]),
             8,
             _SLACK,
         )

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
@@ -48,7 +47,7 @@ def metropolis(
         def begin() -> RunState:
             found = find_mode(job.stream(-1), posterior, data, steps)
             u, lp, _ = scattered_starts(job.stream(-2), posterior, found, n_chains)
-            walkers = {"u": u, "lp": lp, "seeds": np.zeros((n_chains, 2), np.uint32)}
+            walkers = {"u": u, "lp": lp}
             total = warmup + whole_chunks(n_draws, CHUNK)
             return first_state(walkers, found.mode, found.factor, total) | {"steps": found.steps}
 

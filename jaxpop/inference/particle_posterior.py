@@ -26,7 +26,7 @@ from jaxpop.random.streams import Stream
 def event_budget(data: Counts) -> int:
     """Events allowed between two counts when trying wild parameters, whose paths may explode."""
     largest = max(np.nanmax(np.abs(table), initial=0) for table in data.values.values())
-    return 2 ** int(np.clip(np.ceil(np.log2(100 * largest + 1)), 15, 30))
+    return 2 ** int(np.clip(np.ceil(np.log2(30 * largest + 1)), 15, 30))
 
 
 def fitting_filter(
@@ -71,11 +71,8 @@ class ParticlePosterior:
         method = fitting_filter(model, data, n_particles, proposal, default_particles)
         return cls(method, Space.build(model, priors, data), series)
 
-    def with_filter(self, **changes: Any) -> "ParticlePosterior":
-        return dataclasses.replace(self, method=dataclasses.replace(self.method, **changes))
-
-    def seeds(self, stream: Stream) -> Stream:
-        return pass_streams(stream, self.series)
+    def with_particles(self, n: int) -> "ParticlePosterior":
+        return dataclasses.replace(self, method=dataclasses.replace(self.method, n_particles=n))
 
     def _each_unit(self, function: Any, u: jax.Array, *by_unit: Any) -> Any:
         shared, own = split_params(self.space.params(self.space.constrain(u)[0]))
@@ -87,16 +84,17 @@ class ParticlePosterior:
 
     def run(
         self,
-        seeds: Stream,
+        stream: Stream,
         u: jax.Array,
         clouds: Cloud | None,
         first: Any,
         until: Any,
         path: bool = False,
+        floor: Any = -np.inf,
     ) -> tuple[Estimate, Cloud, State]:
         """Filter each unit's times from `first` up to `until`, and if asked draw one hidden path.
 
-        A pass stops at a zero or NaN likelihood, so that a hopeless `u` costs little.
+        A pass stops at NaN, or on falling to `floor`, so that a hopeless `u` costs little.
         """
         method = self.method
 
@@ -127,7 +125,7 @@ class ParticlePosterior:
 
             nothing = Estimate(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.int32(0))
             _, estimate, cloud, history = jax.lax.while_loop(
-                lambda carry: (carry[0] < until) & jnp.isfinite(carry[1].total),
+                lambda carry: (carry[0] < until) & (carry[1].total > floor),
                 advance,
                 (jnp.int32(first), nothing, cloud, history),
             )
@@ -141,11 +139,15 @@ class ParticlePosterior:
                 {name: table[:, 0] for name, table in states.items() if table.ndim == 2},
             )
 
-        estimates, clouds, paths = self._each_unit(one, u, seeds, clouds)
+        estimates, clouds, paths = self._each_unit(
+            one, u, pass_streams(stream, self.series), clouds
+        )
         return jax.tree.map(jnp.sum, estimates), clouds, paths
 
-    def evaluate(self, seeds: Stream, u: jax.Array, path: bool = True) -> dict[str, Any]:
-        estimate, _, states = self.run(seeds, u, None, 0, self.series.times.shape[1], path)
+    def evaluate(
+        self, stream: Stream, u: jax.Array, path: bool = True, floor: Any = -np.inf
+    ) -> dict[str, Any]:
+        estimate, _, states = self.run(stream, u, None, 0, self.series.times.shape[1], path, floor)
         log_prior = self.space.constrain(u)[1]
         return {
             "lp": log_prior + estimate.total,
@@ -168,15 +170,19 @@ def _steps_at(posterior: ParticlePosterior, stream: Stream, u: jax.Array) -> Any
     def one(p: Params, unit: Series, streams: Stream) -> Any:
         return run_pass(posterior.method, streams, p, unit)[1]
 
-    return posterior._each_unit(one, u, posterior.seeds(stream))
+    return posterior._each_unit(one, u, pass_streams(stream, posterior.series))
 
 
 def _evaluate_batch(
-    posterior: ParticlePosterior, stream: Stream, u: jax.Array, path: bool = False
+    posterior: ParticlePosterior,
+    stream: Stream,
+    u: jax.Array,
+    path: bool = False,
+    floors: Any = -np.inf,
 ) -> dict[str, Any]:
     return map_items(
-        lambda item: posterior.evaluate(posterior.seeds(item[0]), item[1], path),
-        (stream.split((len(u),)), u),
+        lambda item: posterior.evaluate(item[0], item[1], path, item[2]),
+        (stream.split((len(u),)), u, jnp.broadcast_to(floors, len(u))),
         lanes_each=posterior.method.n_particles * len(posterior.series.times),
     )
 

@@ -159,10 +159,8 @@ class Posterior:
         values, log_prior = self.space.constrain(u)
         return log_prior + jnp.sum(self.log_likelihoods(values))
 
-    def seeds(self, stream: Stream) -> Stream:
-        return stream  # unused: this and `evaluate` are what Metropolis chains ask of any target
-
-    def evaluate(self, seeds: Stream, u: jax.Array) -> dict[str, jax.Array]:
+    def evaluate(self, stream: Stream, u: jax.Array) -> dict[str, jax.Array]:
+        """What Metropolis chains ask of any target. This one needs no random numbers."""
         return {"lp": self.log_density(u)}
 
     def details(self, values: dict[str, Any]) -> Pass:

@@ -62,7 +62,7 @@ def filter_draws(
     until: jax.Array,
 ) -> tuple:
     def one(item: tuple) -> tuple:
-        return posterior.run(posterior.seeds(item[0]), item[1], item[2], first, item[3])[:2]
+        return posterior.run(item[0], item[1], item[2], first, item[3])[:2]
 
     lanes = posterior.method.n_particles * len(posterior.series.times)
     return map_items(one, (stream.split((len(u),)), u, clouds, until), lanes_each=lanes)
@@ -228,7 +228,7 @@ def _fresh(posterior: ParticlePosterior, stream: Stream, shape: tuple[int, int])
     )
     require_memory("This fit", 6 * n * size, "Lower n_draws or n_particles, or use jp.pmmh.")
     u = np.asarray(prior_draws(posterior.space, stream, n))
-    like = jax.eval_shape(lambda at, u: at.run(at.seeds(stream), u, None, 0, 0)[1], posterior, u[0])
+    like = jax.eval_shape(lambda at, u: at.run(stream, u, None, 0, 0)[1], posterior, u[0])
     clouds = jax.tree.map(lambda leaf: np.zeros((n, *leaf.shape), leaf.dtype), like._asdict())
     return {
         "draws": {"u": u, "before": np.zeros(n), "last": np.zeros(n), "clouds": clouds},
@@ -334,7 +334,7 @@ def smc2(
     def step(stream: Stream, state: RunState) -> RunState:
         n, until = int(state["n_particles"]), int(state["done"]) + 1
         # Folding in the time keeps a continued fit from reusing its first part's numbers.
-        stage = _Stage(posterior.with_filter(n_particles=n), stream.child(until), state)
+        stage = _Stage(posterior.with_particles(n), stream.child(until), state)
         stage.observe(data)
         if (
             tune
@@ -344,14 +344,14 @@ def smc2(
         ):
             expected = variance * (state["total"] / until) ** 0.5
             n = min(n * 2 ** int(np.round(np.log2(np.clip(expected / 1.5, 2, 8)))), _MOST_PARTICLES)
-            return _fresh(posterior.with_filter(n_particles=n), stream, state["log_weights"].shape)
+            return _fresh(posterior.with_particles(n), stream, state["log_weights"].shape)
         stage.note(data)
         if until == state["total"]:
             stage.rejuvenate(until, 1.0)
         return state | {"done": until}
 
     state = job.run(begin, step, progress, checkpoint)
-    return _finish(job, posterior.with_filter(n_particles=int(state["n_particles"])), state)
+    return _finish(job, posterior.with_particles(int(state["n_particles"])), state)
 
 
 def _finish(job: Job, posterior: ParticlePosterior, state: RunState) -> Fit:
