@@ -59,16 +59,40 @@ def walk(
     )
     state = record_chunk(state, chunk) | {"walkers": walkers}
     if state["done"] <= n_warmup:
-        points, accepted, jumped = (recent(state, name) for name in ("u", "accepted", "jumped"))
-        walked = chunk["accepted"][~chunk["jumped"]]
-        change = np.exp(2 * (np.sum(walked) - aim * len(walked)) / (len(walked) + 5))
-        usual = usual_step(points.shape[1])
-        # An accepted jump is worth several accepted steps, so jumps lead unless they seldom land.
-        landing = np.sum(accepted & jumped) / max(np.sum(jumped), 1)
-        state["tuning"] = {
-            "centre": points.mean(axis=0),
-            "factor": sample_factor(points, tuning["factor"]),
-            "step": np.clip(tuning["step"] * change, usual / 3, 1.5 * usual),
-            "jump_share": np.clip(5 * landing, 0.1, 0.7),
-        }
+        state["tuning"] = _retuned(state, chunk, aim)
+    if state["done"] <= n_warmup / 2:
+        state["walkers"] = _regrouped(walkers)
     return state
+
+
+def _far_behind(lp: np.ndarray, leaders: float, size: int) -> np.ndarray:
+    return lp < leaders - 8 - size
+
+
+def _regrouped(walkers: dict) -> dict:
+    """Chains that are still far from the posterior take the state of the best one."""
+    lp = walkers["lp"]
+    behind = _far_behind(lp, lp.max(), walkers["u"].shape[1])
+    sources = np.where(behind, lp.argmax(), np.arange(len(lp)))
+    return jax.tree.map(lambda leaf: leaf[sources], walkers)
+
+
+def _retuned(state: RunState, chunk: dict, aim: float) -> dict:
+    tuning = state["tuning"]
+    points, lp, accepted, jumped = (recent(state, k) for k in ("u", "lp", "accepted", "jumped"))
+    points = points[~_far_behind(lp, np.sort(lp)[3 * len(lp) // 4], points.shape[1])]
+    walked = chunk["accepted"][~chunk["jumped"]]
+    change = np.clip(np.sqrt((np.sum(walked) + 2 * aim) / (len(walked) + 2) / aim), 0.3, 2)
+    # The walk's length is learnt from its acceptance alone, whatever the sample's size becomes.
+    usual = usual_step(points.shape[1])
+    reach = tuning["factor"] * tuning["step"] * change / usual
+    factor = sample_factor(points, reach)
+    ratio = np.exp((np.linalg.slogdet(reach)[1] - np.linalg.slogdet(factor)[1]) / len(factor))
+    # An accepted jump is worth several accepted steps, so jumps lead unless they seldom land.
+    landing = np.sum(accepted & jumped) / max(np.sum(jumped), 1)
+    return {
+        "centre": points.mean(axis=0),
+        "factor": factor,
+        "step": usual * np.clip(ratio, 0.1, 1.3),
+        "jump_share": np.clip(5 * landing, 0.1, 0.7),
+    }

@@ -114,8 +114,9 @@ def pmmh(
                 name: np.full((n_chains, *s.shape), np.nan, s.dtype) for name, s in shapes.items()
             },
         }
+        points = points[: POPULATION // 2]
         factor = sample_factor(points, 0.02 * np.eye(points.shape[1]))
-        state = first_state(walkers, points.mean(axis=0), factor, total)
+        state = first_state(walkers, np.median(points, axis=0), factor, total)
         return state | {"n_particles": tuned.method.n_particles, "variance": variance}
 
     def step(stream: Stream, state: RunState) -> RunState:
