@@ -24,10 +24,8 @@ sys.exit(code)
 
 
 def _run(label: str, arguments: list[str], folder: str, cache: str) -> Row:
-    start, environment = (
-        time.perf_counter(),
-        os.environ | {"JAXPOP_CACHE": cache, "JAXPOP_DATA": str(DATA.resolve())},
-    )
+    start = time.perf_counter()
+    environment = os.environ | {"JAXPOP_CACHE": cache, "JAXPOP_DATA": str(DATA.resolve())}
     done = subprocess.run(
         [sys.executable, "-c", _COMMAND, *arguments],
         cwd=folder,

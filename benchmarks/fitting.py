@@ -39,10 +39,8 @@ def _race(entries: dict[str, tuple[np.ndarray, float]]) -> Iterator[Row]:
     """Rows for samplers' (draws, seconds), each set beside the last."""
     peer, peer_seconds = list(entries.values())[-1]
     for name, (draws, seconds) in entries.items():
-        ess, gaps = (
-            least_ess(draws),
-            np.abs(draws.mean(axis=(0, 1)) - peer.mean(axis=(0, 1))) / draws.std(axis=(0, 1)),
-        )
+        ess = least_ess(draws)
+        gaps = np.abs(draws.mean(axis=(0, 1)) - peer.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
         row = {
             "Sampler": name,
             "Seconds": seconds,
@@ -186,10 +184,8 @@ def if2() -> Iterator[Row]:
     require_peer("pypomp")
     import pypomp
 
-    data, box = (
-        jp.read_counts(data_file("pomp/ricker.csv"), "time", "y"),
-        {"r": (10, 100), "sigma": (0.1, 1), "phi": (5, 20)},
-    )
+    data = jp.read_counts(data_file("pomp/ricker.csv"), "time", "y")
+    box = {"r": (10, 100), "sigma": (0.1, 1), "phi": (5, 20)}
 
     def exact(r: float, sigma: float, phi: float) -> float:
         return map_quadrature(data.values["count"][0], 7.0, lambda n: np.log(r * n) - n, sigma, phi)

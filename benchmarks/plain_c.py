@@ -93,10 +93,8 @@ def compile_network(
         flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC", "-o", library]
         subprocess.run(["cc", *flags, "-x", "c", "-", "-lm"], input=source, text=True, check=True)
         function = getattr(ctypes.CDLL(library), routine)
-    function.restype, function.argtypes = (
-        ctypes.c_long,
-        [ctypes.c_long, ctypes.c_double, np.ctypeslib.ndpointer(float)],
-    )
+    function.restype = ctypes.c_long
+    function.argtypes = [ctypes.c_long, ctypes.c_double, np.ctypeslib.ndpointer(float)]
 
     def run(n: int, end: float) -> tuple:
         out = np.empty(n)

@@ -87,10 +87,8 @@ def likelihoods() -> Iterator[Row]:
     }
     for name, (model, data, params, n, reference) in cases.items():
         run = jp.particle_filter(KEY, model, params, data, n, proposal="auto", n_replicates=16)
-        ours, scatter = (
-            f"{run.log_likelihood:.2f} ({run.standard_error:.2f})",
-            float(np.sum(run.contributions, axis=1).std(ddof=1)),
-        )
+        ours = f"{run.log_likelihood:.2f} ({run.standard_error:.2f})"
+        scatter = float(np.sum(run.contributions, axis=1).std(ddof=1))
         yield {
             "Model": name,
             "Reference (s.e.)": reference,
@@ -271,10 +269,8 @@ def real_mustard() -> Iterator[Row]:
         for immigration in ("stops", "continues"):
             model = jp.catalog.mustard(immigration, "lognormal")
             arguments = model, jp.catalog.mustard_priors("lognormal"), jp.datasets.mustard(series)
-            sequential, chains = (
-                jp.smc2(KEY, *arguments),
-                jp.pmmh(jax.random.key(1), *arguments, n_draws=1500),
-            )
+            sequential = jp.smc2(KEY, *arguments)
+            chains = jp.pmmh(jax.random.key(1), *arguments, n_draws=1500)
             weighed = jp.sir(jax.random.key(2), *arguments, draw_from=chains, n_draws=3000)
             one, other = sequential.summary(), chains.summary()
             yield {

@@ -106,10 +106,8 @@ def coverage() -> Iterator[Row]:
 def calibration() -> Iterator[Row]:
     network = jp.Network("0 -> N @ alpha\nN -> 0 @ mu * N")
     model = jp.Model(jp.Gillespie(network), {"N": 40}, lambda x, p: {"count": dist.Poisson(x["N"])})
-    priors, layout = (
-        {"alpha": dist.LogNormal(3.0, 0.5), "mu": dist.LogNormal(-0.7, 0.5)},
-        jp.Counts({"count": np.ones(5)}, 1 + np.arange(5)),
-    )
+    priors = {"alpha": dist.LogNormal(3.0, 0.5), "mu": dist.LogNormal(-0.7, 0.5)}
+    layout = jp.Counts({"count": np.ones(5)}, 1 + np.arange(5))
     methods = {
         jp.pmmh: {"n_draws": 400, "n_warmup": 150, "n_chains": 2, "n_particles": 64},
         jp.smc2: {"n_draws": 64, "n_runs": 2, "n_particles": 64},

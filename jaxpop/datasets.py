@@ -1,5 +1,4 @@
-"""Published counts. Short tables of figures are built in, and other people's files are
-downloaded."""
+"""Published counts: short tables are built in, and other people's files are downloaded."""
 
 import hashlib
 import os

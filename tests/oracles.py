@@ -67,11 +67,9 @@ def gompertz_kalman(y, r, sigma, tau):
 
 def map_quadrature(counts, start, log_next, sigma, phi=1.0):
     """The exact log-likelihood of a log-normal map with Poisson counts, the first at the start."""
-    total, states, weights = (
-        stats.poisson.logpmf(counts[0], phi * start),
-        np.array([start]),
-        np.zeros(1),
-    )
+    total = stats.poisson.logpmf(counts[0], phi * start)
+    states = np.array([start])
+    weights = np.zeros(1)
     for count in counts[1:]:
         low, high = np.log(stats.gamma.ppf([1e-14, 1 - 1e-14], count + 1) / phi)
         centres = log_next(states)
@@ -84,11 +82,9 @@ def map_quadrature(counts, start, log_next, sigma, phi=1.0):
         weights = (
             moved + stats.poisson.logpmf(count, phi * np.exp(grid)) + np.log(grid[1] - grid[0])
         )
-        total, states, weights = (
-            total + logsumexp(weights),
-            np.exp(grid),
-            weights - logsumexp(weights),
-        )
+        total = total + logsumexp(weights)
+        states = np.exp(grid)
+        weights = weights - logsumexp(weights)
     return total
 
 

@@ -116,10 +116,8 @@ def test_the_closure_takes_exact_normal_expectations_in_both_layouts(monkeypatch
     network = jp.Network("A + B -> 2 B @ A^3 * B\nB -> A @ B")
     mean, cov = np.array([1.5, 2.0]), np.array([[0.3, 0.1], [0.1, 0.2]])
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    z, w = (
-        np.array(np.meshgrid(nodes, nodes)).reshape(2, -1),
-        np.outer(weights, weights).ravel() / (2 * np.pi),
-    )
+    z = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
+    w = np.outer(weights, weights).ravel() / (2 * np.pi)
     gaps = np.linalg.cholesky(cov) @ z
     a, b = mean[:, None] + gaps
     rates, changes = np.array([a**3 * b, b]), network.changes

@@ -47,10 +47,8 @@ def arrivals_fit():
     ],
 )
 def test_particle_samplers_match_the_forward_algorithm(key, method, options):
-    fit, (evidence, mean, sd) = (
-        getattr(jp, method)(key, ARRIVALS, PRIORS, DATA, **options),
-        exact_arrivals(),
-    )
+    fit = getattr(jp, method)(key, ARRIVALS, PRIORS, DATA, **options)
+    (evidence, mean, sd) = exact_arrivals()
     assert_posterior(fit, mean, sd)
     if method != "pmmh":
         assert_evidence(fit, evidence)

@@ -11,7 +11,7 @@ import jaxpop as jp
 from jaxpop.base import devices
 from jaxpop.filters.cloud import Filter
 from jaxpop.filters.smoothing import _smooth
-from jaxpop.inference import adaptive_chains, ascent, gibbs, if2, nuts, sis, smc2
+from jaxpop.inference import adaptive_chains, ascent, gibbs, if2, nuts, sis, smc2_stage
 from jaxpop.inference.particle_posterior import ParticlePosterior
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.proposals import Mover
@@ -110,11 +110,9 @@ def kernels():
         }
     )
     dense = jp.Gillespie(jp.Network("N -> 0 @ a * N\n" * 50))
-    data, p, priors = (
-        jp.Counts({"y": [[3, 4, 5]] * 2}, [1, 2, 3]),
-        {"a": 1.0},
-        {"a": dist.LogNormal()},
-    )
+    data = jp.Counts({"y": [[3, 4, 5]] * 2}, [1, 2, 3])
+    p = {"a": 1.0}
+    priors = {"a": dist.LogNormal()}
     processes = [
         base.process,
         dense,
@@ -146,16 +144,11 @@ def kernels():
         ),
     )
 
-    smooth, noisy = (
-        Posterior.build(base, priors, data, "filter"),
-        ParticlePosterior.build(base, priors, data, 8, "auto"),
-    )
+    smooth = Posterior.build(base, priors, data, "filter")
+    noisy = ParticlePosterior.build(base, priors, data, 8, "auto")
     u, eye, stream = np.zeros((2, 1), np.float32), np.eye(1, dtype=np.float32), Stream.from_key
-    unit, space, series = (
-        jax.tree.map(lambda table: jax.numpy.asarray(table[0]), noisy.series),
-        noisy.space,
-        noisy.series,
-    )
+    unit = jax.tree.map(lambda table: jax.numpy.asarray(table[0]), noisy.series)
+    space, series = noisy.space, noisy.series
     walkers = {"u": u, "lp": u[:, 0]}
     climbers = {"u": u, "safe": u, "adam": {"count": np.zeros(2, np.int32), "mu": u, "nu": u}}
     yield "backward", lambda key: _smooth(key, Filter(mapped, 8), p, unit, 4)
@@ -169,7 +162,10 @@ def kernels():
             Mover.around(u[0], eye, 1, 0.5),
         ),
     )
-    yield "smc2", lambda key: smc2.filter_draws(noisy, stream(key), u, None, 0, np.array([3, 3]))
+    yield (
+        "smc2",
+        lambda key: smc2_stage.filter_draws(noisy, stream(key), u, None, 0, np.array([3, 3])),
+    )
     yield "sis", lambda key: sis._runs(noisy, stream(key).split((2,)), 0.1, 0.1)
     yield (
         "if2",

@@ -293,10 +293,8 @@ def test_mustard_reference(key, leap, expected):
 
 
 def test_pomp_references(key, shared):
-    ricker, point = (
-        jp.read_counts(shared("pomp/ricker.csv"), "time", "y"),
-        {"r": np.exp(3.8), "sigma": 0.3, "phi": 10},
-    )
+    ricker = jp.read_counts(shared("pomp/ricker.csv"), "time", "y")
+    point = {"r": np.exp(3.8), "sigma": 0.3, "phi": 10}
     run = jp.particle_filter(key, jp.catalog.ricker(), point, ricker, 10_000, n_replicates=12)
     assert_near(run, -139.03, 0.05)
     assert_near(

@@ -288,10 +288,8 @@ def test_any_bytes_are_counts_or_a_clear_refusal(tmp_path_factory, opening, cont
 )
 def test_real_files(shared, name, options, n_units, first, theirs):
     path = shared(f"as_saved/{name}")
-    data, expected = (
-        jp.read_counts(path, **options),
-        pd.read_csv(path, **theirs[0]).iloc[:, list(theirs[1])],
-    )
+    data = jp.read_counts(path, **options)
+    expected = pd.read_csv(path, **theirs[0]).iloc[:, list(theirs[1])]
     assert (data.n_units, data.times.min(), data.n_counts) == (
         n_units,
         first,

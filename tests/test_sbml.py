@@ -11,11 +11,9 @@ def write(path, rate="k * X * room", change=lambda model: None):
     """Decay of a concentration in a compartment of size 2."""
     document = libsbml.SBMLDocument(3, 1)
     model = document.createModel()
-    room, species, parameter = (
-        model.createCompartment(),
-        model.createSpecies(),
-        model.createParameter(),
-    )
+    room = model.createCompartment()
+    species = model.createSpecies()
+    parameter = model.createParameter()
     room.setId("room"), room.setSize(2), room.setConstant(True)
     species.setId("X"), species.setCompartment("room"), species.setInitialConcentration(50)
     (

@@ -44,10 +44,8 @@ def test_the_command_reproduces_the_reference_posteriors(
     ]
     command += ["--effects", FORMULA, "--reference", "Water=Low", "--out", str(tmp_path)]
     assert main(command + ["--likelihood", "filter"] * (likelihood == "filter")) == 0
-    ours, reference = (
-        pd.read_csv(tmp_path / "summary.csv"),
-        pd.read_csv(shared(f"cotton/{name}_posterior.csv")),
-    )
+    ours = pd.read_csv(tmp_path / "summary.csv")
+    reference = pd.read_csv(shared(f"cotton/{name}_posterior.csv"))
     assert list(ours) == ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat"]
     both = ours.merge(reference, on=["parameter", "term"], suffixes=("", "_exact"))
     assert len(both) == 38
@@ -253,17 +251,15 @@ def test_users_can_hand_the_model_to_numpyro(key, six_plots):
 def test_outcomes_follow_the_closed_form_curve(key, six_plots):
     model, _, data, fit = six_plots
     result = jp.outcomes(key, model, fit, ["Treatment", "Block"], threshold=1000, n=100, n_plots=30)
-    table, times = (
-        result.summary().set_index(["treatment", "outcome"])["mean"],
-        np.linspace(0, 4.57, 400),
-    )
+    table = result.summary().set_index(["treatment", "outcome"])["mean"]
+    times = np.linspace(0, 4.57, 400)
     rates = {name: fit.unit_params[name].mean(axis=(0, 1)) for name in ("lam", "mu")}
     start, peaks = data.values["count"][:, 0].mean(), []
     for unit in range(6):
-        curve, row = (
-            jp.catalog.aphid_curve(times, rates["lam"][unit], rates["mu"][unit], start, start)[0],
-            table[data.label(unit)],
-        )
+        curve = jp.catalog.aphid_curve(times, rates["lam"][unit], rates["mu"][unit], start, start)[
+            0
+        ]
+        row = table[data.label(unit)]
         expected = [curve.max(), times[curve.argmax()], np.trapezoid(curve, times)]
         np.testing.assert_allclose(
             row[["peak_size", "peak_time", "cumulative_load"]], expected, rtol=0.03
@@ -278,10 +274,8 @@ def test_outcomes_follow_the_closed_form_curve(key, six_plots):
 
 
 def test_the_closure_check_passes_large_counts_and_flags_small_ones(key):
-    model, priors = (
-        jp.catalog.aphid(),
-        {"lam": dist.LogNormal(0.0, 0.05), "mu": dist.LogNormal(-4.0, 0.05)},
-    )
+    model = jp.catalog.aphid()
+    priors = {"lam": dist.LogNormal(0.0, 0.05), "mu": dist.LogNormal(-4.0, 0.05)}
     data = jp.Counts({"count": [[40, 36, 19], [1, 1, 1]]}, [0, 1, 2])
     with pytest.warns(jp.JaxpopWarning, match="1 of 2 units: 'unit 1"):
         table = jp.check_closure(key, model, jp.nuts(key, model, priors, data))

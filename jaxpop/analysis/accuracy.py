@@ -80,10 +80,8 @@ def compare_simulators(
         for own, (name, process) in zip(keys, processes.items(), strict=False)
     }
     try:
-        closed, noise = (
-            moments(models[exact], params, times),
-            jax.random.normal(keys[-1], (n, len(grid))),
-        )
+        closed = moments(models[exact], params, times)
+        noise = jax.random.normal(keys[-1], (n, len(grid)))
         noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
         samples["MomentClosure"] = {
             name: np.asarray(mean + noise * np.sqrt(np.maximum(closed.variance[name], 0)))

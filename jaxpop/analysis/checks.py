@@ -38,8 +38,7 @@ def _passes(model: Model, p: dict, series: Series, steps: Any) -> tuple:
 def gaussian_passes(
     model: Model, fit: Fit, p: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, Prediction]]:
-    """Contributions and one-step predictions, (draws, units, times), at parameters (draws,
-    units)."""
+    """Contributions and predictions, (draws, units, times), at parameters (draws, units)."""
     if model.traits.deterministic and model.traits.random_starts:
         raise JaxpopError(
             "A deterministic model with a random start has no one-step predictions. Use jp.predict."

@@ -57,8 +57,7 @@ def _unit_scores(model: Model, fit: Fit, rng: np.random.Generator) -> np.ndarray
 def _refitted_score(
     key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int
 ) -> tuple[float, bool]:
-    """Blanking the unit's counts, instead of dropping it, keeps the design and the compiled
-    code."""
+    """Blanking a unit's counts, instead of dropping it, keeps the design and compiled code."""
     data, scored = fit.data, series_of(model, fit.data).counts
     values = {name: table.copy() for name, table in data.values.items()}
     for name, table in values.items():

@@ -47,9 +47,11 @@ class Outcomes:
     values: dict[str, np.ndarray]
 
     def summary(self) -> pd.DataFrame:
-        """For each treatment and outcome, its expected value with a 95% interval, and the range
-        that holds 95% of single plots. The expected `passes_threshold` is the chance of passing
-        it."""
+        """Each outcome's expected value under each treatment, with a 95% interval.
+
+        Beside it is the range that holds 95% of single plots. The expected `passes_threshold` is
+        the chance of passing it.
+        """
         rows = [
             (
                 label_of(treatment),
@@ -85,8 +87,7 @@ class Outcomes:
         return np.nanmean(self.values[outcome][chosen], axis=(0, 2))
 
     def contrast(self, outcome: str, first: Treatment, second: Treatment) -> pd.Series:
-        """The expected outcome under `first` less that under `second`, averaged over what they
-        omit."""
+        """The expected outcome under `first` less `second`, averaged over what they omit."""
         require_choice("outcome", outcome, self.values)
         gaps = self._expected(outcome, first) - self._expected(outcome, second)
         figures = gaps.mean(), *np.quantile(gaps, [0.025, 0.975]), np.mean(gaps > 0)
@@ -216,8 +217,7 @@ def extra_over_baseline(
     initial: Mapping[str, Any] | None = None,
     n: int = 1000,
 ) -> pd.DataFrame:
-    """Draws of how far each effect's cell exceeds the reference cell, with a column for each
-    effect.
+    """Draws of how far each effect's cell exceeds the reference cell, a column an effect.
 
     This is figure 7 of Gillespie and Golightly (2010): every state starts at 1 at time 0, unless
     `initial` says otherwise, and `state` is read at `time`. A slope's cell is one unit above its

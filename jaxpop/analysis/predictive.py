@@ -148,8 +148,7 @@ def prior_predict(
     times: Any = None,
     n: int = 1000,
 ) -> Predictive:
-    """Like `jp.predict`, with parameters from the priors. The data give only the layout and
-    starts."""
+    """Like `jp.predict`, but from the priors. The data give only the layout and starts."""
     stream = Stream.from_key(key)
     return simulate_units(
         stream.child(0), model, draw_prior(stream.child(1), model, priors, data, n)[0], data, times

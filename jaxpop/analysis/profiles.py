@@ -129,10 +129,8 @@ def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float)
     logged = values[0] > 0 and np.std(np.diff(np.log(values))) / np.log(
         values[-1] / values[0]
     ) < np.std(np.diff(values)) / np.ptp(values)
-    x, n_near = (
-        np.log(values) if logged else values,
-        int(np.clip(np.ceil(span * len(values)), 5, len(values))),
-    )
+    x = np.log(values) if logged else values
+    n_near = int(np.clip(np.ceil(span * len(values)), 5, len(values)))
     grid = np.linspace(x[0], x[-1], 1000)
     smooth = np.array([_local_quadratic(x, y, at, n_near)[0][0] for at in grid])
     hat = np.array([_local_quadratic(x, y, at, n_near)[1][0] for at in x])

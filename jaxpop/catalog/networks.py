@@ -49,10 +49,9 @@ def logistic_curve(times: Any, r: Any, capacity: Any, n0: Any) -> Any:
 
 @functools.cache
 def sir(population: int = 1000, infected: int = 5) -> jp.Model:
-    """An epidemic with rates `beta` and `gamma`, seen as a share `rho` of each interval's new
-    cases.
+    """An epidemic with rates `beta` and `gamma`.
 
-    Counts are Poisson.
+    Counts are Poisson, about a share `rho` of each interval's new cases.
     """
     network = jp.Network(f"""
         infection: S + I -> 2 I + cases @ beta * S * I / {population}

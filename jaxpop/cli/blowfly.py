@@ -89,10 +89,8 @@ def blowfly(key: jax.Array, folder: Folder, quick: bool) -> None:
             place.report(maxima[name], model, f"Blowflies: {name}")
 
     delay_model = jp.catalog.nicholson(np.interp(np.arange(15), times, counts))
-    later, place = (
-        jp.Counts({"count": counts[times > 14]}, times[times > 14]),
-        folder.within("delay"),
-    )
+    later = jp.Counts({"count": counts[times > 14]}, times[times > 14])
+    place = folder.within("delay")
     light = {"n_starts": 4, "n_iterations": 40, "refine": False}
     delay = place.fit(jp.if2, next(keys), delay_model, _DELAY_BOX, later, **light | effort)
     print(f"\nGlobal search for the delay model, which starts on day 14. {delay!r}", flush=True)

@@ -51,10 +51,8 @@ def mustard(key: jax.Array, folder: Folder, quick: bool, name: str, **options: A
     data, priors, fits = jp.datasets.mustard(name), jp.catalog.mustard_priors("lognormal"), {}
     options |= {"n_draws": 24, "n_particles": 32} if quick else {}
     for own, immigration in zip(jax.random.split(key), ("stops", "continues"), strict=True):
-        model, place = (
-            jp.catalog.mustard(immigration, "lognormal"),
-            folder.within(f"{name}-{immigration}"),
-        )
+        model = jp.catalog.mustard(immigration, "lognormal")
+        place = folder.within(f"{name}-{immigration}")
         fit = fits[immigration] = place.fit(jp.smc2, own, model, priors, data, **options)
         print(f"\nImmigration {immigration}. {fit!r}")
         place.figure("history", "The posterior after each week.", jp.plots.history(fit))

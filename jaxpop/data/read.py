@@ -1,23 +1,24 @@
 """Counts from users' own files and DataFrames."""
 
-import collections
 import fnmatch
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
+from jaxpop.data.columns import number_reader, read_labels, read_times, times_in_names
 from jaxpop.data.counts import Counts
-from jaxpop.data.dates import DAYS_IN, joined_dates, looks_like_date, read_dates
+from jaxpop.data.dates import DAYS_IN, joined_dates, looks_like_date
 from jaxpop.data.header import Column, Table, base_name
 from jaxpop.data.names import fold
 from jaxpop.data.numbers import NumberReader, read_number
-from jaxpop.data.records import assemble
+from jaxpop.data.records import Records, assemble
 from jaxpop.data.tables import read_grid
 
 Names = str | Sequence[str]
+#: Columns that give a row its time or unit, each with its entries.
+_Placed = list[tuple[Column, np.ndarray]]
 
 
 def _listed(names: Any) -> list[Any]:
@@ -28,50 +29,48 @@ def _is_pattern(name: str) -> bool:
     return "*" in name
 
 
-def _expand(table: Table, names: Sequence[str]) -> list[str]:
-    expanded = []
-    for name in names:
-        matches = [
-            cell for cell in table.header if cell and fnmatch.fnmatchcase(fold(cell), fold(name))
-        ]
-        expanded += matches if _is_pattern(name) and matches else [name]
-    return list(dict.fromkeys(expanded))
+class _Roles(NamedTuple):
+    """The names that the user gave for each kind of column."""
 
+    clocks: list[str]
+    units: list[str]
+    counts: list[str]
+    others: list[str]
 
-def _is_number(text: str) -> bool:
-    return any(read_number(text, decimal) is not None for decimal in ".,")
+    @classmethod
+    def of(cls, time: Any, count: Any, unit: Any, others: list[str], wide: str | None) -> "_Roles":
+        counts = count.values() if isinstance(count, Mapping) else _listed(count)
+        clocks, units = list(map(str, _listed(time))), list(dict.fromkeys(map(str, _listed(unit))))
+        if not (not clocks if wide == "times" else len(clocks) in (1, 3) and counts):
+            raise JaxpopError(
+                "Name the time and count columns (--time, --count). time is one column, or year, "
+                "month and day, and is left out only when each count column is a time (--wide "
+                "times)."
+            )
+        return cls(clocks, units, list(map(str, counts)), others)
 
+    @property
+    def not_counts(self) -> list[str]:
+        return [*self.clocks, *self.units, *self.others]
 
-def _clock(
-    column: Column, numbers: NumberReader, date_order: str | None
-) -> tuple[np.ndarray, bool]:
-    """Each row's time, and whether the times are dates."""
-    values = numbers.values(column)
-    if not isinstance(values, str):
-        return values[column.codes], False
-    if not any(map(looks_like_date, column.texts[:20])):
-        raise column.fault(
-            values, "is neither a number nor a date. Correct it, or choose another time (--time)."
-        )
-    return read_dates(column, date_order, numbers)[column.codes], True
+    @property
+    def required(self) -> list[str]:
+        return self.not_counts + [name for name in self.counts if not _is_pattern(name)]
 
-
-def _labels(column: Column, numbers: NumberReader) -> np.ndarray:
-    """Each row's label: numbers if all are, or else the commonest spelling of each text."""
-    values = numbers.values(column)
-    if (
-        not isinstance(values, str)
-        and not np.isnan(values[[bool(text) for text in column.texts]]).any()
-    ):
-        # Codes such as 1.1 and 1.10 name different plots, though they are the same number.
-        plain = {re.sub(r"[.,]0+$", "", text) for text in column.texts}
-        if len(np.unique(values)) == len(plain) and np.nanmax(np.abs(values), initial=0) < 2**53:
-            return values[column.codes]
-    uses = np.bincount(column.codes, minlength=len(column.texts))
-    spellings = collections.defaultdict(list)
-    for text, n in zip(column.texts, uses, strict=True):
-        spellings[fold(text)].append((-n, not text.istitle(), text))
-    return np.array([min(spellings[fold(text)])[2] for text in column.texts])[column.codes]
+    def count_names(self, table: Table) -> list[str]:
+        """A pattern stands for the columns that it matches and that have no other role."""
+        taken, names = set(map(fold, self.not_counts)), []
+        for name in self.counts or ["*"]:
+            matches = [c for c in table.header if c and fnmatch.fnmatchcase(fold(c), fold(name))]
+            if _is_pattern(name) and matches:
+                names += [match for match in matches if fold(match) not in taken]
+            else:
+                names.append(name)
+        if not names:
+            raise JaxpopError(
+                f"{table.source} has no column left for counts. Check count (--count)."
+            )
+        return list(dict.fromkeys(names))
 
 
 def _matching(column: Column, wanted: Any) -> np.ndarray:
@@ -88,23 +87,62 @@ def _matching(column: Column, wanted: Any) -> np.ndarray:
     return hits[column.codes]
 
 
-def _wide_times(
-    columns: list[Column], numbers: NumberReader, date_order: str | None
-) -> tuple[np.ndarray, bool]:
-    """The time in each count column's name: a number or a date, or a number inside other text."""
-    names = [column.name for column in columns]
-    inner = [re.findall(r"\d+(?:[.,]\d+)?", name) for name in names]
-    if not all(map(_is_number, names)) and all(len(found) == 1 for found in inner):
-        names = [found[0] for found in inner]
-    header = Column(
-        columns[0].source, "the header", names, np.arange(len(names)), np.ones(len(names), int)
-    )
-    times, dated = _clock(
-        header,
-        NumberReader([header], None, ()) if not looks_like_date(names[0]) else numbers,
-        date_order,
-    )
-    return times, dated
+def _row_times(
+    clocks: list[Column],
+    counted: list[Column],
+    opening: Column | None,
+    numbers: NumberReader,
+    date_order: str | None,
+) -> tuple[np.ndarray, bool, _Placed]:
+    """Each count's time since `opening`, whether they were dates, and their columns."""
+    placed: _Placed = []
+    if clocks:
+        clock = joined_dates(*clocks) if len(clocks) == 3 else clocks[0]
+        times, dated = read_times(clock, numbers, "ymd" if len(clocks) == 3 else date_order)
+        times, placed = times[:, None], [(clock, times)]
+    else:
+        times, dated = times_in_names(counted, numbers, date_order)
+    if opening is not None:
+        zero, zero_dated = read_times(opening, numbers, date_order)
+        if zero_dated != dated:
+            raise JaxpopError("origin and time must both be dates, or both be numbers.")
+        times, placed = times - zero[:, None], [*placed, (opening, zero)]
+    return np.broadcast_to(times, (len(counted[0].codes), len(counted))), dated, placed
+
+
+def _opening(table: Table, origin: str | None) -> Column | None:
+    """The column of each row's time zero. A date stands for a column that repeats it."""
+    if origin is None:
+        return None
+    if looks_like_date(origin):
+        return Column(table.source, "origin", [origin], np.zeros_like(table.numbers), table.numbers)
+    return table.column(origin)
+
+
+def _placed_rows(placed: _Placed, values: np.ndarray) -> np.ndarray:
+    """The rows that have a time and a unit. One that lacks either may hold no count."""
+    keep, counted = np.ones(len(values), bool), ~np.isnan(values).all(axis=1)
+    for column, entries in placed:
+        blank = np.isnan(entries) if entries.dtype.kind == "f" else entries == ""
+        for row in np.flatnonzero(blank & counted)[:1]:
+            raise JaxpopError(
+                f"{column.source}, row {column.rows[row]}, column {column.name!r} is empty, but "
+                "the row holds a count. Fill it in, or remove the row."
+            )
+        keep &= ~blank
+    if not counted.any():
+        raise JaxpopError("The count columns hold no number. Check count (--count).")
+    return keep
+
+
+def _variables(count: Any, names: list[str]) -> dict[str, str]:
+    """The column behind each variable of a long table."""
+    variables = list(count) if isinstance(count, Mapping) else names
+    if isinstance(count, str) and not _is_pattern(count):
+        variables = ["count"]
+    if len(variables) != len(names):
+        raise JaxpopError("Each variable in count must name its own single column.")
+    return dict(zip(variables, names, strict=True))
 
 
 def read_counts(
@@ -151,142 +189,36 @@ def read_counts(
     require_choice("wide", wide, (None, "units", "times"))
     require_choice("duplicates", duplicates, ("refuse", "sum", "mean"))
     require_choice("time_unit", time_unit, DAYS_IN)
-    clock_names, unit_names = (
-        [str(n) for n in _listed(time)],
-        list(dict.fromkeys(map(str, _listed(unit)))),
-    )
-    patterns = [
-        str(name) for name in (count.values() if isinstance(count, Mapping) else _listed(count))
-    ]
-    if len(clock_names) not in ((0,) if wide == "times" else (1, 3)) or not (
-        patterns or wide == "times"
-    ):
-        raise JaxpopError(
-            "Name the time and count columns (--time, --count). time is one column, or year, "
-            "month and day, and is left out only when each count column is a time (--wide times)."
-        )
     origin_names = [] if origin is None or looks_like_date(origin) else [origin]
-    wanted = [
-        *clock_names,
-        *unit_names,
-        *origin_names,
-        *(where or {}),
-        *(n for n in patterns if not _is_pattern(n)),
-    ]
-    grid = read_grid(source, {fold(base_name(name)) for name in wanted}, sheet, encoding, separator)
-    table = Table(grid, wanted)
+    roles = _Roles.of(time, count, unit, [*origin_names, *(where or {})], wide)
+    sought = {fold(base_name(name)) for name in roles.required}
+    grid = read_grid(source, sought, sheet, encoding, separator)
+    table = Table(grid, roles.required)
     for name, value in (where or {}).items():
         table.keep(_matching(table.column(name), value))
 
-    others = {fold(name) for name in (*clock_names, *unit_names, *origin_names, *(where or {}))}
-    count_names = [
-        n for n in _expand(table, patterns or ["*"]) if n in patterns or fold(n) not in others
-    ]
-    if not count_names:
-        raise JaxpopError(f"{table.source} has no column left for counts. Check count (--count).")
-    unused = [
-        name
-        for name in table.header
-        if name and fold(name) not in others | set(map(fold, count_names))
-    ]
+    names = roles.count_names(table)
     counted, clocks, described = (
-        [table.column(n) for n in names] for names in (count_names, clock_names, unit_names)
+        [table.column(name) for name in each] for each in (names, roles.clocks, roles.units)
     )
-    numbers = _number_reader(table, [*clocks, *counted], described, decimal, _listed(missing))
+    numbers = number_reader(table, [*clocks, *counted], described, decimal, _listed(missing))
     values = np.column_stack([numbers.counts(column, allow_negative) for column in counted])
-    labels = {column.name: _labels(column, numbers) for column in described}
-    if grid.guessed_encoding and not all(
-        text.isascii() for column in described for text in column.texts
-    ):
+    labels = {column.name: read_labels(column, numbers) for column in described}
+    if grid.guessed_encoding and not all("".join(column.texts).isascii() for column in described):
         warn(
             f"{table.source} is not UTF-8, and was read as {grid.guessed_encoding}. If labels "
             "look wrong, set encoding (--encoding)."
         )
 
-    if wide == "times":
-        times, dated = _wide_times(counted, numbers, date_order)
-        times = np.broadcast_to(times, values.shape)
-    else:
-        clocks = [joined_dates(*clocks)] if len(clocks) == 3 else clocks
-        times, dated = _clock(clocks[0], numbers, "ymd" if len(clock_names) == 3 else date_order)
-        times = np.broadcast_to(times[:, None], values.shape)
-    placed = [(column, labels[column.name]) for column in described] + [
-        (c, times[:, 0]) for c in clocks
-    ]
-    if origin is not None:
-        given = Column(table.source, "origin", [origin], np.zeros(len(values), int), table.numbers)
-        opening = table.column(origin) if origin_names else given
-        zero, zero_dated = _clock(opening, numbers, date_order)
-        if zero_dated != dated:
-            raise JaxpopError("origin and time must both be dates, or both be numbers.")
-        times, placed = times - zero[:, None], [*placed, (opening, zero)]
-    rows = _placed_rows(placed, values)
-    times, values, labels = (
-        times[rows],
-        values[rows],
-        {name: column[rows] for name, column in labels.items()},
-    )
+    times, dated, placed = _row_times(clocks, counted, _opening(table, origin), numbers, date_order)
+    rows = _placed_rows([(column, labels[column.name]) for column in described] + placed, values)
+    times, labels = times[rows], {name: column[rows] for name, column in labels.items()}
     if dated:
         times = (times - (times.min() if origin is None else 0)) / DAYS_IN[time_unit]
-
-    row_numbers = table.numbers[rows]
-    variables = list(count) if isinstance(count, Mapping) else count_names
-    if wide or (isinstance(count, str) and not _is_pattern(count)):
-        variables = ["count"]
+    records = Records(times, values[rows], labels, table.numbers[rows])
     if wide:
-        n = len(counted)
-        labels = {name: np.repeat(column, n) for name, column in labels.items()}
-        labels |= {"series": np.tile(count_names, len(values))} if wide == "units" else {}
-        values, row_numbers, count_names = (
-            values.reshape(-1, 1),
-            np.repeat(row_numbers, n),
-            [", ".join(count_names[:3])],
-        )
-    elif len(variables) != len(counted):
-        raise JaxpopError("Each variable in count must name its own single column.")
-    columns = dict(zip(variables, count_names, strict=True))
-    return assemble(
-        table.source,
-        times.ravel() if wide else times[:, 0],
-        values,
-        labels,
-        row_numbers,
-        columns,
-        duplicates,
-        unused,
-    )
-
-
-def _number_reader(
-    table: Table,
-    measured: list[Column],
-    described: list[Column],
-    decimal: str | None,
-    missing: list,
-) -> NumberReader:
-    grid = table.grid
-    # Only text can hide thousands separators. A comma-separated file has decimal points, unless
-    # some quoted number shows otherwise.
-    commas = any("," in text and _is_number(text) for column in measured for text in column.texts)
-    if decimal is None and not commas and (grid.typed or grid.separator == ","):
-        decimal = "."
-    numeric = [
-        column for column in described if all(_is_number(text) for text in column.texts if text)
-    ]
-    return NumberReader([*measured, *numeric], decimal, missing)
-
-
-def _placed_rows(placed: list[tuple[Column, np.ndarray]], values: np.ndarray) -> np.ndarray:
-    """The rows that have a time and a unit. One that lacks either may hold no count."""
-    keep, counted = np.ones(len(values), bool), ~np.isnan(values).all(axis=1)
-    for column, entries in placed:
-        blank = np.isnan(entries) if entries.dtype.kind == "f" else entries == ""
-        for row in np.flatnonzero(blank & counted)[:1]:
-            raise JaxpopError(
-                f"{column.source}, row {column.rows[row]}, column {column.name!r} is empty, but "
-                "the row holds a count. Fill it in, or remove the row."
-            )
-        keep &= ~blank
-    if not counted.any():
-        raise JaxpopError("The count columns hold no number. Check count (--count).")
-    return keep
+        records = records.stacked(names if wide == "units" else None)
+    columns = {"count": ", ".join(names[:3])} if wide else _variables(count, names)
+    used = set(map(fold, roles.not_counts + names))
+    unused = [name for name in table.header if name and fold(name) not in used]
+    return assemble(table.source, records, columns, duplicates, unused)

@@ -1,5 +1,7 @@
 """Gathering a long list of records into each unit's series."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing
@@ -8,23 +10,38 @@ from jaxpop.data.counts import Counts
 _MOST_PADDED = 200_000_000
 
 
+class Records(NamedTuple):
+    """A table's rows. `times` and `values` have a column for each count column."""
+
+    times: np.ndarray
+    values: np.ndarray
+    labels: dict[str, np.ndarray]
+    rows: np.ndarray  # the file's own row numbers, for messages
+
+    def stacked(self, series: list[str] | None) -> "Records":
+        """A wide table made long, with each column's name in `series` as one more label."""
+        n_rows, n_columns = self.values.shape
+        labels = {name: np.repeat(column, n_columns) for name, column in self.labels.items()}
+        labels |= {"series": np.tile(series, n_rows)} if series else {}
+        return Records(
+            self.times.reshape(-1, 1),
+            self.values.reshape(-1, 1),
+            labels,
+            np.repeat(self.rows, n_columns),
+        )
+
+
 def assemble(
-    source: str,
-    times: np.ndarray,
-    values: np.ndarray,
-    labels: dict[str, np.ndarray],
-    rows: np.ndarray,
-    columns: dict[str, str],
-    duplicates: str,
-    unused: list[str],
+    source: str, records: Records, columns: dict[str, str], duplicates: str, unused: list[str]
 ) -> Counts:
     """Counts from long records, with units in sorted order."""
+    labels = records.labels
     ranks = [
         np.unique(np.char.lower(c) if c.dtype.kind == "U" else c, return_inverse=True)[1]
         for c in labels.values()
     ]
-    order = np.lexsort([times, *ranks[::-1]])
-    times, values, rows = times[order], values[order], rows[order]
+    order = np.lexsort([records.times[:, 0], *ranks[::-1]])
+    times, values, rows = records.times[order, 0], records.values[order], records.rows[order]
     new_unit = np.append(
         True,
         np.any([np.diff(rank[order]) != 0 for rank in ranks] or [np.zeros(len(times) - 1)], axis=0),

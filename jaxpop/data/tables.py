@@ -32,8 +32,7 @@ _MARKS = (
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Rows of cells. `typed` means that numbers were stored as such, and so have a decimal
-    point."""
+    """Rows of cells. `typed` means that numbers were stored as such, with decimal points."""
 
     source: str
     rows: list[list[str]]

@@ -109,8 +109,7 @@ def _laplace(target: Callable[[jax.Array], jax.Array], size: int) -> tuple[jax.A
 def _steer(
     stream: Stream, target: Callable[[jax.Array], jax.Array], size: int, defensive: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Draw `z` near the mode of `target`, with the log ratio of a standard Normal to the
-    proposal."""
+    """Draw `z` near the mode of `target`, with log(standard Normal / proposal) there."""
     mode, precision = _laplace(target, size)
     factor, noise = _cholesky(precision), stream.normal(jnp.arange(size))
     z = jnp.where(defensive, noise, mode + _solve_upper(factor, noise))

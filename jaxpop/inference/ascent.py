@@ -141,10 +141,8 @@ def gradient_ascent(
             score: Any = functools.partial(_tractable_score, model, data, series, steps)
         else:
             method = fitting_filter(model, data, n_particles, "bootstrap", n_particles)
-            target, score = (
-                dataclasses.replace(method, differentiable=True),
-                ParticleScore(job, method, series, 8),
-            )
+            target = dataclasses.replace(method, differentiable=True)
+            score = ParticleScore(job, method, series, 8)
         schedule = optax.cosine_decay_schedule(learning_rate, n_iterations, alpha=1e-3, exponent=2)
 
         def begin() -> RunState:

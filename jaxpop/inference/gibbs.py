@@ -106,10 +106,8 @@ class _Sweep:
         later = centre + sd * noise
         correction = norm.logpdf(hidden[1:], centre, sd) - norm.logpdf(later, centre, sd)
         if not self.bridge:
-            later, correction = (
-                jnp.where(last, later, hidden[1:] + 2 * sd * noise),
-                jnp.where(last, correction, 0),
-            )
+            later = jnp.where(last, later, hidden[1:] + 2 * sd * noise)
+            correction = jnp.where(last, correction, 0)
         # The start is proposed from its prior, which then cancels.
         opening = each_path(
             lambda p, lane, t, first: model.start(

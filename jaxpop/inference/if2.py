@@ -38,8 +38,7 @@ def iterate(
     fixed: dict,
     sds: jax.Array,
 ) -> tuple:
-    """One pass of each start's swarm. `sds` holds a row for a unit's start and one for each
-    count."""
+    """One pass of each swarm. `sds` has a row for a unit's start and one for each count."""
 
     def perturb(stream: Stream, u: jax.Array, index: jax.Array | None) -> jax.Array:
         noise = stream.normal(jnp.arange(u.size).reshape(u.shape))

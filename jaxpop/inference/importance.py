@@ -28,8 +28,7 @@ def log_mean(log_values: np.ndarray, axis: int | None = None) -> Any:
 
 
 def evidence_of(log_estimates: np.ndarray) -> tuple[dict[str, Any], list[str]]:
-    """A Fit's evidence fields from independent unbiased estimates, and a warning if they
-    scatter."""
+    """A Fit's evidence from independent unbiased estimates, and a warning if they scatter."""
     centre = float(log_mean(log_estimates))
     error = float(np.std(np.exp(log_estimates - centre), ddof=1) / np.sqrt(len(log_estimates)))
     troubles = []

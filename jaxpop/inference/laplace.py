@@ -118,11 +118,9 @@ def find_mode(
 ) -> Laplace:
     posterior = posterior.with_steps(steps or int(posterior.steps))
     while True:
-        peak, searched_with, needed = (
-            _best_mode(stream, posterior, data),
-            int(posterior.steps),
-            None,
-        )
+        peak = _best_mode(stream, posterior, data)
+        searched_with = int(posterior.steps)
+        needed = None
         if peak:
             needed = _fewest_steps(posterior, *peak) if takes_fixed_steps(posterior.model) else 1
             if steps or (needed and needed <= 3 * searched_with):
@@ -140,8 +138,7 @@ def find_mode(
 def scattered_starts(
     stream: Stream, posterior: Posterior, found: Laplace, n: int
 ) -> tuple[np.ndarray, ...]:
-    """Draws from the approximation, pulled in where it misleads, with log densities and
-    gradients."""
+    """Laplace draws, pulled in where they mislead, with log densities and gradients."""
     posterior, size = posterior.with_steps(found.steps), len(found.mode)
     least, points = evaluate(posterior, found.mode)[0] - 10 - 2 * size, []
     for offset in stream.numpy().normal(size=(n, size)) @ found.factor.T:

@@ -87,10 +87,8 @@ def _rewhiten(factor: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.nd
         values, axes = np.linalg.eigh(matrix)
         return (axes * np.maximum(values, 1e-12) ** exponent) @ axes.T
 
-    draws, root = (
-        covariance(np.linalg.solve(factor, u.T).T),
-        power(covariance(gradients @ factor), 0.5),
-    )
+    draws = covariance(np.linalg.solve(factor, u.T).T)
+    root = power(covariance(gradients @ factor), 0.5)
     return factor @ np.linalg.solve(root, power(root @ draws @ root, 0.25))
 
 

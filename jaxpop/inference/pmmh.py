@@ -34,8 +34,7 @@ _AIMED_VARIANCE = 1.2  # near the optimum of Doucet, Pitt, Deligiannidis and Koh
 
 
 def _locate(job: Job, posterior: ParticlePosterior, tune: bool) -> tuple:
-    """The posterior with its particle count settled, good points best first, and the noise
-    there."""
+    """The posterior with its particles settled, good points best first, and their noise."""
     calls = itertools.count()
 
     def score(points: np.ndarray, rivals: Any = -np.inf) -> np.ndarray:

@@ -80,11 +80,9 @@ class Posterior:
         cls, model: Model, priors: Mapping[str, Any], data: Counts, likelihood: str
     ) -> "Posterior":
         require_choice("likelihood", likelihood, ("auto", "joint", "filter"))
-        series, space, traits = (
-            series_of(model, data),
-            Space.build(model, priors, data),
-            model.traits,
-        )
+        series = series_of(model, data)
+        space = Space.build(model, priors, data)
+        traits = model.traits
         if traits.deterministic:
             likelihood = "exact"
             if traits.discrete_starts:

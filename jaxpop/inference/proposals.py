@@ -31,8 +31,7 @@ class Mover(NamedTuple):
         return -(FREEDOM + len(u)) / 2 * jnp.log1p(distance / FREEDOM)
 
     def propose(self, stream: Stream, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """A new point, the log of the uniform that its log posterior ratio must beat, and its
-        kind."""
+        """A new point, the bar that its log posterior ratio must beat, and its kind."""
         normals = stream.normal(jnp.arange(len(u) + FREEDOM))
         choice, bar = stream.uniforms(0, 1)
         jumps, move = choice < self.jump_share, self.factor @ normals[FREEDOM:]

@@ -1,5 +1,4 @@
-"""Plots. Each draws on the `ax` or `axes` that it is given, or else on new ones, and returns
-them."""
+"""Plots. Each draws on the `ax` or `axes` that it is given, or new ones, and returns them."""
 
 from jaxpop.plots.diagnostics import calibration, closure, pairs, residuals, simulators, traces
 from jaxpop.plots.estimates import (

@@ -82,8 +82,7 @@ def outcomes(result: Any, outcome: str = "peak_size", ax: Axes | None = None) ->
 
 
 def posterior(fit: Fit, priors: Mapping[str, Any] | None = None, axes: Any = None) -> np.ndarray:
-    """The posterior of each parameter (of each intercept, for effects), against its prior if
-    given."""
+    """The posterior of each parameter or intercept, against its prior if given."""
     columns = {
         key: table
         for key, table in fit.columns().items()
