@@ -222,14 +222,10 @@ def posteriors() -> Iterator[Row]:
                 both,
             )
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1.0)) | {"K": 1}
-    fit = jp.pmmh(KEY, jp.catalog.gompertz(), priors, _pomp_data("gompertz", "Y"))
-    yield row(
-        "Gompertz, `pmmh`",
-        fit,
-        np.array([0.052, 0.081, 0.114]),
-        np.array([0.031, 0.017, 0.014]),
-        fit.summary(),
-    )
+    data = _pomp_data("gompertz", "Y")
+    fit = jp.pmmh(KEY, jp.catalog.gompertz(), priors, data)
+    means, sds = oracles.gompertz_posterior(data.values["count"][0])
+    yield row("Gompertz, `pmmh`, against quadrature", fit, means, sds, fit.summary())
     prey = jp.read_counts(
         data_file("lotka_volterra/LVpreyNoise10.csv"), "time", {"prey": "x1"}, allow_negative=True
     )

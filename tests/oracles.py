@@ -65,6 +65,22 @@ def gompertz_kalman(y, r, sigma, tau):
     return log_likelihood, gain @ logs[seen], np.sqrt(np.diag(prior - gain @ prior[seen]))
 
 
+def gompertz_posterior(y):
+    """The means and sds of r, sigma and tau under Uniform(0.01, 1) priors, by quadrature."""
+    rates = 0.01 + (np.arange(400) + 0.5) * 0.99 / 400
+    noises = 0.01 + (np.arange(60) + 0.5) * 0.004  # there is no mass beyond 0.25
+    grids = r, sigma, tau = np.meshgrid(rates, noises, noises)
+    mean = variance = log_likelihood = 0
+    for seen in np.log(y):
+        mean, variance = np.exp(-r) * mean, np.exp(-2 * r) * variance + sigma**2
+        total = variance + tau**2
+        log_likelihood -= (np.log(total) + (seen - mean) ** 2 / total) / 2
+        mean, variance = mean + variance / total * (seen - mean), variance * tau**2 / total
+    weights = np.exp(log_likelihood - log_likelihood.max())
+    means, squares = (np.array([np.average(x**k, weights=weights) for x in grids]) for k in (1, 2))
+    return means, np.sqrt(squares - means**2)
+
+
 def map_quadrature(counts, start, log_next, sigma, phi=1.0):
     """The exact log-likelihood of a log-normal map with Poisson counts, the first at the start."""
     total = stats.poisson.logpmf(counts[0], phi * start)

@@ -3,7 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import MUSTARD, SERIES_A, assert_posterior, grid_posterior, immigration_death_forward
+from oracles import (
+    MUSTARD,
+    SERIES_A,
+    assert_posterior,
+    gompertz_posterior,
+    grid_posterior,
+    immigration_death_forward,
+)
 from scipy import stats
 
 import jaxpop as jp
@@ -154,13 +161,10 @@ def test_mustard_aphids_under_vague_priors(key):
 
 def test_gompertz_reference_posterior(key, shared):
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1.0)) | {"K": 1}
-    fit = jp.pmmh(
-        key, jp.catalog.gompertz(), priors, jp.read_counts(shared("pomp/gompertz.csv"), "time", "Y")
-    )
-    assert (
-        np.abs(fit.summary()["mean"] - [0.052, 0.081, 0.114])
-        < 0.2 * np.array([0.031, 0.017, 0.014])
-    ).all()
+    data = jp.read_counts(shared("pomp/gompertz.csv"), "time", "Y")
+    means, sds = gompertz_posterior(data.values["count"][0])
+    assert (np.abs(means - [0.052, 0.081, 0.114]) < 0.1 * sds).all()  # the chain of pomp's authors
+    assert_posterior(jp.pmmh(key, jp.catalog.gompertz(), priors, data), means, sds)
 
 
 def still(observe, initial="theta"):

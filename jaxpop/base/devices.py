@@ -189,7 +189,7 @@ def once(value: jax.Array) -> jax.Array:
     """
     if jax.__version_info__ >= (0, 11):
         return jax.lax.optimization_barrier(value)
-    return value / jax.lax.optimization_barrier(jnp.ones_like(value))
+    return jax.lax.div(value, jax.lax.optimization_barrier(jnp.ones_like(value)))
 
 
 def as_one_kernel(loop: Callable[[], Any]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import once
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.model.covariate import values_at
 from jaxpop.model.model import Model
@@ -144,7 +145,7 @@ def guided_move(
     t = schedule.origin + (last - 1) * process.dt
     pinned, steered = guidable_states(model)
     # The defensive particles are evenly spaced from a random start, so their number hardly varies.
-    defensive = (jnp.arange(n, dtype=jnp.uint32) + stream.bits(0)[0]) % _DEFENSIVE_EVERY == 0
+    defensive = (jnp.arange(n, dtype=jnp.uint32) + once(stream.bits(0)[0])) % _DEFENSIVE_EVERY == 0
 
     def automatic(p: Params, stream: Stream, x: State, defensive: jax.Array) -> tuple:
         laws = process.laws(x, p, t)

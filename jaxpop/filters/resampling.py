@@ -7,6 +7,7 @@ scatter and one running sum turn those into ancestors, with no search.
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import once
 from jaxpop.random.streams import Stream
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
@@ -67,9 +68,10 @@ def resample(stream: Stream, weights: jax.Array, scheme: str = "systematic") -> 
         whole = running_sum(expected.astype(jnp.int32))
         rest = jnp.where(whole[-1] < n, expected % 1, 1)
         ends = whole + _random_points(stream, _cumulative(rest), jnp.maximum(n - whole[-1], 0))
+    elif scheme == "stratified":
+        ends = _spread_points(_cumulative(weights), stream.uniforms(jnp.arange(n))[0])
     else:
-        counter = 0 if scheme == "systematic" else jnp.arange(n)
-        ends = _spread_points(_cumulative(weights), stream.uniforms(counter)[0])
+        ends = _spread_points(_cumulative(weights), once(stream.uniforms()[0]))
     marks = jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
     return jnp.minimum(running_sum(marks), n - 1)
 

@@ -70,7 +70,7 @@ class DiscreteProcess(Process):
     ) -> State:
         def step(number: jax.Array, x: State) -> State:
             t = origin + number * self.dt
-            return each_path(lambda p, s, x: self.move(s.fold(number), x, p, t), p, stream, x)
+            return each_path(lambda p, s, x: self.move(s, x, p, t), p, stream.fold(number), x)
 
         return jax.lax.fori_loop(first, last, step, x)
 

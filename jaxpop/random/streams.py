@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.devices import float_type
+from jaxpop.base.devices import float_type, once
 from jaxpop.base.errors import JaxpopError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -72,7 +72,8 @@ class Stream(NamedTuple):
         Children's keys are consecutive, as the generator's authors intend them to be, so a whole
         ensemble's streams cost one hash.
         """
-        key0, key1 = self.bits(0, _FOLD)
+        hashed = Stream(*self.bits(0, _FOLD))
+        key0, key1 = hashed if isinstance(index, int) else hashed._ready_to_share()
         return Stream(*jnp.broadcast_arrays(key0, key1 + jnp.asarray(index).astype(np.uint32)))
 
     def child(self, index: int) -> "Stream":
@@ -85,7 +86,16 @@ class Stream(NamedTuple):
 
     def bits(self, counter: ArrayLike, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
         words = [jnp.asarray(word).astype(np.uint32) for word in (counter, slot)]
-        return threefry(*jnp.broadcast_arrays(self.key0, self.key1, *words))
+        keys = self._ready_to_share() if any(word.size > 1 for word in words) else self
+        return threefry(*jnp.broadcast_arrays(*keys, *words))
+
+    def _ready_to_share(self) -> "Stream":
+        """Keep the hashes behind a single stream out of the loop over the lanes that share it.
+
+        LLVM's vectoriser, as of JAX 0.10, can take exponential time over a hash that is the same
+        in every lane, and compiling then never ends.
+        """
+        return self if self.key0.ndim else Stream(once(self.key0), once(self.key1))
 
     def uniforms(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
         """Two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""
