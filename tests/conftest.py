@@ -7,6 +7,8 @@ import pytest
 
 matplotlib.use("Agg")
 os.environ["JAXPOP_CACHE"] = "off"
+# Workers inherit this. Their BLAS threads would otherwise spin on one another's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SHARED = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
 

@@ -95,7 +95,7 @@ class Stream(NamedTuple):
         LLVM's vectoriser, as of JAX 0.10, can take exponential time over a hash that is the same
         in every lane, and compiling then never ends.
         """
-        return self if self.key0.ndim else Stream(once(self.key0), once(self.key1))
+        return Stream(once(self.key0), once(self.key1)) if self.key0.size == 1 else self
 
     def uniforms(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
         """Two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""
