@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ matplotlib.use("Agg")
 os.environ["JAXPOP_CACHE"] = "off"
 # Workers inherit this. Their BLAS threads would otherwise spin on one another's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)  # tracing makes many objects and little garbage
 
 SHARED = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
 

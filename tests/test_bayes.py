@@ -148,6 +148,7 @@ def test_logistic_growth_matches_quadrature(key, method, n):
         assert_evidence(fit, evidence)
 
 
+@pytest.mark.slow
 def test_mustard_aphids_under_vague_priors(key):
     model, data = jp.catalog.mustard("stops"), jp.Counts({"count": SERIES_A}, np.arange(11))
     evidence, means, sds = MUSTARD["A", "stops"]
@@ -159,6 +160,7 @@ def test_mustard_aphids_under_vague_priors(key):
     assert jp.predict(key, model, sequential).coverage(0.95) == 1
 
 
+@pytest.mark.slow
 def test_gompertz_reference_posterior(key, shared):
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1.0)) | {"K": 1}
     data = jp.read_counts(shared("pomp/gompertz.csv"), "time", "Y")
@@ -260,6 +262,7 @@ def test_bad_priors_and_impossible_counts_are_refused(key):
     ],
     ids=["nuts", "pmmh", "smc2"],
 )
+@pytest.mark.slow
 def test_calibration_ranks_are_uniform(key, method, options):
     model = ARRIVALS.replace(initial={"N": 40})
     priors = {"alpha": dist.LogNormal(jnp.log(30.0), 0.5), "mu": 0.5}

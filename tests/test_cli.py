@@ -108,6 +108,7 @@ def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_pat
 
 
 @pytest.mark.parametrize("name", cli.MODELS)
+@pytest.mark.slow
 def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
     options = cli.build_parser().parse_args(
         ["fit", trial, *DATA, "--where", "spray==1+1", "--model", name]
@@ -132,6 +133,7 @@ def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
         ("gradient-ascent", ["n_iterations=200"]),
     ],
 )
+@pytest.mark.slow
 def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
     monkeypatch.chdir(tmp_path)
     weeks = np.arange(8)
@@ -158,6 +160,7 @@ def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
     ) == pytest.approx(100, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_is_simulated_and_prints_a_bayes_factor(tmp_path, capsys):
     assert cli.main(["demo", "--quick", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
@@ -168,6 +171,7 @@ def test_the_demo_says_that_it_is_simulated_and_prints_a_bayes_factor(tmp_path, 
     }
 
 
+@pytest.mark.slow
 def test_the_blowfly_demo_compares_models_on_the_same_counts(published_data, tmp_path):
     assert cli.main(["demo", "blowfly", "--quick", "--out", str(tmp_path)]) == 0
     whole, later = (

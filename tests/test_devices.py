@@ -50,7 +50,9 @@ def on_one_device():
     return result_of(python(SCRIPT, 1))
 
 
-@pytest.mark.parametrize("layout", [2, 8, "two hosts"])
+@pytest.mark.parametrize(
+    "layout", [2, *(pytest.param(each, marks=pytest.mark.slow) for each in (8, "two hosts"))]
+)
 def test_results_do_not_depend_on_the_devices(on_one_device, layout):
     if layout == "two hosts":
         if not socket.gethostbyname(socket.gethostname()).startswith("127."):

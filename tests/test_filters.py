@@ -145,6 +145,7 @@ def test_gompertz_against_kalman(key, gompertz_data, proposal):
     assert_mean(run.mean["N"][:, -1], np.exp(mean[-1] + sd[-1] ** 2 / 2))
 
 
+@pytest.mark.filterwarnings("ignore:The filter collapsed")
 def test_guiding_two_states_of_other_families(key):
     step = jp.Map(
         lambda x, p, t: {
@@ -165,7 +166,7 @@ def test_guiding_two_states_of_other_families(key):
         jp.Counts({"sum": [6.0], "k": [95]}, [1]),
         500,
         proposal="guided",
-        n_replicates=40,
+        n_replicates=2000,  # the guide is poor on this curved ridge, so rare weights are large
     )
     grid = np.linspace(0, 15, 3001)
     exact = np.trapezoid(
@@ -309,6 +310,7 @@ def test_pomp_references(key, shared):
 
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
+@pytest.mark.slow
 def test_delay_model_reference(key, shared):
     table = pd.read_csv(shared("pomp/blowflies.csv"))
     model = jp.catalog.nicholson(np.interp(np.arange(15), table["day"], table["y"]))

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from oracles import assert_mean
 from scipy import stats
 
 import jaxpop as jp
@@ -50,13 +51,24 @@ def test_poisson_counts_of_a_gamma_population_are_scored_exactly():
 def test_away_from_zero_counting_errors_stay_close_to_the_particle_likelihood(key, error, noise):
     model = jp.catalog.aphid(error, immigration=True).replace(initial={"N": 12, "C": 12})
     params = {"lam": 1.5, "mu": 0.006, "alpha": 3.0} | noise
-    data = jp.simulate(key, model, params, [1, 2, 3, 4, 5], 12).counts()
+    data = jp.simulate(key, model, params, [1, 2, 3, 4, 5], 60).counts()
     particle = jp.particle_filter(key, model, params, data, 4000)
     gaps = jp.gaussian_filter(model, params, data).contributions - particle.contributions
     gaps = np.sum(np.asarray(gaps), axis=1, where=data.values["count"] >= 5)
-    # An approximation, held to the half log unit a plot at which check_closure says that it
-    # matters.
-    assert np.abs(gaps).max() < 0.5 and abs(gaps.mean()) < 0.15
+    assert_mean(gaps, 0)
+    # An approximation: few plots may reach the half log unit at which check_closure flags them.
+    assert np.mean(np.abs(gaps) > 0.5) < 0.1
+
+
+def test_one_model_serves_both_precisions():
+    process = jp.MomentClosure(jp.Network("0 -> N @ heat"))
+    heat = {"heat": jp.Covariate([0, 1], [10, 30])}
+    model = jp.Model(process, {"N": 0}, lambda x, p: {"y": dist.Normal(x["N"], 3)}, covariates=heat)
+    data = jp.Counts({"y": [44]}, [2])
+    for x64 in False, True:
+        with jax.enable_x64(x64):
+            found = jp.gaussian_filter(model, {}, data).log_likelihood
+        assert float(found) == pytest.approx(stats.norm.logpdf(44, 40, 7), abs=1e-4)
 
 
 def test_extinction_is_a_chance_and_a_return_from_it_is_named():

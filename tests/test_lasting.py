@@ -96,6 +96,7 @@ print(hashlib.sha256(fit.draws["r"].tobytes() + fit.states["N"].tobytes()).hexdi
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     def done():
         with np.load(checkpoint) as file:

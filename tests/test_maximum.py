@@ -22,6 +22,7 @@ def gompertz(shared):
 
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
+@pytest.mark.slow
 def test_the_blowfly_search_climbs_the_ridge(key, published_data):
     data = jp.datasets.blowflies()
     best = jp.if2(key, jp.catalog.hassell(948.0, 2.0), REPORT_BOX, data)
@@ -45,6 +46,7 @@ def test_ricker_maximum_with_hyperbolic_cooling(key, shared):
     assert exact > -137.6 and abs(best.log_likelihood - exact) < 4 * best.standard_error
 
 
+@pytest.mark.slow
 def test_gompertz_maximum_and_profile_match_kalmans(key, gompertz):
     data, exact = gompertz
     assert exact(0.032178, 0.069435, 0.116847) == pytest.approx(37.87797, abs=1e-4)

@@ -24,8 +24,8 @@ UNITS = {
     ("name", "likelihood", "allowed"),
     [
         ("lamesa_weeks_3_to_7", "joint", 0.15),
-        ("simulated_trial", "joint", 0.15),
-        ("lamesa_weeks_3_to_7", "filter", 0.6),
+        pytest.param("simulated_trial", "joint", 0.15, marks=pytest.mark.slow),
+        pytest.param("lamesa_weeks_3_to_7", "filter", 0.6, marks=pytest.mark.slow),
         ("simulated_trial", "filter", 0.25),
     ],
 )
@@ -195,6 +195,7 @@ def assert_agree(one, other):
     assert ((one["sd"] / other["sd"] - 1).abs() < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_the_papers_sampler_and_nuts_agree_and_recover_its_simulation_study(key, six_plots):
     model, priors, data, fit = six_plots
     table, papers = fit.summary(), jp.gibbs(key, model, priors, data, thin=25)
@@ -205,6 +206,7 @@ def test_the_papers_sampler_and_nuts_agree_and_recover_its_simulation_study(key,
     assert (np.abs(gaps) < 0.2 * fit.states["C"].std(axis=(0, 1))).all()
 
 
+@pytest.mark.slow
 def test_the_bridge_is_right_on_close_counts_and_says_when_it_sticks(key, six_plots):
     model, priors, data, _ = six_plots
     with pytest.warns(jp.JaxpopWarning) as caught:
@@ -218,6 +220,7 @@ def test_the_bridge_is_right_on_close_counts_and_says_when_it_sticks(key, six_pl
     )
 
 
+@pytest.mark.slow
 def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots):
     model, priors, data, fit = six_plots
     in_days = jp.nuts(
@@ -233,6 +236,7 @@ def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots
     assert ((table["mean"] - [0.25, 0, 0, 0, 3e-6, 0, 0, 0]).abs() < 3.5 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_users_can_hand_the_model_to_numpyro(key, six_plots):
     model, priors, data, fit = six_plots
     with jax.enable_x64(True):
@@ -273,6 +277,7 @@ def test_outcomes_follow_the_closed_form_curve(key, six_plots):
     np.testing.assert_allclose(extra, finals[[1, 2, 3]] - finals[0], rtol=0.08)
 
 
+@pytest.mark.slow
 def test_the_closure_check_passes_large_counts_and_flags_small_ones(key):
     model = jp.catalog.aphid()
     priors = {"lam": dist.LogNormal(0.0, 0.05), "mu": dist.LogNormal(-4.0, 0.05)}
@@ -282,6 +287,7 @@ def test_the_closure_check_passes_large_counts_and_flags_small_ones(key):
     assert table["matters"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_missing_visits_and_different_dates_for_each_plot(key):
     model = jp.catalog.aphid("poisson", immigration=True)
     truth, rng = {"lam": 1.5, "mu": 0.004, "alpha": 3.0}, np.random.default_rng(0)
@@ -310,6 +316,7 @@ def test_a_count_after_an_exact_zero_is_named(key):
         jp.nuts(key, jp.catalog.aphid(), jp.catalog.aphid_priors(data), data)
 
 
+@pytest.mark.slow
 def test_all_seven_weeks_at_lamesa(key, published_data):
     from jaxpop.cli.demo import lamesa_model
 

@@ -37,13 +37,18 @@ class Covariate:
     def __repr__(self) -> str:
         return f"Covariate({self.times.tolist()}, {self.values.tolist()}, {self.interpolation!r})"
 
+    def _table(self) -> tuple[jax.Array, jax.Array]:
+        # Copies, since JAX 0.10 fails on a 64-bit array that it meets under both precisions.
+        return jnp.asarray(self.times.copy()), jnp.asarray(self.values.copy())
+
     def _rows_until(self, t: ArrayLike) -> jax.Array:
-        return jnp.searchsorted(jnp.asarray(self.times), t, side="right")
+        return jnp.searchsorted(self._table()[0], t, side="right")
 
     def at(self, t: ArrayLike) -> jax.Array:
+        times, values = self._table()
         if self.interpolation == "linear":
-            return jnp.interp(t, self.times, self.values)
-        return jnp.asarray(self.values)[jnp.maximum(self._rows_until(t) - 1, 0)]
+            return jnp.interp(t, times, values)
+        return values[jnp.maximum(self._rows_until(t) - 1, 0)]
 
     def next_time(self, t: ArrayLike) -> jax.Array:
         return jnp.asarray(np.append(self.times, np.inf))[self._rows_until(t)]

@@ -38,8 +38,11 @@ class MomentEquations:
     def __init__(self, network: Network, closure: str | None) -> None:
         self.network, self.closure = network, closure
         self.n = len(network.species)
-        self.upper = np.triu_indices(self.n if closure else 0)
-        self.row = np.zeros((self.n, self.n), int)
+        # JAX 0.10 fails on a 64-bit array that it meets under both precisions.
+        self.upper = tuple(
+            each.astype(np.int32) for each in np.triu_indices(self.n * bool(closure))
+        )
+        self.row = np.zeros((self.n, self.n), np.int32)
         self.row[self.upper] = self.row.T[self.upper] = self.n + np.arange(len(self.upper[0]))
         self.rates = [self._expected(reaction.rate) for reaction in network.reactions]
         self.slopes = {
@@ -113,7 +116,7 @@ class MomentEquations:
 
     def _dense(self, y: jax.Array, rates: list, slopes: dict) -> jax.Array:
         contract = functools.partial(jnp.einsum, precision="highest")
-        changes, stacked = jnp.asarray(self.network.changes, y.dtype), jnp.stack(rates)
+        changes, stacked = self.network.changes.astype(y.dtype), jnp.stack(rates)
         drift = contract("ir,r...->i...", changes, stacked)
         if not self.closure:
             return drift
