@@ -257,12 +257,17 @@ def test_bad_priors_and_impossible_counts_are_refused(key):
     ("method", "options"),
     [
         (jp.nuts, {"n_draws": 100, "n_warmup": 50, "n_chains": 2}),
-        (jp.pmmh, {"n_draws": 400, "n_warmup": 100, "n_chains": 2, "n_particles": 64}),
-        (jp.smc2, {"n_draws": 64, "n_runs": 2, "n_particles": 64}),
+        pytest.param(
+            jp.pmmh,
+            {"n_draws": 400, "n_warmup": 100, "n_chains": 2, "n_particles": 64},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            jp.smc2, {"n_draws": 64, "n_runs": 2, "n_particles": 64}, marks=pytest.mark.slow
+        ),
     ],
     ids=["nuts", "pmmh", "smc2"],
 )
-@pytest.mark.slow
 def test_calibration_ranks_are_uniform(key, method, options):
     model = ARRIVALS.replace(initial={"N": 40})
     priors = {"alpha": dist.LogNormal(jnp.log(30.0), 0.5), "mu": 0.5}
