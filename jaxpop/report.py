@@ -32,11 +32,16 @@ h2 { border-bottom: 1px solid #ccc; margin-top: 2rem; }
 .wide { overflow-x: auto; }
 figure { margin: 1.2rem 0; }
 figcaption { color: #444; font-size: .9rem; }
-img { max-width: 100%; min-width: 30rem; }
+img { max-width: 100%; }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e4e4e4;
          text-align: right; white-space: nowrap; }
 pre { white-space: pre-wrap; font-size: .8rem; }
+@media (max-width: 40rem) {
+  table { font-size: .7rem; }
+  th, td { padding: .15rem .25rem; }
+  figure:has(table) figcaption::after { content: " Wide tables scroll sideways."; }
+}
 """
 
 
@@ -54,6 +59,7 @@ def _block(caption: str, content: Any) -> str:
     """A captioned table, or a figure from its axes or its PNG bytes."""
     if isinstance(content, pd.DataFrame):
         body = content.to_html(index=False, border=0, float_format=short_number)
+        body = body.replace("]:", "]:<wbr>")  # lets an interaction's name fold on a phone
     else:
         image = base64.b64encode(content if isinstance(content, bytes) else png(content)).decode()
         body = f'<img alt="{escape(caption)}" src="data:image/png;base64,{image}">'

@@ -143,8 +143,9 @@ class Counts:
     def __repr__(self) -> str:
         described = f"; units described by {', '.join(self.units)}" if self.units else ""
         return (
-            f"Counts: {self.n_counts} of {', '.join(self.values)} in {self.n_units} unit(s), from "
-            f"time {self.times.min():g} to {self.times.max():g}{described}"
+            f"Counts: {self.n_counts} values of {', '.join(map(repr, self.values))} in "
+            f"{self.n_units} unit(s), from time {self.times.min():g} to {self.times.max():g}"
+            f"{described}"
         )
 
 
