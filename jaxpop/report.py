@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop import plots
-from jaxpop.analysis.checks import residuals
+from jaxpop.analysis.checks import residuals, shared_misfits
 from jaxpop.analysis.predictive import predict
 from jaxpop.base.errors import JaxpopWarning
 from jaxpop.base.files import atomic
@@ -104,7 +104,7 @@ def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, l
             "No." if details else "Not checked.",
             [*details, "Give the model to write_report for predictive checks."],
         ), []
-    fine, keys = not details, jax.random.split(key, 3)
+    keys = jax.random.split(key, 3)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpopWarning)
         data, blocks, times = fit.data, [], None
@@ -119,13 +119,15 @@ def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, l
             blocks.append(_block(caption, plots.predictive(prediction, name)))
         if one_step:
             table = residuals(keys[1], model, fit)
+            details += shared_misfits(table)
             covered, kind = table["covered"].mean(), "one-step predictive intervals"
             caption = "One-step residuals, which are standard Normal if the model is right."
             blocks.append(_block(caption, plots.residuals(table)))
         else:
             at_counts = prediction if times is None else predict(keys[2], model, fit, n=500)
             covered, kind = at_counts.coverage(), "predictive intervals for whole paths"
-    fine &= covered > 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit.settings["scored_counts"]))
+    least = 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit.settings["scored_counts"]))
+    fine = not details and covered > least
     details.append(f"90% {kind} cover {covered:.0%} of the counts.")
     details += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpopWarning)
     return _verdict(

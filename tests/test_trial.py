@@ -8,6 +8,7 @@ from oracles import assert_posterior
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.analysis.checks import shared_misfits
 from jaxpop.cli.main import main
 from jaxpop.inference.posterior import Posterior
 from jaxpop.model.design import Design
@@ -59,6 +60,14 @@ def test_the_command_reproduces_the_reference_posteriors(
     if likelihood == "filter":
         assert fit.diagnostics["squared_residuals"] == pytest.approx(910 if real else 77, abs=1.5)
     assert len(pd.read_csv(tmp_path / "extra_aphids.csv")) == 18
+
+
+def test_a_miss_that_all_plots_share_is_named():
+    residual = np.random.default_rng(0).normal(0, 0.6, 108)
+    table = pd.DataFrame({"variable": "count", "time": np.repeat([2, 3, 4, 5], 27)})
+    assert not shared_misfits(table.assign(residual=residual))
+    [message] = shared_misfits(table.assign(residual=residual + (table["time"] == 4)))
+    assert "are too low for 'count' at time 4. " in message
 
 
 def test_terms_levels_and_slopes():

@@ -66,6 +66,23 @@ def _simulated_counts(rng: np.random.Generator, family: str, predicted: Predicti
     )
 
 
+def shared_misfits(table: pd.DataFrame) -> list[str]:
+    """The times at which the units' `residuals` lean one way, which coverage alone would miss."""
+    groups = table.groupby(["variable", "time"])["residual"].agg(["mean", "size"])
+    bar = -ndtri(0.0005 / len(groups))  # a right model is flagged once in a thousand fits
+    leaning = groups[(groups["size"] > 1) & (groups["mean"].abs() * groups["size"] ** 0.5 > bar)]
+    if leaning.empty:
+        return []
+    places = ", ".join(
+        f"too {'low' if mean > 0 else 'high'} for {name!r} at time {time:g}"
+        for (name, time), mean in leaning["mean"].items()
+    )
+    return [
+        f"Across the units, predictions are {places}. The model misses something that they share, "
+        "such as the weather or the shape of the peak."
+    ]
+
+
 def residuals(
     key: jax.Array, model: Model, fit: Fit, level: float = 0.9, n: int = 200
 ) -> pd.DataFrame:
