@@ -22,8 +22,9 @@ from benchmarks.harness import (
     timed,
 )
 from jaxpop.base.devices import compiled
-from jaxpop.inference.laplace import find_mode
-from jaxpop.inference.posterior import Posterior
+from jaxpop.likelihoods.choice import choose_likelihood
+from jaxpop.methods.posterior import Posterior
+from jaxpop.methods.starts.mode import find_mode
 from jaxpop.model.design import Design
 from jaxpop.random.streams import Stream
 from tests.oracles import map_quadrature
@@ -115,9 +116,10 @@ def plots() -> Iterator[Row]:
         for likelihood in ("filter", "joint"):
             for copies in (1, 10):
                 data = trial.select(np.tile(np.arange(27), copies))
-                posterior = Posterior.build(jp.catalog.aphid(), COTTON_PRIORS, data, likelihood)
+                chosen = choose_likelihood(jp.catalog.aphid(), data, likelihood)
+                posterior = Posterior.build(chosen, COTTON_PRIORS, data)
                 if copies == 1:
-                    mode = find_mode(Stream.from_key(KEY), posterior, data).mode[:38]
+                    mode = find_mode(Stream.from_key(KEY), posterior, data).u[:38]
                 u = np.pad(mode, (0, posterior.space.size - 38))
                 timing = timed(lambda posterior=posterior, u=u: gradients(posterior, u))
                 ratio = timing.run / base.setdefault(likelihood, timing.run)

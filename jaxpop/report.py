@@ -17,10 +17,13 @@ import pandas as pd
 from jaxpop import plots
 from jaxpop.analysis.checks import residuals, shared_misfits
 from jaxpop.analysis.predictive import predict
+from jaxpop.analysis.scoring import predicts_each_count
 from jaxpop.base.errors import JaxpopWarning
 from jaxpop.base.files import atomic
-from jaxpop.inference.fit import Fit, Maximum, short_number
 from jaxpop.model.model import Model
+from jaxpop.priors.describe import describe
+from jaxpop.results.fit import Fit, short_number
+from jaxpop.results.maximum import Maximum
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -108,16 +111,13 @@ def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, l
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpopWarning)
         data, blocks, times = fit.data, [], None
-        one_step = "steps" in fit.diagnostics and not (
-            model.traits.deterministic and model.traits.random_starts
-        )
         if data.times.shape[1] < 30 and hasattr(model.process, "network") and not model.reset:
             times = np.linspace(data.times.min(), data.times.max(), 41)
         prediction = predict(keys[0], model, fit, times, 500)
         for name in data.values:
             caption = f"Paths simulated from each unit's start, against the {name}."
             blocks.append(_block(caption, plots.predictive(prediction, name)))
-        if one_step:
+        if predicts_each_count(model, fit):
             table = residuals(keys[1], model, fit)
             details += shared_misfits(table)
             covered, kind = table["covered"].mean(), "one-step predictive intervals"
@@ -126,7 +126,7 @@ def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, l
         else:
             at_counts = prediction if times is None else predict(keys[2], model, fit, n=500)
             covered, kind = at_counts.coverage(), "predictive intervals for whole paths"
-    least = 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit.settings["scored_counts"]))
+    least = 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit._n_scored))
     fine = not details and covered > least
     details.append(f"90% {kind} cover {covered:.0%} of the counts.")
     details += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpopWarning)
@@ -152,7 +152,8 @@ def write_report(
     """
     with atomic(path, overwrite) as partial:
         data, searched = fit.data, isinstance(fit, Maximum)
-        verdict, predictions = _model_checks(jax.random.key(fit.seed[-1]), model, fit)
+        key = jax.random.key(fit.seed[-1] if len(fit.seed) else 0)
+        verdict, predictions = _model_checks(key, model, fit)
         by = next((name for name, column in data.units.items() if 1 < len(set(column)) <= 6), None)
         estimates = [
             _block(f"Effects on {name}.", plots.effects(fit, name))
@@ -175,9 +176,10 @@ def write_report(
         if 1 < len(fit.columns()) <= 8:
             diagnostics.append(_block("Parameters in pairs.", plots.pairs(fit)))
         record = {
-            name: getattr(fit, name)
+            name: describe(getattr(fit, name))
             for name in ("method", "diagnostics", "settings", "priors", "seed", "versions")
         }
+        record["likelihood"] = fit.likelihood and fit.likelihood.to_record()
         diagnostics.append(
             "<details><summary>Settings, priors and "
             f"versions</summary><pre>{escape(json.dumps(record, indent=1))}</pre></details>"

@@ -1,10 +1,17 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import matplotlib
+import numpy as np
+import numpyro.distributions as dist
 import pytest
+from cases import ARRIVALS, DATA, GOMPERTZ, PRIORS
+from oracles import gompertz_kalman
+
+import jaxpop as jp
 
 matplotlib.use("Agg")
 os.environ["JAXPOP_CACHE"] = "off"
@@ -13,6 +20,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)  # tracing makes many objects and little garbage
 
 SHARED = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+
+def pytest_configure(config):
+    """Have the workers, and the scripts that tests start, share each kernel that one has compiled.
+
+    The folder lasts for one run, unless JAX_COMPILATION_CACHE_DIR names one to keep.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxpop-kernels-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture
@@ -44,8 +65,54 @@ def x64(request):
         yield request.param
 
 
-@pytest.fixture(autouse=True, scope="module")
-def forget_compiled_code():
+@pytest.fixture(autouse=True)
+def forget_compiled_code_between_folders(request, latest_folder):
     # Thousands of live executables would exhaust the process's memory mappings.
-    yield
-    jax.clear_caches()
+    if latest_folder != [request.path.parent]:
+        jax.clear_caches()
+        latest_folder[:] = [request.path.parent]
+
+
+@pytest.fixture(scope="session")
+def latest_folder():
+    return []
+
+
+@pytest.fixture(scope="session")
+def arrivals_fit():
+    return jp.smc2(jax.random.key(0), ARRIVALS, PRIORS, DATA)
+
+
+@pytest.fixture(scope="session")
+def gompertz_data():
+    y = np.array(
+        jp.simulate(
+            jax.random.key(1), jp.catalog.gompertz(), GOMPERTZ, np.arange(1, 31)
+        ).observations["count"][0],
+        float,
+    )
+    y[[6, 7]] = np.nan
+    return y, jp.Counts({"count": y[~np.isnan(y)]}, np.arange(1, 31)[~np.isnan(y)])
+
+
+@pytest.fixture(scope="session")
+def gompertz(shared):
+    data = jp.read_counts(shared("pomp/gompertz.csv"), "time", "Y")
+    return data, lambda r, sigma, tau, K=1: gompertz_kalman(data.values["count"][0], r, sigma, tau)[
+        0
+    ]
+
+
+@pytest.fixture(scope="session")
+def six_plots():
+    """The simulation study of Gillespie and Golightly (2010, section 4.1)."""
+    units = {"Treatment": np.tile([1, 2, 3], 2), "Block": np.repeat([1, 2], 3)}
+    rates = {
+        "lam": 1.75 + 0.35 * (units["Treatment"] == 3),
+        "mu": 0.00095 + 0.0004 * (units["Treatment"] == 2) - 0.0003 * (units["Block"] == 2),
+    }
+    model, key = jp.catalog.aphid(), jax.random.key(0)
+    started = model.replace(initial={"N": dist.Poisson(28), "C": lambda x, p: x["N"]})
+    data = jp.simulate(key, started, rates, [0, 1.14, 2.29, 3.57, 4.57], 6).counts(units=units)
+    priors = dict.fromkeys(["lam", "mu"], jp.Effects("Treatment + Block"))
+    return model, priors, data, jp.nuts(key, model, priors, data)

@@ -1,5 +1,6 @@
 """Answers that owe nothing to jaxpop's algorithms, and checks sized by Monte Carlo error."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -51,6 +52,36 @@ def assert_posterior(fit, means, sds):
     error = 4 / np.sqrt(table["ess"].to_numpy())
     assert (np.abs(table["mean"] - means) < error * np.asarray(sds)).all(), (table, means)
     assert (np.abs(table["sd"] / sds - 1) < error).all(), (table, sds)
+
+
+def assert_evidence(fit, expected):
+    assert abs(fit.log_evidence - expected) < 4 * fit.log_evidence_se < 0.5
+
+
+def assert_near(run, expected, reference_error=0.0):
+    assert abs(run.log_likelihood - expected) < 4 * np.hypot(run.standard_error, reference_error), (
+        run
+    )
+    assert run.standard_error < 0.15
+
+
+def assert_agree(one, other):
+    error = np.sqrt(1 / one["ess"] + 1 / other["ess"])
+    assert ((one["mean"] - other["mean"]).abs() < 4 * error * one["sd"]).all()
+    assert ((one["sd"] / other["sd"] - 1).abs() < 4 * error).all()
+
+
+def rows(data):
+    return data.to_frame().fillna(-1).to_numpy().tolist()
+
+
+def assert_same(one, other):
+    for field in dataclasses.fields(one):
+        first, second = getattr(one, field.name), getattr(other, field.name)
+        if field.name == "data":
+            assert first.to_frame().equals(second.to_frame())
+        else:
+            np.testing.assert_equal(first, second, err_msg=field.name)
 
 
 def gompertz_kalman(y, r, sigma, tau):

@@ -1,37 +1,90 @@
+"""The package's shape: imports point down its layers, and never round in a circle."""
+
 import ast
+import graphlib
 from pathlib import Path
+
+import pytest
 
 import jaxpop
 
 ROOT = Path(jaxpop.__file__).parent
 LAYERS = [
-    {"base"}, {"random"}, {"model", "data"}, {"processes"}, {"filters", "sbml"}, {"inference"},
-    {"analysis"}, {"catalog", "datasets"}, {"plots"}, {"report"}, {"cli", "__main__"},
+    {"base"}, {"random"}, {"model", "data"}, {"processes"}, {"filters", "sbml"}, {"likelihoods"},
+    {"priors"}, {"results"}, {"methods"}, {"analysis"}, {"catalog", "datasets"}, {"plots"},
+    {"report"}, {"cli", "__main__"},
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+FAMILIES = {"mcmc", "smc", "maximum"}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
 def imports(path):
+    """Every name that a file imports, inside functions and `if TYPE_CHECKING` too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
+            assert not node.level, (path, "has a relative import, which these tests cannot follow")
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
+IMPORTS = {module_name(path): list(imports(path)) for path in ROOT.rglob("*.py")}
+FILES = {name: names for name, names in IMPORTS.items() if name != "jaxpop"}
+
+
+def imported_files(names):
+    """`from a import b` reads the file a.b if there is one, and otherwise the file a."""
+    return {name if name in FILES else name.rpartition(".")[0] for name in names} & FILES.keys()
+
+
 def test_imports_point_down_the_layers():
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for name in imports(path):
+    for module, names in FILES.items():
+        own = module.split(".")[1]
+        for name in names:
             parts = name.split(".")
-            assert "_src" not in parts, (path, name)
+            assert "_src" not in parts, (module, name)
             if parts == ["jaxpop"]:
-                assert RANK[own] >= RANK["catalog"], (path, "uses the public API from below it")
+                assert RANK[own] >= RANK["catalog"], (module, "uses the public API from below it")
             elif parts[0] == "jaxpop":
-                assert RANK[parts[1]] <= RANK[own], (path, name)
+                assert RANK[parts[1]] <= RANK[own], (module, name)
                 assert own != "catalog" or parts[1] == "catalog", (
-                    path,
-                    "must use the public API alone",
+                    module,
+                    "must use the public API",
                 )
-            if own in ("random", "processes", "filters"):
-                assert parts[0] not in ("pandas", "tqdm", "matplotlib"), (path, name)
+            if own in ("random", "processes", "filters", "likelihoods", "priors"):
+                assert parts[0] not in ("pandas", "tqdm", "matplotlib"), (module, name)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: imported_files(names) for module, names in FILES.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("jaxpop.data.counts") < order.index("jaxpop.data.read")
+
+    graph["jaxpop.data.counts"] |= imported_files(["jaxpop.data.read.read_counts"])
+    with pytest.raises(graphlib.CycleError):  # so a real one would be found
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_a_family_of_methods_imports_its_own_files():
+    def family(module):
+        return next(
+            (name for name in FAMILIES if module.startswith(f"jaxpop.methods.{name}")), None
+        )
+
+    for module, names in FILES.items():
+        if module.startswith("jaxpop.methods"):
+            for other in imported_files(names):
+                assert family(other) in (None, family(module)), (module, other)
+
+
+def test_the_tests_and_the_map_of_the_code_follow_the_folders():
+    tests = Path(__file__).parent
+    for path in tests.rglob("test_*.py"):
+        assert (ROOT / path.parent.relative_to(tests)).is_dir(), path
+    page = (tests.parent / "docs" / "contributing.md").read_text()
+    for folder in (path.parent for path in ROOT.glob("*/**/__init__.py")):
+        assert f"{folder.name}/`" in page, folder

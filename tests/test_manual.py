@@ -5,8 +5,11 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
+from oracles import assert_posterior, grid_posterior
+from scipy import stats
 
 import jaxpop as jp
 
@@ -30,18 +33,30 @@ def run(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def exact_death_rate(data):
+    """The posterior mean and sd for the example of docs/other_libraries.md, by quadrature."""
+    rates, times = np.linspace(0.01, 1.5, 3000), data.times[0]
+    scores = stats.poisson.logpmf(data.values["count"], 60 * np.exp(-np.outer(rates, times)))
+    prior = stats.lognorm.logpdf(rates, 1, scale=np.exp(-1))
+    return grid_posterior(rates, scores.sum(axis=1) + prior)[1:]
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )
+@pytest.mark.slow
 def test_the_code_of_each_page(run, page):
     pd.DataFrame({"Week": range(6), "Beetles": [9, 21, 35, 61, 83, 118]}).to_excel("beetles.xlsx")
     names = run(BLOCK.findall(page.read_text()))
     assert "fit" not in names or names["fit"].summary()["r_hat"].max() < 1.05
+    if page.stem == "other_libraries":
+        assert_posterior(names["fit"], *exact_death_rate(names["data"]))
 
 
 @pytest.mark.parametrize(
     "notebook", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_each_notebook_draws_its_plots(run, notebook, request):
     if notebook.stem == "blowflies":
         request.getfixturevalue("published_data")

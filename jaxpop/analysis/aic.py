@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpop.analysis.evidence import require_same_counts
 from jaxpop.base.errors import JaxpopError, optional
 from jaxpop.data.counts import Counts
-from jaxpop.inference.fit import Maximum
+from jaxpop.results.maximum import Maximum
 
 
 def _arma_row(data: Counts, order: tuple[int, int], since: float) -> tuple:
@@ -71,7 +71,7 @@ def aic_table(
     rows, seen = [], set()
     for name, best in maxima.items():
         data, value = best.data, best.log_likelihood
-        unscored = data.n_counts > best.settings["scored_counts"]
+        unscored = data.n_counts > best._n_scored
         if since is not None:
             kept = data.times >= since
             value -= best.extras["contributions"][~kept].sum()

@@ -15,9 +15,9 @@ from jaxpop.analysis.draws import pooled, spread_rows
 from jaxpop.analysis.predictive import draw_prior, simulate_units
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, require_whole, warn
 from jaxpop.data.counts import Counts
-from jaxpop.inference.fit import Fit
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
 
 N_RANKS = 100
 

@@ -1,7 +1,6 @@
 """Does the model fit, and does the Gaussian approximation hold?"""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,45 +8,19 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxpop.analysis.draws import params_of, spread_rows
-from jaxpop.base.devices import compiled, map_items
-from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
+from jaxpop.analysis.scoring import noise_free_scores
+from jaxpop.base.errors import JaxpopWarning, listing, warn
+from jaxpop.base.logs import log_mean_exp
 from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.filters.particle import particle_filter
-from jaxpop.filters.tractable import Noise, tractable_pass
-from jaxpop.inference.fit import Fit
-from jaxpop.inference.importance import log_mean
-from jaxpop.inference.tractable_fit import sequential_float64
 from jaxpop.model.model import Model
-from jaxpop.model.series import Series, series_of
+from jaxpop.model.series import series_of
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
 
 _COUNTS_PER_DRAW = 20
-
-
-@compiled
-def _passes(model: Model, p: dict, series: Series, steps: Any) -> tuple:
-    def one(p: dict) -> tuple:
-        run = tractable_pass(model, p, series, Noise(), steps)
-        return run.contributions, run.predictions
-
-    return map_items(one, p)
-
-
-def gaussian_passes(
-    model: Model, fit: Fit, p: dict[str, np.ndarray]
-) -> tuple[np.ndarray, dict[str, Prediction]]:
-    """Contributions and predictions, (draws, units, times), at parameters (draws, units)."""
-    if model.traits.deterministic and model.traits.random_starts:
-        raise JaxpopError(
-            "A deterministic model with a random start has no one-step predictions. Use jp.predict."
-        )
-    with sequential_float64(fit.data.n_units):
-        p = {name: table.astype(float) for name, table in p.items()}
-        return jax.device_get(
-            _passes(model, p, series_of(model, fit.data), fit.diagnostics.get("steps", 32))
-        )
 
 
 def _simulated_counts(rng: np.random.Generator, family: str, predicted: Prediction) -> np.ndarray:
@@ -69,8 +42,8 @@ def _simulated_counts(rng: np.random.Generator, family: str, predicted: Predicti
 def shared_misfits(table: pd.DataFrame) -> list[str]:
     """The times at which the units' `residuals` lean one way, which coverage alone would miss."""
     groups = table.groupby(["variable", "time"])["residual"].agg(["mean", "size"])
-    bar = -ndtri(0.0005 / len(groups))  # a right model is flagged once in a thousand fits
-    leaning = groups[(groups["size"] > 1) & (groups["mean"].abs() * groups["size"] ** 0.5 > bar)]
+    limit = -ndtri(0.0005 / len(groups))  # a right model is flagged once in a thousand fits
+    leaning = groups[(groups["size"] > 1) & (groups["mean"].abs() * groups["size"] ** 0.5 > limit)]
     if leaning.empty:
         return []
     places = ", ".join(
@@ -92,7 +65,7 @@ def residuals(
     central intervals. The model must be deterministic, or run a network.
     """
     data, rng = fit.data, Stream.from_key(key).numpy()
-    predictions = gaussian_passes(model, fit, params_of(model, fit, spread_rows(fit, n)))[1]
+    predictions = noise_free_scores(model, fit, params_of(model, fit, spread_rows(fit, n)))[1]
     tables = []
     for name, scored in series_of(model, data).counts.items():
         unit, index = np.nonzero(~np.isnan(scored))
@@ -135,7 +108,7 @@ def check_closure(
     exact = model.replace(process=Gillespie(network_of(model, "check_closure")))
     if isinstance(model.process, Gillespie):
         exact = model
-    gaussian = gaussian_passes(model, fit, p)[0]
+    gaussian = noise_free_scores(model, fit, p)[0]
     n_particles = n_particles or (
         10_000 if set(data.values) & set(model.traits.exactly_observed) else 2000
     )
@@ -144,13 +117,13 @@ def check_closure(
     ):  # the table reports failures
         run = particle_filter(key, exact, p, data, n_particles, n_replicates=2, summaries=False)
     replicates = np.asarray(run.contributions, float).reshape(n, 2, *data.times.shape)
-    particle = log_mean(replicates.sum(axis=-1), axis=1)
+    particle = log_mean_exp(replicates.sum(axis=-1), axis=1)
     with np.errstate(invalid="ignore"):
         gaps = particle - gaussian.sum(axis=-1)
         noise = np.sqrt(
             np.mean(np.diff(replicates.sum(axis=-1), axis=1)[:, 0] ** 2, axis=0) / (4 * n)
         )
-        worst = np.abs(log_mean(replicates, axis=1) - gaussian).mean(axis=0).argmax(axis=-1)
+        worst = np.abs(log_mean_exp(replicates, axis=1) - gaussian).mean(axis=0).argmax(axis=-1)
         gap, units = gaps.mean(axis=0), np.arange(data.n_units)
         table = pd.DataFrame(
             {

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing, require_whole
-from jaxpop.inference.fit import Fit, Maximum
 from jaxpop.model.design import Design
 from jaxpop.model.model import Model
+from jaxpop.priors.describe import describe
+from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
 
 
 def spread_rows(fit: Fit, n: int) -> np.ndarray:
@@ -42,7 +44,7 @@ def effects_of(fit: Fit) -> dict[str, dict[str, Any]]:
     """The arguments of each parameter's `Effects`."""
     return {
         k: prior["Effects"]
-        for k, prior in fit.priors.items()
+        for k, prior in describe(fit.priors).items()
         if isinstance(prior, dict) and "Effects" in prior
     }
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
-from jaxpop.inference.fit import Fit
+from jaxpop.results.fit import Fit
 
 
 def require_same_counts(fits: Mapping[str, Fit]) -> None:
@@ -24,7 +24,7 @@ def require_same_counts(fits: Mapping[str, Fit]) -> None:
                 f"{first_name!r} and {name!r} saw different data, so they cannot be compared. Fit "
                 "both to the same counts."
             )
-        if fit.settings["scored_counts"] != first.settings["scored_counts"]:
+        if fit._n_scored != first._n_scored:
             raise JaxpopError(
                 f"{first_name!r} and {name!r} scored different data: one starts from the first "
                 "counts, and the other predicts them. Start both the same way."

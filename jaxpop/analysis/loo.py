@@ -11,17 +11,17 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import logsumexp
 
-from jaxpop.analysis.checks import gaussian_passes
 from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
 from jaxpop.analysis.evidence import require_same_counts
+from jaxpop.analysis.scoring import noise_free_scores
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, warn
-from jaxpop.inference.fit import Fit
-from jaxpop.inference.importance import log_mean
-from jaxpop.inference.nuts import nuts
-from jaxpop.inference.regression import group_indices
+from jaxpop.base.logs import log_mean_exp
+from jaxpop.methods.mcmc.nuts import nuts
 from jaxpop.model.model import Model
 from jaxpop.model.series import series_of
+from jaxpop.priors.regression import group_indices
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
 
 LARGEST_K = 0.7
 _DRAWS = 1000
@@ -50,8 +50,8 @@ def _unit_scores(model: Model, fit: Fit, rng: np.random.Generator) -> np.ndarray
             fresh[name] = fresh[name] * np.exp(
                 sd * z - pooled(fit.unit_params[f"{name}_by_{group}"], rows)
             )
-        scores.append(gaussian_passes(model, fit, fresh)[0].sum(axis=-1))
-    return log_mean(np.where(np.isnan(scores), -np.inf, scores), axis=0)
+        scores.append(noise_free_scores(model, fit, fresh)[0].sum(axis=-1))
+    return log_mean_exp(np.where(np.isnan(scores), -np.inf, scores), axis=0)
 
 
 def _refitted_score(
@@ -65,9 +65,11 @@ def _refitted_score(
     rest = data.with_values(values)
     with warnings.catch_warnings(action="ignore", category=JaxpopWarning):
         again = nuts(key, model, priors, rest, likelihood="filter", n_draws=500, progress=False)
-    scores = gaussian_passes(model, fit, params_of(model, again, spread_rows(again, 2 * _DRAWS)))[0]
+    scores = noise_free_scores(model, fit, params_of(model, again, spread_rows(again, 2 * _DRAWS)))[
+        0
+    ]
     total = scores[:, unit].sum(axis=-1)
-    return float(log_mean(np.where(np.isnan(total), -np.inf, total))), again.summary()[
+    return float(log_mean_exp(np.where(np.isnan(total), -np.inf, total))), again.summary()[
         "r_hat"
     ].max() < 1.05
 

@@ -20,13 +20,13 @@ from jaxpop.analysis.draws import (
 from jaxpop.base.devices import compiled, float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.data.names import find_name, fold
-from jaxpop.inference.fit import Fit, short_number
 from jaxpop.model.design import labels_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
 from jaxpop.model.series import check_times, series_of
 from jaxpop.processes.simulate import report_status, run_paths
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit, short_number
 
 Treatment = Mapping[str, Any]
 _GRID = 61

@@ -11,15 +11,15 @@ from jaxpop.analysis.draws import params_of, spread_rows
 from jaxpop.base.devices import compiled, float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
-from jaxpop.inference.fit import Fit
-from jaxpop.inference.particle_posterior import event_budget
-from jaxpop.inference.priors import Space
-from jaxpop.inference.search import prior_draws
+from jaxpop.likelihoods.particles import event_budget
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Schedule
 from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.priors.batches import prior_draws
+from jaxpop.priors.space import Space
 from jaxpop.processes.simulate import Paths, report_status, run_paths
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -12,9 +12,9 @@ from scipy import stats
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.particle import particle_filter
-from jaxpop.inference.fit import Maximum
-from jaxpop.inference.if2 import if2
+from jaxpop.methods.maximum.if2 import if2
 from jaxpop.model.model import Model
+from jaxpop.results.maximum import Maximum
 
 
 def likelihood_slice(

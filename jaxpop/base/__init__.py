@@ -1,1 +1,1 @@
-"""Errors, status codes and devices: what every other layer stands on."""
+"""Errors, status codes, devices and gradients: what every other layer stands on."""

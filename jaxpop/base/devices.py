@@ -20,6 +20,8 @@ CPU_LANES = 512
 ACCELERATOR_LANES = 2**20
 """Paths advanced together on a GPU, which bounds the working memory of larger jobs."""
 
+_MOST_CPU_UNITS = 2000
+
 # The devices open to the code being traced. It is empty inside a user's own `jit` or `vmap` and
 # inside work that is already spread, since neither can be sharded again.
 _open_devices: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
@@ -56,6 +58,19 @@ def is_traced(*trees: Any) -> bool:
 
 def float_type() -> np.dtype:
     return np.dtype(jnp.result_type(float))
+
+
+@contextlib.contextmanager
+def sequential_float64(n_units: int) -> Iterator[None]:
+    """Float64, on the CPU unless the trial is large: a GPU is slow at many tiny steps in a row."""
+    small = n_units <= _MOST_CPU_UNITS and jax.default_backend() != "cpu"
+    place = (
+        jax.default_device(jax.local_devices(backend="cpu")[0])
+        if small
+        else contextlib.nullcontext()
+    )
+    with jax.enable_x64(True), place:
+        yield
 
 
 @contextlib.contextmanager
@@ -181,7 +196,7 @@ def require_memory(what: str, n_values: float, remedy: str) -> None:
         )
 
 
-def once(value: jax.Array) -> jax.Array:
+def compute_once(value: jax.Array) -> jax.Array:
     """Have XLA compute `value` once, rather than again inside each of its consumers.
 
     Besides the saving, every consumer then sees the same rounding. Before JAX 0.11 the barrier is

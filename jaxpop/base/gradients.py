@@ -6,16 +6,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 
 def forward_gradient(
-    function: Callable[[Any, Any], Any], check: Callable[[], None] = lambda: None
+    function: Callable[[Any, Any], Any],
+    check: Callable[[], None] = lambda: None,
+    *,
+    by_unit: bool = False,
 ) -> Callable[[Any, Any], Any]:
     """Let `jax.grad` pass through `function(inputs, constants)` by its forward-mode Jacobian.
 
-    The cost grows with the number of inputs, and no tape is stored. `check` runs only when a
-    derivative is asked for, so it can refuse one that would be wrong.
+    The cost grows with the number of inputs, and no tape is stored.
+
+    Args:
+        check: runs only when a derivative is asked for, so it can refuse one that would be wrong.
+        by_unit: the last axis of every input and output runs over units, and each unit's output
+            reads only that unit's inputs. One forward pass then nudges an input of all units at
+            once, so the cost grows only with the number of inputs of one unit.
     """
     wrapped = jax.custom_jvp(function)
 
@@ -23,22 +30,42 @@ def forward_gradient(
     def rule(primals: tuple, tangents: tuple) -> tuple:
         check()
         inputs, constants = primals
-        flat, rebuild = ravel_pytree(inputs)
-        direction = ravel_pytree(tangents[0])[0]
+        leaves, structure = jax.tree.flatten(inputs)
+        n_units = leaves[0].shape[-1] if by_unit else 1
+        edges = np.cumsum([leaf.size // n_units for leaf in leaves], dtype=int)
 
-        def floats_of(flat: jax.Array) -> tuple[list, Any]:
-            outputs = function(rebuild(flat), constants)
+        def as_rows(tree: Any) -> jax.Array:
+            """One row for each input, with a column for each unit."""
+            rows = [leaf.reshape(-1, n_units) for leaf in jax.tree.leaves(tree)]
+            return jnp.concatenate(rows) if rows else jnp.zeros((0, n_units))
+
+        def nudged(shift: jax.Array) -> tuple[list, Any]:
+            pieces = jnp.split(as_rows(inputs) + shift[:, None], edges)[:-1]
+            moved = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+            outputs = function(jax.tree.unflatten(structure, moved), constants)
             return [leaf if _is_float(leaf) else None for leaf in jax.tree.leaves(outputs)], outputs
 
-        jacobians, outputs = jax.jacfwd(floats_of, has_aux=True)(flat)
-        leaves, structure = jax.tree.flatten(outputs)
+        direction = as_rows(tangents[0])
+        jacobians, outputs = jax.jacfwd(nudged, has_aux=True)(jnp.zeros(len(direction)))
+        direction = direction.T if by_unit else direction[:, 0]
+        results, layout = jax.tree.flatten(outputs)
         pushed = [
-            np.zeros(leaf.shape, jax.dtypes.float0) if jacobian is None else jacobian @ direction
-            for leaf, jacobian in zip(leaves, jacobians, strict=True)
+            np.zeros(result.shape, jax.dtypes.float0)
+            if jacobian is None
+            else jnp.sum(jacobian * jnp.broadcast_to(direction, jacobian.shape), axis=-1)
+            for result, jacobian in zip(results, jacobians, strict=True)
         ]
-        return outputs, jax.tree.unflatten(structure, pushed)
+        return outputs, jax.tree.unflatten(layout, pushed)
 
     return wrapped
+
+
+def value_and_forward_gradient(
+    function: Callable[[jax.Array], jax.Array], point: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`jax.value_and_grad(function)(point)`, by forward mode."""
+    gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
+    return value, gradient
 
 
 def _is_float(leaf: jax.Array) -> bool:

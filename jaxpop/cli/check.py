@@ -10,7 +10,7 @@ from jaxpop.data.counts import Counts
 from jaxpop.data.names import fold
 from jaxpop.data.read import read_counts
 from jaxpop.model.design import formula_columns
-from jaxpop.model.effects import EACH_UNIT
+from jaxpop.priors.effects import EACH_UNIT
 
 
 def pairs(entries: Sequence[str], flag: str) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError
+from jaxpop.data.records import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,9 +83,10 @@ class Counts:
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", **options: Any) -> "Counts":
         """Counts from a DataFrame, with the options of `jp.read_counts`."""
-        from jaxpop.data.read import read_counts
+        # Imported late because it loads pandas, which simulating and filtering do not need.
+        from jaxpop.data.interpret import ReadOptions, interpret
 
-        return read_counts(frame, **options)
+        return counts_of_reading(interpret(frame, ReadOptions(**options)))
 
     @property
     def n_units(self) -> int:
@@ -147,6 +149,15 @@ class Counts:
             f"{self.n_units} unit(s), from time {self.times.min():g} to {self.times.max():g}"
             f"{described}"
         )
+
+
+def counts_of_reading(reading: Reading) -> Counts:
+    """Counts that can name the row and column of each value in their messages."""
+    data = Counts(reading.values, reading.times, reading.units)
+    rows = np.zeros(data.times.shape, int)
+    rows[np.arange(data.times.shape[1]) < data.lengths[:, None]] = reading.rows
+    data.origin = reading.source, rows, reading.columns
+    return data
 
 
 def unpadded_counts(

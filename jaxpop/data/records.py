@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing
-from jaxpop.data.counts import Counts
 
 _MOST_PADDED = 200_000_000
 
@@ -31,10 +30,21 @@ class Records(NamedTuple):
         )
 
 
+class Reading(NamedTuple):
+    """The arguments of `Counts`, and where in the source each count was found."""
+
+    values: dict[str, list[np.ndarray]]
+    times: list[np.ndarray]
+    units: dict[str, np.ndarray]
+    source: str
+    rows: np.ndarray  # of each visit, unit by unit
+    columns: dict[str, str]  # of each variable
+
+
 def assemble(
     source: str, records: Records, columns: dict[str, str], duplicates: str, unused: list[str]
-) -> Counts:
-    """Counts from long records, with units in sorted order."""
+) -> Reading:
+    """Each unit's series from long records, with units in sorted order."""
     labels = records.labels
     ranks = [
         np.unique(np.char.lower(c) if c.dtype.kind == "U" else c, return_inverse=True)[1]
@@ -77,8 +87,5 @@ def assemble(
         k: v.astype(int) for k, v in units.items() if v.dtype.kind == "f" and not (v % 1).any()
     }
     series = {name: np.split(merged[:, k], edges[1:]) for k, name in enumerate(columns)}
-    data = Counts(series, np.split(times[visits], edges[1:]), units | whole)
-    row_table = np.zeros(data.times.shape, int)
-    row_table[np.arange(data.times.shape[1]) < data.lengths[:, None]] = rows[visits]
-    data.origin = source, row_table, columns
-    return data
+    clocks = np.split(times[visits], edges[1:])
+    return Reading(series, clocks, units | whole, source, rows[visits], columns)

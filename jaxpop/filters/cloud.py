@@ -1,15 +1,17 @@
 """The one particle step under every filter and particle sampler: resample, move, weigh."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import once
+from jaxpop.base.devices import compute_once
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
+from jaxpop.base.logs import log_mean_exp
+from jaxpop.base.pytrees import take
 from jaxpop.base.status import Status
-from jaxpop.filters.guided import Proposal, guidable_states, guided_move
+from jaxpop.filters.guided import Proposal, can_guide, guided_move
 from jaxpop.filters.resampling import SCHEMES, resample
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path, zeroed
@@ -26,7 +28,7 @@ class Cloud(NamedTuple):
     log_weights: jax.Array
 
 
-class Step(NamedTuple):
+class StepReport(NamedTuple):
     """What one time's counts did to a cloud."""
 
     log_weight: jax.Array  # the log mean weight, to which faulty particles add nothing
@@ -42,7 +44,7 @@ class Step(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Filter:
+class ParticleFilter:
     """A model with the choices that make a particle filter of it. Its methods are kernels."""
 
     model: Model
@@ -66,7 +68,7 @@ class Filter:
             return
         require_choice("proposal", self.proposal, ("bootstrap", "guided", "auto"))
         if self.proposal != "bootstrap":
-            possible = any(guidable_states(self.model))
+            possible = can_guide(self.model)
             if self.proposal == "guided" and not possible:
                 raise JaxpopError(
                     "The guided filter needs a jp.Map with an observed state that is continuous or "
@@ -103,7 +105,7 @@ class Filter:
 
     def assimilate(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
-    ) -> tuple[Cloud, Step]:
+    ) -> tuple[Cloud, StepReport]:
         """Move the particles to the unit's time number `index`, and weigh them by its counts."""
         model, n = self.model, self.n_particles
         p, t = {**p, **model.covariates}, unit.times[index]
@@ -112,9 +114,9 @@ class Filter:
         counts = {name: table[index] for name, table in unit.counts.items()}
         x = zeroed(cloud.x, tuple(model.reset), (index > 0) & (t > since))
         if self.proposal == "bootstrap":
-            outcome = run_ensemble(model.process, stream.split((n,)), x, p, schedule)
-            x = {name: states[:, 0] for name, states in outcome.states.items()}
-            status, gain = outcome.status, jnp.zeros(())
+            block = run_ensemble(model.process, stream.split((n,)), x, p, schedule)
+            x = {name: states[:, 0] for name, states in block.states.items()}
+            status, gain = block.status, jnp.zeros(())
         else:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
@@ -125,18 +127,16 @@ class Filter:
 
     def step(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
-    ) -> tuple[Cloud, Step, jax.Array]:
+    ) -> tuple[Cloud, StepReport, jax.Array]:
+        """Resample, then assimilate. Also returns each particle's ancestor."""
         cloud, ancestors = self.resample(stream, cloud)
         return *self.assimilate(stream, cloud, p, unit, index), ancestors
 
 
-def take(tree: Any, indices: jax.Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), tree)
-
-
-def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, Step]:
+def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
+    """The log weights `before + gain`, scaled to average 1, with none for paths in trouble."""
     alive = before > -jnp.inf
-    scored = once(jnp.where(alive, before + gain, -jnp.inf))
+    scored = compute_once(jnp.where(alive, before + gain, -jnp.inf))
     log_weights = jnp.where((status == 0) & ~jnp.isnan(scored), scored, -jnp.inf)
     top = jax.lax.stop_gradient(jnp.max(log_weights))
     possible = top > -jnp.inf
@@ -146,12 +146,12 @@ def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.A
 
     def inspect() -> tuple:
         cut = alive & ((status == Status.EVENT_BUDGET) | (status == Status.OVERFLOW))
-        lost = jax.nn.logsumexp(jnp.where(cut & ~jnp.isnan(scored), scored, -jnp.inf))
+        lost = log_mean_exp(jnp.where(cut & ~jnp.isnan(scored), scored, -jnp.inf))
         codes = jnp.where((status == 0) & jnp.isnan(scored), Status.NOT_A_NUMBER, status)
         fault = jnp.max(jnp.where(alive & ~cut, codes, 0))
         return (
             jnp.sum(cut, dtype=jnp.int32),
-            jax.lax.stop_gradient(lost) - jnp.log(len(weights)),
+            jax.lax.stop_gradient(lost),
             fault.astype(jnp.int32),
         )
 
@@ -162,6 +162,6 @@ def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.A
         lambda: (jnp.int32(0), jnp.full_like(total, -jnp.inf), jnp.int32(0)),
     )
     ess = jnp.where(possible, total**2 / jnp.sum(weights**2), 0)
-    step = Step(estimate, ess, cut, cut_weight, fault)
+    step = StepReport(estimate, ess, cut, cut_weight, fault)
     # After an impossible count the cloud goes on unweighted, so that later ones are still reported.
     return jnp.where(possible, log_weights - estimate, 0), step

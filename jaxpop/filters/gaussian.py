@@ -1,106 +1,83 @@
-"""The Gaussian filter as users call it."""
+"""The Gaussian filter: a network's mean and covariance, integrated between counts and updated.
 
-import dataclasses
-from typing import Any
+It advances all units at once, with units along the last axis so that XLA vectorises over them.
+Each parameter is a scalar or has one value for each unit.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpop.base.devices import compiled, is_traced
-from jaxpop.base.errors import JaxpopError, require_whole, warn
-from jaxpop.base.gradients import forward_gradient, safe_sqrt
-from jaxpop.data.counts import Counts
-from jaxpop.filters.tractable import Noise, Pass, takes_fixed_steps, tractable_pass
+from jaxpop.filters.gaussian_update import Prediction, update
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, State
-from jaxpop.model.series import Series, series_of
+from jaxpop.model.process import Params, State, each_path
+from jaxpop.model.series import Series
+from jaxpop.processes.integrate import integrate_in_steps
+from jaxpop.processes.moment_closure import realise
+from jaxpop.processes.moments import after_reset, initial_moments, solved_process
 
-MOST_STEPS = 4096
-_TRACED_STEPS = 64
 
+class GaussianPass(NamedTuple):
+    """Each array is (units, times). `mean` and `variance` are those of each state after a count."""
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class GaussianRun:
-    """Arrays are (units, times), without the first axis for a single unit.
-
-    `mean` and `sd` describe each state after each count. `predicted_mean` and `predicted_sd`
-    describe each count given the earlier ones.
-    """
-
-    log_likelihood: jax.Array
     contributions: jax.Array
+    predictions: dict[str, Prediction]
     mean: State
-    sd: State
-    predicted_mean: State
-    predicted_sd: State
+    variance: State
 
 
-@compiled
-def _run(model: Model, p: Params, series: Series, steps: Any) -> Pass:
-    return forward_gradient(lambda p, rest: tractable_pass(model, p, rest[0], Noise(), rest[1]))(
-        p, (series, steps)
-    )
+def hidden_species(model: Model) -> list[str]:
+    """The species that no count gives exactly."""
+    species = solved_process(model, "The joint posterior").network.species
+    return [name for name in species if name not in model.traits.exactly_observed.values()]
 
 
-def impossible_count(data: Counts, contributions: np.ndarray) -> str | None:
-    """Words on the first count that a tractable likelihood could not score."""
-    for unit, index in np.argwhere(~np.isfinite(contributions))[:1]:
-        seen = [name for name, table in data.values.items() if not np.isnan(table[unit, index])]
-        place = data.place((seen or list(data.values))[0], unit, index)
-        if np.isneginf(contributions[unit, index]):
-            return (
-                f"{place} is impossible under this model, as when a count follows an exact zero or "
-                "is zero on a log scale. Allow for counting error or immigration (--error, "
-                "--immigration), or correct the count."
-            )
-        return (
-            f"{place} gave NaN: a rate, scale or variance went negative, or the equations blew up. "
-            "Check the parameters, or try jp.MomentClosure(network, closure='lna')."
-        )
-    return None
+def gaussian_pass(
+    model: Model,
+    p: Params,
+    series: Series,
+    steps: Any,
+    start: State | None = None,
+    path_noise: jax.Array | None = None,
+) -> GaussianPass:
+    """Filter every unit, with `steps` Runge-Kutta steps between counts.
 
-
-def gaussian_filter(
-    model: Model, params: Params, data: Counts, *, steps: int | None = None
-) -> GaussianRun:
-    """The moment-closure likelihood of a network model, or the exact one of a deterministic model.
-
-    Each parameter is a number, or one for each unit. `steps` is the number of Runge-Kutta steps
-    between counts. By default it doubles until the answer settles, or is 64 under `jit` or `grad`.
+    Args:
+        start: each unit's initial state, if it is known. By default it has the model's moments.
+        path_noise: (times, hidden species, units). After each count, each hidden species is fixed
+            this many standard deviations from its mean. By default they stay uncertain.
     """
-    series, p = series_of(model, data), model.values(params)
-    for name, value in p.items():
-        if value.shape not in ((), (data.n_units,)):
-            raise JaxpopError(f"params[{name!r}] must be one number, or one for each unit.")
-    if model.traits.deterministic and model.traits.random_starts:
-        raise JaxpopError(
-            "A deterministic model with a random start needs jp.particle_filter or jp.nuts."
+    process = solved_process(model, "The Gaussian filter")
+    equations, species = process.equations, process.network.species
+    hidden = [species.index(name) for name in hidden_species(model)]
+
+    def interval(moments: tuple, inputs: tuple) -> tuple:
+        (since, t), counts, shocks = inputs
+        y = integrate_in_steps(equations, equations.pack(*moments), p, since, t, steps)
+        mean, cov = equations.unpack(y)
+        mean, cov, total, predictions = mean.T, cov.T, jnp.zeros_like(t), {}
+        for name, count in counts.items():
+            update_one = functools.partial(update, model, species, name)
+            mean, cov, score, predictions[name] = each_path(update_one, p, mean, cov, t, count)
+            total += score
+        mean, cov = mean.T, cov.T
+        for row, shock in zip(hidden, () if shocks is None else shocks, strict=False):
+            mean, cov = realise(mean, cov, row, shock)
+        variance = jnp.stack([cov[row, row] for row in range(len(species))])
+        return after_reset(model, mean, cov), (total, predictions, mean, variance)
+
+    if start is None:
+        mean, cov = each_path(
+            functools.partial(initial_moments, model, process), p, series.start, series.first
         )
-    require_whole(steps=1 if steps is None else steps)
-    traced = is_traced(p)
-    number = steps or (_TRACED_STEPS if traced else 8)
-    run = _run(model, p, series, number)
-    while not (steps or traced) and takes_fixed_steps(model):
-        coarse, number = np.asarray(run.contributions), 2 * number
-        run = _run(model, p, series, number)
-        if np.allclose(coarse, run.contributions, rtol=1e-4, atol=1e-3):
-            break
-        if number >= MOST_STEPS:
-            if np.isfinite(run.contributions).all():
-                warn(f"The likelihood had not settled at {number} steps: the equations are stiff.")
-            break
-    if not traced and (trouble := impossible_count(data, np.asarray(run.contributions))):
-        warn(trouble)
-    by_time = (
-        run.contributions,
-        run.mean,
-        jax.tree.map(safe_sqrt, run.variance),
-        {name: each.mean for name, each in run.predictions.items()},
-        {name: safe_sqrt(each.variance) for name, each in run.predictions.items()},
-    )
-    rows = slice(None) if data.n_units > 1 else 0
-    return GaussianRun(
-        jnp.sum(run.contributions), *jax.tree.map(lambda table: table[rows], by_time)
-    )
+        opening = mean.T, cov.T
+    else:
+        opening = equations.unpack(equations.pack(jnp.stack([start[name] for name in species])))
+    counts = {name: table.T for name, table in series.counts.items()}
+    total, predictions, mean, variance = jax.lax.scan(
+        interval, opening, (series.intervals(), counts, path_noise)
+    )[1]
+    named = ({k: table[:, row].T for row, k in enumerate(species)} for table in (mean, variance))
+    return GaussianPass(total.T, jax.tree.map(jnp.transpose, predictions), *named)

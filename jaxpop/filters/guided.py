@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import once
+from jaxpop.base.devices import compute_once
 from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.base.gradients import value_and_forward_gradient
 from jaxpop.model.covariate import values_at
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
@@ -22,11 +23,22 @@ _DEFENSIVE_EVERY = 32
 _MOST_NEWTON_STEPS = 40
 
 
-def guidable_states(model: Model) -> tuple[list[str], list[str]]:
-    """The observed random states of a Map: those seen exactly, and the other continuous ones."""
-    if not isinstance(model.process, Map):
-        return [], []
-    process, pinned, steered = model.process, [], []
+class GuidableStates(NamedTuple):
+    """The random states of a Map that a count says something about."""
+
+    pinned: list[str]  # seen exactly, so the guide sets them to their counts
+    continuous: list[str]
+
+    @property
+    def steered(self) -> list[str]:
+        """Those that the guide draws towards their counts."""
+        return [name for name in self.continuous if name not in self.pinned]
+
+
+def guidable_states(model: Model) -> GuidableStates:
+    process, found = model.process, GuidableStates([], [])
+    if not isinstance(process, Map):
+        return found
 
     def look(p: Params) -> None:
         p, t = {**p, **model.covariates}, jnp.zeros(())
@@ -36,12 +48,17 @@ def guidable_states(model: Model) -> tuple[list[str], list[str]]:
         for name, law in process.laws(jax.lax.optimization_barrier(x), p, t).items():
             if is_random(law) and name in model.traits.observed_states and not x[name].shape:
                 if name in model.traits.exactly_observed.values():
-                    pinned.append(name)
-                elif not law.is_discrete:
-                    steered.append(name)
+                    found.pinned.append(name)
+                if not law.is_discrete:
+                    found.continuous.append(name)
 
     jax.eval_shape(look, dict.fromkeys(model.parameters, 1.0))
-    return pinned, steered
+    return found
+
+
+def can_guide(model: Model) -> bool:
+    found = guidable_states(model)
+    return bool(found.pinned or found.continuous)
 
 
 def _cholesky(precision: jax.Array) -> list[list[jax.Array]]:
@@ -80,7 +97,7 @@ def _laplace(target: Callable[[jax.Array], jax.Array], size: int) -> tuple[jax.A
     """The mode and curvature of `target`, by Newton steps within a trust region."""
 
     def slope(z: jax.Array) -> tuple:
-        gradient, value = jax.jacfwd(lambda z: (target(z),) * 2, has_aux=True)(z)
+        value, gradient = value_and_forward_gradient(target, z)
         return gradient, (value, gradient)
 
     def look(z: jax.Array) -> _Point:
@@ -143,9 +160,11 @@ def guided_move(
     lanes = stream.split((n,))
     before = process.run(lanes, x, p, schedule.origin, first, last - 1)
     t = schedule.origin + (last - 1) * process.dt
-    pinned, steered = guidable_states(model)
+    guidable = guidable_states(model)
+    pinned, steered = guidable.pinned, guidable.steered
     # The defensive particles are evenly spaced from a random start, so their number hardly varies.
-    defensive = (jnp.arange(n, dtype=jnp.uint32) + once(stream.bits(0)[0])) % _DEFENSIVE_EVERY == 0
+    offset = compute_once(stream.bits(0)[0])
+    defensive = (jnp.arange(n, dtype=jnp.uint32) + offset) % _DEFENSIVE_EVERY == 0
 
     def automatic(p: Params, stream: Stream, x: State, defensive: jax.Array) -> tuple:
         laws = process.laws(x, p, t)

@@ -1,15 +1,55 @@
-"""Whole passes of a particle filter over one unit's series."""
+"""The one loop that takes a particle filter through a unit's series, and what it can keep."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jaxpop.filters.cloud import Cloud, Filter, Step, take
-from jaxpop.model.process import Params, State
+from jaxpop.base.pytrees import take
+from jaxpop.filters.cloud import Cloud, StepReport
+from jaxpop.model.process import State
 from jaxpop.model.series import Series
 from jaxpop.random.streams import Stream
+
+Record = Callable[[Any, StepReport, jax.Array], Any]
+"""Chooses what to keep of one time's particles, report and ancestors."""
+
+
+class Stepper(Protocol):
+    """What the loop runs: a `ParticleFilter`, or one whose particles carry more than a state."""
+
+    @property
+    def n_particles(self) -> int: ...
+
+    def start(self, stream: Stream, p: Any, unit: Series, /) -> Any: ...
+
+    def step(
+        self, stream: Stream, particles: Any, p: Any, unit: Series, index: jax.Array, /
+    ) -> tuple[Any, StepReport, jax.Array]: ...
+
+
+class Estimate(NamedTuple):
+    """A log-likelihood, split at the last time that it covers."""
+
+    before: jax.Array
+    last: jax.Array
+    total_if_uncut: jax.Array  # had the cut paths been scored where they stopped
+    cut: jax.Array  # paths that ran out of events or overflowed, and so got no weight
+
+    @property
+    def total(self) -> jax.Array:
+        return self.before + self.last
+
+    def extended(self, step: StepReport) -> "Estimate":
+        if_uncut = self.total_if_uncut + jnp.logaddexp(step.log_weight, step.cut_weight)
+        return Estimate(self.total, step.log_likelihood, if_uncut, self.cut + step.cut)
+
+
+class FilterPass(NamedTuple):
+    particles: Any  # after the last time
+    estimate: Estimate
+    records: Any  # with time first
 
 
 def pass_streams(stream: Stream, series: Series) -> Stream:
@@ -20,22 +60,66 @@ def pass_streams(stream: Stream, series: Series) -> Stream:
     return Stream(units.key0[..., None], units.key1[..., None]).fold(jnp.roll(columns, -1))
 
 
+def opening_stream(streams: Stream) -> Stream:
+    """The one of a unit's `pass_streams` that draws its start."""
+    return Stream(streams.key0[-1], streams.key1[-1])
+
+
+def keep_reports(particles: Any, step: StepReport, ancestors: jax.Array) -> StepReport:
+    return step
+
+
 def run_pass(
-    method: Filter,
+    stepper: Stepper,
     streams: Stream,
-    p: Params,
+    p: Any,
     unit: Series,
-    record: Callable[[Cloud, jax.Array], Any] = lambda cloud, ancestors: None,
-) -> tuple[Cloud, Step, Any]:
-    """The last cloud, each time's Step, and each time's `record(cloud, ancestors)`."""
+    record: Record | None = keep_reports,
+    *,
+    first: Any = 0,
+    earlier: Any = None,
+    until: Any = None,
+    floor: Any = None,
+) -> FilterPass:
+    """Filter one unit's counts, by default all of them.
 
-    def advance(cloud: Cloud, index: jax.Array) -> tuple:
-        cloud, step, ancestors = method.step(take(streams, index), cloud, p, unit, index)
-        return cloud, (step, record(cloud, ancestors))
+    Args:
+        first: the index of the first time to filter. If it is above zero, the pass carries on from
+            the particles `earlier`.
+        until: the index of the first time to leave out.
+        floor: stop once the log-likelihood is NaN or no higher than this, so that parameters which
+            fit badly cost little. Times that were not reached have records of zero.
+    """
+    n_times, zero, none = len(unit.times), jnp.zeros(()), jnp.int32(0)
+    record = record or (lambda *_: None)
+    particles = stepper.start(opening_stream(streams), p, unit)
+    if earlier is not None:
+        particles = jax.tree.map(
+            lambda new, old: jnp.where(first == 0, new, old), particles, earlier
+        )
+    blank_step = StepReport(zero, zero, none, zero, none)
+    row = jax.eval_shape(record, particles, blank_step, jnp.zeros(stepper.n_particles, jnp.int32))
+    records = jax.tree.map(lambda leaf: jnp.zeros((n_times, *leaf.shape), leaf.dtype), row)
 
-    cloud = method.start(Stream(streams.key0[-1], streams.key1[-1]), p, unit)
-    cloud, (steps, records) = jax.lax.scan(advance, cloud, jnp.arange(len(unit.times)))
-    return cloud, steps, records
+    def unfinished(carry: tuple[jax.Array, FilterPass]) -> jax.Array:
+        index, so_far = carry
+        times_left = index < (n_times if until is None else until)
+        return times_left if floor is None else times_left & (so_far.estimate.total > floor)
+
+    def advance(carry: tuple[jax.Array, FilterPass]) -> tuple[jax.Array, FilterPass]:
+        index, so_far = carry
+        particles, step, ancestors = stepper.step(
+            take(streams, index), so_far.particles, p, unit, index
+        )
+        records = jax.tree.map(
+            lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, index, 0),
+            so_far.records,
+            record(particles, step, ancestors),
+        )
+        return index + 1, FilterPass(particles, so_far.estimate.extended(step), records)
+
+    opening = FilterPass(particles, Estimate(zero, zero, zero, none), records)
+    return jax.lax.while_loop(unfinished, advance, (jnp.int32(first), opening))[1]
 
 
 def summarise(cloud: Cloud) -> tuple[State, State]:
@@ -60,47 +144,3 @@ def trace_back(particles: State, ancestors: jax.Array, last: jax.Array) -> tuple
 
     lineage = jax.lax.scan(back, last.astype(ancestors.dtype), ancestors, reverse=True)[1]
     return jax.vmap(take)(particles, lineage), lineage
-
-
-def filter_parameters(
-    method: Filter,
-    stream: Stream,
-    u: jax.Array,
-    series: Series,
-    params_of: Callable[[jax.Array], Params],
-    perturb: Callable[[Stream, jax.Array, jax.Array | None], jax.Array],
-    record: Callable[[jax.Array], Any] = lambda u: None,
-) -> tuple[jax.Array, Step, Any]:
-    """Filter each unit in turn, with particles that carry their own parameters.
-
-    `u` is (coordinates, particles), and `params_of` reads one column. `perturb(stream, u, index)`
-    moves them before each time, and with no index before each unit's start.
-    """
-
-    def one_unit(u: jax.Array, number: jax.Array) -> tuple:
-        unit, own = take(series, number), stream.fold(number)
-        streams = pass_streams(own.fold(0), unit)
-
-        def params(u: jax.Array) -> Params:
-            batch = jax.vmap(params_of, in_axes=1)(u)
-            return {
-                name: table[:, number] if table.ndim > 1 else table for name, table in batch.items()
-            }
-
-        def advance(carry: tuple, index: jax.Array) -> tuple:
-            cloud, u = carry
-            lane = take(streams, index)
-            since = jnp.where(index > 0, unit.times[index - 1], -jnp.inf)
-            u = jnp.where(unit.times[index] > since, perturb(own.fold(1).fold(index), u, index), u)
-            cloud, step = method.assimilate(lane, cloud, params(u), unit, index)
-            cloud, ancestors = method.resample(lane, cloud)
-            u = jnp.stack(take(list(u), ancestors))
-            return (cloud, u), (step, record(u))
-
-        u = perturb(own.fold(2), u, None)
-        cloud = method.start(Stream(streams.key0[-1], streams.key1[-1]), params(u), unit)
-        (_, u), results = jax.lax.scan(advance, (cloud, u), jnp.arange(len(unit.times)))
-        return u, results
-
-    u, (steps, records) = jax.lax.scan(one_unit, u, jnp.arange(len(series.times)))
-    return u, steps, records

@@ -7,7 +7,7 @@ scatter and one running sum turn those into ancestors, with no search.
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import once
+from jaxpop.base.devices import compute_once
 from jaxpop.random.streams import Stream
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
@@ -34,11 +34,11 @@ def _cumulative(weights: jax.Array) -> jax.Array:
     return jnp.where(total == total[-1], 1, jnp.minimum(total / total[-1].astype(weights.dtype), 1))
 
 
-def _spread_points(shares: jax.Array, uniforms: jax.Array) -> jax.Array:
+def _spread_points(shares: jax.Array, uniforms: jax.Array, n: int) -> jax.Array:
     """The number of points below each share, where the k-th point is (k + its uniform) / n."""
-    scaled = shares * len(shares)
+    scaled = shares * n
     whole = scaled.astype(jnp.int32)
-    own = uniforms if uniforms.ndim == 0 else uniforms[jnp.minimum(whole, len(shares) - 1)]
+    own = uniforms if uniforms.ndim == 0 else uniforms[jnp.minimum(whole, n - 1)]
     return whole + (own < scaled - whole)
 
 
@@ -58,9 +58,22 @@ def _random_points(stream: Stream, shares: jax.Array, n_points: jax.Array | int)
     )
 
 
+def _ancestors(ends: jax.Array, n: int) -> jax.Array:
+    """The particle that each of `n` points falls on, given how many fall up to each particle."""
+    marks = jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    return jnp.minimum(running_sum(marks), len(ends) - 1)
+
+
+def systematic(weights: jax.Array, uniform: jax.Array, n: int) -> jax.Array:
+    """`n` ancestors in increasing order, from evenly spaced points that share one offset."""
+    return _ancestors(_spread_points(_cumulative(weights), uniform, n), n)
+
+
 def resample(stream: Stream, weights: jax.Array, scheme: str = "systematic") -> jax.Array:
     """Ancestors in increasing order, each expected `n` times its share of the weights."""
     n = len(weights)
+    if scheme == "systematic":
+        return systematic(weights, compute_once(stream.uniforms()[0]), n)
     if scheme == "multinomial":
         ends = _random_points(stream, _cumulative(weights), n)
     elif scheme == "residual":
@@ -68,12 +81,9 @@ def resample(stream: Stream, weights: jax.Array, scheme: str = "systematic") -> 
         whole = running_sum(expected.astype(jnp.int32))
         rest = jnp.where(whole[-1] < n, expected % 1, 1)
         ends = whole + _random_points(stream, _cumulative(rest), jnp.maximum(n - whole[-1], 0))
-    elif scheme == "stratified":
-        ends = _spread_points(_cumulative(weights), stream.uniforms(jnp.arange(n))[0])
     else:
-        ends = _spread_points(_cumulative(weights), once(stream.uniforms()[0]))
-    marks = jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
-    return jnp.minimum(running_sum(marks), n - 1)
+        ends = _spread_points(_cumulative(weights), stream.uniforms(jnp.arange(n))[0], n)
+    return _ancestors(ends, n)
 
 
 def pick(stream: Stream, weights: jax.Array, n: int) -> jax.Array:

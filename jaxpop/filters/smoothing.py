@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxpop.base.devices import compiled, float_type, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole, warn
+from jaxpop.base.pytrees import take
 from jaxpop.data.counts import Counts
-from jaxpop.filters.cloud import Cloud, Filter, Step, take
+from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal
-from jaxpop.filters.particle import FILTER_EVENTS, filter_troubles
+from jaxpop.filters.particle import FILTER_EVENTS
 from jaxpop.filters.passes import pass_streams, run_pass, trace_back
 from jaxpop.filters.resampling import pick
+from jaxpop.filters.troubles import filter_troubles
 from jaxpop.filters.weighted import WeightedStates
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, Schedule, State, zeroed
@@ -72,18 +74,20 @@ def sample_backwards(
     return jnp.concatenate([earlier, last[None]])
 
 
-def _smooth(key: jax.Array, method: Filter, p: Params, unit: Series, n_paths: int | None) -> tuple:
+def _smooth(
+    key: jax.Array, particle_filter: ParticleFilter, p: Params, unit: Series, n_paths: int | None
+) -> tuple:
     stream = Stream.from_key(key)
-    _, steps, (clouds, ancestors) = run_pass(
-        method, pass_streams(stream.fold(0), unit), p, unit, lambda *both: both
-    )
+    clouds, steps, ancestors = run_pass(
+        particle_filter, pass_streams(stream.fold(0), unit), p, unit, lambda *everything: everything
+    ).records
     if n_paths:
         return (
             steps,
             clouds,
-            sample_backwards(stream.fold(1), method.model, p, unit, clouds, n_paths),
+            sample_backwards(stream.fold(1), particle_filter.model, p, unit, clouds, n_paths),
         )
-    return steps, clouds, trace_back({}, ancestors, jnp.arange(method.n_particles))[1]
+    return steps, clouds, trace_back({}, ancestors, jnp.arange(particle_filter.n_particles))[1]
 
 
 _smooth_compiled = compiled(_smooth, static=("n_paths",))
@@ -97,8 +101,8 @@ def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Ser
     return data, jax.tree.map(lambda table: table[0], series_of(model, data))
 
 
-def _require_particles(method: Filter, data: Counts, steps: Step) -> None:
-    troubles = filter_troubles(method, data, steps)
+def _require_particles(particle_filter: ParticleFilter, data: Counts, steps: StepReport) -> None:
+    troubles = filter_troubles(particle_filter, data, steps)
     if not np.isfinite(steps.log_likelihood).all():
         raise JaxpopError(troubles[0])
     for trouble in troubles:
@@ -151,16 +155,16 @@ def smooth(
                 "exactly one if it resets states. Use method='ancestral'."
             )
         (filled, series), kept = _one_unit(model, expanded[0], 0), expanded[1]
-    chosen = Filter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
     n_values = 3 * n_particles * filled.times.size * (model.traits.state_size + 3)
     require_memory("Keeping every particle", n_values, "Use fewer particles.")
     backward = n_paths if method == "backward" else None
     steps, clouds, lineage = jax.device_get(
         _smooth_compiled(
-            as_key(key), chosen, single_values(model, params), series, n_paths=backward
+            as_key(key), particle_filter, single_values(model, params), series, n_paths=backward
         )
     )
-    _require_particles(chosen, filled, steps)
+    _require_particles(particle_filter, filled, steps)
 
     weights, lineage = np.exp(clouds.log_weights[kept].astype(float)), lineage[kept]
     weights /= weights.sum(axis=1, keepdims=True)
@@ -184,12 +188,14 @@ def smooth(
 
 
 @compiled
-def _forecast(key: jax.Array, method: Filter, p: Params, unit: Series, times: jax.Array) -> tuple:
-    stream, n = Stream.from_key(key), method.n_particles
-    cloud, steps, _ = run_pass(method, pass_streams(stream.fold(0), unit), p, unit)
+def _forecast(
+    key: jax.Array, particle_filter: ParticleFilter, p: Params, unit: Series, times: jax.Array
+) -> tuple:
+    stream, n = Stream.from_key(key), particle_filter.n_particles
+    cloud, _, steps = run_pass(particle_filter, pass_streams(stream.fold(0), unit), p, unit)
     x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
     schedule = Schedule(unit.start, unit.times[-1], times)
-    return steps, run_paths(method.model, stream.fold(2).split((n,)), p, schedule, {}, x)
+    return steps, run_paths(particle_filter.model, stream.fold(2).split((n,)), p, schedule, {}, x)
 
 
 def forecast(
@@ -209,10 +215,14 @@ def forecast(
     if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():
         raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
     check_times(model, float(series.start), grid)
-    method = Filter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
     steps, paths = _forecast(
-        as_key(key), method, single_values(model, params), series, grid.astype(float_type())
+        as_key(key),
+        particle_filter,
+        single_values(model, params),
+        series,
+        grid.astype(float_type()),
     )
-    _require_particles(method, data, steps)
+    _require_particles(particle_filter, data, steps)
     report_status(paths.status)
     return dataclasses.replace(paths, times=grid)

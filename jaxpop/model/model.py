@@ -15,7 +15,7 @@ from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.model.covariate import Covariate, values_at
 from jaxpop.model.process import Params, Process, State
-from jaxpop.random.distributions import certain, draw, is_random, log_density, peel
+from jaxpop.random.distributions import certain, draw, is_random, log_density, split_affine
 from jaxpop.random.streams import Stream
 
 
@@ -80,12 +80,19 @@ class _Traits:
     start_reads_parameters: bool = False
     random_starts: tuple[str, ...] = ()
     discrete_starts: tuple[str, ...] = ()
+    #: For each observed variable: "exact", "count", "lognormal" or "normal" (any other density).
     families: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: The state behind each variable that is a state seen without error.
     exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
     observed_states: set[str] = dataclasses.field(default_factory=set)
     state_size: int = 0
     deterministic: bool = False
     why_no_gradient: str | None = None
+
+    @property
+    def has_one_path(self) -> bool:
+        """Whether the parameters decide the whole path, its start included."""
+        return self.deterministic and not self.random_starts
 
 
 @jax.tree_util.register_static
@@ -288,7 +295,7 @@ def _family(law: Any) -> str:
         return "exact"
     if law.is_discrete:
         return "count"
-    return "lognormal" if type(peel(law)[0]).__name__ == "LogNormal" else "normal"
+    return "lognormal" if type(split_affine(law)[0]).__name__ == "LogNormal" else "normal"
 
 
 @functools.lru_cache(maxsize=64)

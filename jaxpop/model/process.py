@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     times: jax.Array
 
 
-class Outcome(NamedTuple):
+class SampledBlock(NamedTuple):
     """What became of a block of paths.
 
     A path in trouble keeps the state in which it stopped, and only its first `reached` outputs
@@ -44,7 +44,7 @@ class Process(abc.ABC):
     @abc.abstractmethod
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         """Advance paths through the schedule, zeroing the `reset` states after each output.
 
         Each parameter is a scalar, one value for each path, or a Covariate.
@@ -84,7 +84,7 @@ def step_through(
     x: State,
     schedule: Schedule,
     reset: tuple[str, ...],
-) -> Outcome:
+) -> SampledBlock:
     """Build `Process.sample` from `advance(x, index, start, end) -> (x, status, events)`."""
 
     def interval(carry: tuple, inputs: tuple) -> tuple[tuple, State]:
@@ -102,7 +102,7 @@ def step_through(
     starts = jnp.append(schedule.start, schedule.times[:-1])
     inputs = jnp.arange(len(starts)), starts, schedule.times
     (_, *report), states = jax.lax.scan(interval, (x, zeros, zeros, zeros), inputs)
-    return Outcome({name: jnp.swapaxes(states[name], 0, 1) for name in states}, *report)
+    return SampledBlock({name: jnp.swapaxes(states[name], 0, 1) for name in states}, *report)
 
 
 def zeroed(x: State, reset: tuple[str, ...], where: Any = True) -> State:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import float_type
@@ -18,6 +19,11 @@ class Series(NamedTuple):
     times: Any
     counts: dict[str, Any]  # NaN where there is nothing to score
     first: dict[str, Any]  # by state, for those that start from a count
+
+    def intervals(self) -> tuple[jax.Array, jax.Array]:
+        """When the stretch before each count begins and ends, as (times, units)."""
+        clock = jnp.concatenate([self.start[None], self.times.T])
+        return clock[:-1], clock[1:]
 
 
 def check_times(model: Model, start: float, times: np.ndarray) -> None:
@@ -44,7 +50,8 @@ def check_times(model: Model, start: float, times: np.ndarray) -> None:
     model.process.check_times(start, times)
 
 
-def _check_counts(model: Model, data: Counts) -> None:
+def require_counts(model: Model, data: Counts) -> None:
+    """Refuse data that the model could not have given, whatever its parameters."""
     if not isinstance(data, Counts):
         raise JaxpopError(
             f"data must be jp.Counts, not {type(data).__name__}. Use jp.Counts({{'count': y}}, "
@@ -73,7 +80,7 @@ def _check_counts(model: Model, data: Counts) -> None:
 
 
 def series_of(model: Model, data: Counts) -> Series:
-    _check_counts(model, data)
+    require_counts(model, data)
     counts = {name: table.copy() for name, table in data.values.items()}
     units, columns = np.arange(data.n_units), np.arange(data.times.shape[1])
     sources = set(model.first_counts.values())

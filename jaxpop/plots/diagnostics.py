@@ -11,8 +11,9 @@ from scipy import stats
 from jaxpop.analysis.accuracy import EXACT, SECOND_EXACT
 from jaxpop.analysis.calibration import N_RANKS
 from jaxpop.base.errors import JaxpopError, require_choice
-from jaxpop.inference.fit import Fit, Maximum
 from jaxpop.plots.style import BLUE, GREY, ORANGE, RED, SKY, colour, legend_above, one_axes, panels
+from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
 
 
 def _shown(fit: Fit, most: int) -> dict[str, np.ndarray]:

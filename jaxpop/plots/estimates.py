@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxpop.base.errors import require_choice
-from jaxpop.inference.fit import Fit
 from jaxpop.plots.style import (
     BLUE,
     GREY,
@@ -21,6 +20,7 @@ from jaxpop.plots.style import (
     one_axes,
     panels,
 )
+from jaxpop.results.fit import Fit
 
 
 def effects(

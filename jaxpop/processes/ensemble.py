@@ -1,7 +1,7 @@
 """Running any process over many paths."""
 
 from jaxpop.base.devices import map_blocks
-from jaxpop.model.process import Outcome, Params, Process, Schedule, State, split_params
+from jaxpop.model.process import Params, Process, SampledBlock, Schedule, State, split_params
 from jaxpop.random.streams import Stream
 
 
@@ -12,10 +12,10 @@ def run_ensemble(
     p: Params,
     schedule: Schedule,
     reset: tuple[str, ...] = (),
-) -> Outcome:
+) -> SampledBlock:
     shared, own = split_params(p)
 
-    def run(block: tuple[Stream, State, Params]) -> Outcome:
+    def run(block: tuple[Stream, State, Params]) -> SampledBlock:
         return process.sample(block[0], block[1], {**shared, **block[2]}, schedule, reset)
 
     if not process.costly and len(schedule.times) == 1:

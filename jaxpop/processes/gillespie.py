@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import as_one_kernel, once
+from jaxpop.base.devices import as_one_kernel, compute_once
 from jaxpop.base.errors import require_whole
 from jaxpop.base.status import Status, flag
-from jaxpop.model.process import Outcome, Params, Schedule, State, zeroed
+from jaxpop.model.process import Params, SampledBlock, Schedule, State, zeroed
 from jaxpop.processes.kinetics import DenseKinetics
 from jaxpop.processes.network_process import (
     NetworkProcess,
@@ -68,7 +68,7 @@ class Gillespie(NetworkProcess):
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         kinetics, times = self.kinetics, schedule.times
         n, n_times = len(stream.key0), len(times)
         lanes = jnp.arange(n)
@@ -107,7 +107,7 @@ class Gillespie(NetworkProcess):
         if n_times == 1:
             outputs = jax.tree.map(lambda now: now[..., None], paths.x)
         states = kinetics.unpack(jax.tree.map(lambda table: table[..., :n_times], outputs))
-        return Outcome(states, paths.status, paths.reached, paths.events)
+        return SampledBlock(states, paths.status, paths.reached, paths.events)
 
     def _round(
         self, stream: Stream, paths: _Paths, p: Params, goal: jax.Array, running: jax.Array
@@ -158,7 +158,7 @@ class Gillespie(NetworkProcess):
             total, choice = kinetics.choose(rates, picks[number])
             arrival = elapsed + waits[number] / jnp.abs(total)  # abs: 0 * -1 must wait for ever too
             fires = (position == number) & (arrival < left) & (kinetics.least(rates) >= 0)
-            choice = once(jnp.where(fires, choice, len(rates)).astype(total.dtype))
+            choice = compute_once(jnp.where(fires, choice, len(rates)).astype(total.dtype))
             fires = choice < len(rates)
             moved = kinetics.fire(x, choice)
             if any(map(network.watches_state, network.interventions)):

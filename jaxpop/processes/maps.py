@@ -12,7 +12,15 @@ import numpy as np
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
 from jaxpop.base.status import Status, flag
 from jaxpop.model.covariate import values_at
-from jaxpop.model.process import Outcome, Params, Process, Schedule, State, each_path, step_through
+from jaxpop.model.process import (
+    Params,
+    Process,
+    SampledBlock,
+    Schedule,
+    State,
+    each_path,
+    step_through,
+)
 from jaxpop.random.distributions import certain, draw, is_random
 from jaxpop.random.streams import Stream
 
@@ -76,7 +84,7 @@ class DiscreteProcess(Process):
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         def advance(x: State, _: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
             first, last = (self.steps_until(schedule.origin, t) for t in (start, end))
             x = self.run(stream, x, p, schedule.origin, first, last)

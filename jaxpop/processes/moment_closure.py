@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpop.base.errors import JaxpopError, require_choice
 from jaxpop.base.gradients import safe_divide, safe_sqrt
-from jaxpop.model.process import Outcome, Params, Schedule, State, each_path, step_through
+from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
 from jaxpop.random.streams import Stream
@@ -43,7 +43,7 @@ class MomentClosure(SolvedProcess):
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         species, equations = self.network.species, self.equations
 
         def advance(x: State, index: jax.Array, start: jax.Array, end: jax.Array) -> tuple:

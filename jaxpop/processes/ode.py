@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxpop.model.process import Outcome, Params, Schedule, State, each_path, step_through
+from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
 from jaxpop.random.streams import Stream
@@ -28,7 +28,7 @@ class ODE(SolvedProcess):
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         species = self.network.species
 
         def advance(x: State, _: jax.Array, start: jax.Array, end: jax.Array) -> tuple:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxpop.base.status import Status, flag
 from jaxpop.model.expression import evaluate, factors, names
 from jaxpop.model.network import WITHIN
-from jaxpop.model.process import Outcome, Params, Schedule, State, step_through
+from jaxpop.model.process import Params, SampledBlock, Schedule, State, step_through
 from jaxpop.processes.network_process import NetworkProcess, repeat_while_any
 from jaxpop.random.streams import Stream
 
@@ -37,7 +37,7 @@ class SteppedProcess(NetworkProcess):
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
-    ) -> Outcome:
+    ) -> SampledBlock:
         network, kinetics = self.network, self.kinetics
 
         def advance(x: State, index: jax.Array, start: jax.Array, end: jax.Array) -> tuple:

@@ -25,7 +25,7 @@ def certain(value: Any) -> jax.Array:
     return jnp.asarray(value.v if isinstance(value, dist.Delta) else value, float_type())
 
 
-def peel(law: Any) -> tuple[Any, Any, Any]:
+def split_affine(law: Any) -> tuple[Any, Any, Any]:
     """Write a distribution as `shift + scale * base`, returning (base, shift, scale)."""
     if type(law) is not dist.TransformedDistribution:
         return law, 0.0, 1.0
@@ -43,7 +43,7 @@ def peel(law: Any) -> tuple[Any, Any, Any]:
 def mean_and_variance(law: Any) -> tuple[jax.Array, jax.Array]:
     if not is_random(law):
         return certain(law), jnp.zeros_like(certain(law))
-    base, shift, scale = peel(law)
+    base, shift, scale = split_affine(law)
     return certain(shift + scale * base.mean), certain(scale**2 * base.variance)
 
 
@@ -52,7 +52,7 @@ def from_normal(law: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     Returns the value, and the log density of `z` less that of a standard Normal.
     """
-    base, shift, scale = peel(law)
+    base, shift, scale = split_affine(law)
     kind, ratio = type(base), jnp.zeros_like(z)
     if kind in (dist.Normal, dist.LogNormal):
         value = base.loc + jnp.where(base.scale >= 0, base.scale, jnp.nan) * z
@@ -94,7 +94,7 @@ def draw(stream: Stream, law: Any) -> jax.Array:
     """One draw for one path. Invalid arguments give NaN."""
     if not is_random(law):
         return certain(law)
-    base, shift, scale = peel(law)
+    base, shift, scale = split_affine(law)
     if base is not law and base.shape() == law.shape():
         return shift + scale * draw(stream, base)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.devices import float_type, once
+from jaxpop.base.devices import compute_once, float_type
 from jaxpop.base.errors import JaxpopError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -35,16 +35,22 @@ def threefry(
     return left, right
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is one JAX key, of the typed kind or the raw."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is None:
+        return False
+    typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    return value.shape == () if typed else dtype == np.uint32 and value.shape == (2,)
+
+
 def as_key(key: Any) -> jax.Array:
     """A typed JAX key, from either kind of key."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
-        return key
-    if dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    raise JaxpopError(
-        f"The first argument must be one JAX key, such as jax.random.key(0), not {key!r}."
-    )
+    if not is_key(key):
+        raise JaxpopError(
+            f"The first argument must be one JAX key, such as jax.random.key(0), not {key!r}."
+        )
+    return jax.random.wrap_key_data(key) if key.shape else key
 
 
 class Stream(NamedTuple):
@@ -95,7 +101,11 @@ class Stream(NamedTuple):
         LLVM's vectoriser, as of JAX 0.10, can take exponential time over a hash that is the same
         in every lane, and compiling then never ends.
         """
-        return Stream(once(self.key0), once(self.key1)) if self.key0.size == 1 else self
+        return (
+            Stream(compute_once(self.key0), compute_once(self.key1))
+            if self.key0.size == 1
+            else self
+        )
 
     def uniforms(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
         """Two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""

@@ -1,0 +1,1 @@
+"""Does this checkout give the seeded results of an earlier commit?"""

@@ -1,1 +1,0 @@
-"""Fitting methods, one to a file, over shared priors, likelihoods and results."""

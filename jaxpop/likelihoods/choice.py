@@ -1,0 +1,92 @@
+"""The list of likelihoods, and the rules that choose among them."""
+
+import inspect
+from typing import Any
+
+from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.closure import Closure
+from jaxpop.likelihoods.interface import Likelihood
+from jaxpop.likelihoods.joint import JointClosure
+from jaxpop.likelihoods.noiseless import Noiseless
+from jaxpop.likelihoods.particles import Particles
+from jaxpop.model.model import Model
+from jaxpop.model.series import require_counts
+from jaxpop.processes.moment_closure import MomentClosure
+
+#: In order of preference: when the user names none, the first that suits the model is used.
+LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Particles]
+
+
+def likelihood_named(name: str) -> type[Likelihood] | None:
+    """None for a name from a file that a later version wrote."""
+    return next((each for each in LIKELIHOODS if each.name == name), None)
+
+
+def option_word(name: str) -> str:
+    """What a fit's `settings` and `diagnostics` call a likelihood."""
+    return {Noiseless.name: "exact", Closure.name: "filter"}.get(name, name)
+
+
+def choose_likelihood(
+    model: Model,
+    data: Counts,
+    name: str = "auto",
+    *,
+    may_simulate: bool = False,
+    may_be_joint: bool = False,
+    **options: Any,
+) -> Likelihood:
+    """The likelihood with this name or, for "auto", the first that suits the model and the data.
+
+    Args:
+        may_simulate: whether the caller can use a likelihood that needs random numbers.
+        may_be_joint: whether "auto" may give one that has the hidden path sampled too.
+        options: for its `build`. Those that are None are left out.
+    """
+    offered = {each.name: each for each in LIKELIHOODS if may_simulate or not each.simulates}
+    offered_by_word = offered | {option_word(Closure.name): Closure}
+    require_choice("likelihood", name, ["auto", *offered_by_word])
+    require_counts(model, data)
+    if name == "auto":
+        candidates = [each for each in offered.values() if may_be_joint or not each.is_joint]
+        chosen = _first_that_suits(candidates, model, data)
+    else:
+        chosen = offered_by_word[name]
+        if issubclass(chosen, Closure) and model.traits.deterministic:
+            chosen = Noiseless  # with no noise, there is nothing to approximate
+        chosen.require(model)
+    given = {option: value for option, value in options.items() if value is not None}
+    for option in sorted(given.keys() - inspect.signature(chosen.build).parameters.keys()):
+        raise JaxpopError(
+            f"The {chosen.name} likelihood does not use {option}. Leave it out, or name a "
+            f"likelihood that does, as in likelihood={Particles.name!r}."
+        )
+    return chosen.build(model, data, **given)
+
+
+def _first_that_suits(
+    candidates: list[type[Likelihood]], model: Model, data: Counts
+) -> type[Likelihood]:
+    refusals = []
+    for candidate in candidates:
+        try:
+            if candidate.suits(model, data):
+                candidate.require(model)
+                return candidate
+        except JaxpopError as refusal:
+            refusals.append(refusal)
+    raise refusals[-1]  # the last is the most general, so its remedy is the one that is left
+
+
+def likelihood_to_climb(model: Model, data: Counts, n_particles: int) -> Likelihood:
+    """A differentiable likelihood of the parameters alone, by the model's own process.
+
+    A maximum has no further variables to sample, so a random start goes to the particles. And a
+    network that the user chose to simulate is not swapped for its closure.
+    """
+    if model.traits.has_one_path or isinstance(model.process, MomentClosure):
+        return choose_likelihood(model, data)
+    likelihood = Particles.build(model, data, n_particles, "bootstrap")
+    model.require_gradient()
+    return likelihood

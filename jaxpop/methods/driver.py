@@ -1,0 +1,126 @@
+"""The one loop under every long method, which gives each progress, Ctrl-C and checkpoints."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.base.devices import float_type
+from jaxpop.data.counts import Counts
+from jaxpop.methods.checkpoints import RunState, model_digest, read_checkpoint, write_checkpoint
+from jaxpop.model.model import Model
+from jaxpop.priors.describe import describe
+from jaxpop.random.streams import Stream, as_key
+from jaxpop.results.fit import INTERRUPTED
+
+CHECKPOINT_SECONDS = 5.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One call of a fitting method: all that decides its result."""
+
+    method: str
+    key: jax.Array
+    model: Model
+    priors: Mapping[str, Any]
+    data: Counts
+    settings: Mapping[str, Any]
+
+    def record(self) -> dict[str, Any]:
+        """The fields that a Fit keeps of its call."""
+        process = self.model.process
+        network = getattr(process, "network", None)
+        context: dict[str, Any] = {
+            "process": type(process).__name__,
+            "network": getattr(network, "text", None),
+        }
+        starts = self.data.n_units * len(set(self.model.first_counts.values()))
+        context["scored_counts"] = self.data.n_counts - starts
+        return {
+            "method": self.method,
+            "data": self.data,
+            "priors": describe(self.priors),
+            "settings": describe({**self.settings, **context, "precision": float_type().name}),
+            "seed": np.asarray(jax.random.key_data(as_key(self.key))).tolist(),
+        }
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with this call to be resumed by it."""
+        data = json.dumps([self.data.fingerprint(), describe(self.data.units)]).encode()
+        digests = {"data": hashlib.sha256(data).hexdigest(), "model": model_digest(self.model)}
+        return json.loads(json.dumps({**self.record(), **digests}))
+
+    def stream(self, task: int) -> Stream:
+        """The random numbers for one task.
+
+        The steps of `run` are the tasks 0, 1, 2 and so on. A method with such steps names its other
+        tasks in a `_Task` enum that counts down from -1. The numbers decide seeded results.
+        """
+        return _root(as_key(self.key)).child(task)
+
+    def streams_from(self, task: int) -> Iterator[Stream]:
+        """Endless streams for a method's last task, whose number of calls is not known."""
+        return map(self.stream, itertools.count(task, -1))
+
+    def run(
+        self,
+        begin: Callable[[], RunState],
+        step: Callable[[Stream, RunState], RunState],
+        progress: bool,
+        checkpoint: str | os.PathLike | None,
+    ) -> RunState:
+        """Step until done or interrupted. A step must leave the state it was given usable."""
+        from threadpoolctl import threadpool_limits
+        from tqdm.auto import tqdm
+
+        path = None if checkpoint is None else Path(checkpoint)
+        identity = self.identity() if path else {}
+        progress_bar = tqdm(
+            desc=f"{self.method}: starting", disable=None if progress else True, leave=False
+        )
+        # After each small product NumPy's idle threads spin, on the cores that the kernels need.
+        with progress_bar, threadpool_limits(1, "blas"):
+            state = (
+                read_checkpoint(path, identity)
+                if path and path.exists()
+                else {**begin(), "number": 0}
+            )
+            progress_bar.set_description(self.method)
+            saved_at = -np.inf
+            try:
+                while state["done"] < state["total"]:
+                    if path and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                        write_checkpoint(path, identity, state)
+                        saved_at = time.monotonic()
+                    number = int(state["number"])
+                    state = {**step(self.stream(number), dict(state)), "number": number + 1}
+                    progress_bar.total = int(state["total"])
+                    progress_bar.update(int(state["done"]) - progress_bar.n)
+            except KeyboardInterrupt:
+                if not state["done"]:
+                    raise
+            finally:
+                if path:
+                    write_checkpoint(path, identity, state)
+        return state
+
+
+_root = jax.jit(Stream.from_key)
+
+
+def interruption(state: RunState) -> list[str]:
+    if state["done"] >= state["total"]:
+        return []
+    return [
+        f"{INTERRUPTED} at {state['done']} of {state['total']}, and this is only what it had "
+        "by then. With checkpoint=, repeating the call carries on from there."
+    ]

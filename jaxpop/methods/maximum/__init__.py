@@ -1,0 +1,1 @@
+"""Searches for the maximum likelihood: `if2` and `gradient_ascent`."""

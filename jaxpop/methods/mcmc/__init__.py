@@ -1,0 +1,1 @@
+"""Markov chain samplers: `nuts`, `metropolis`, `gibbs` and `pmmh`."""

@@ -1,0 +1,196 @@
+"""The mode and curvature of a posterior with a gradient, and the integration steps it needs."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.integration_steps import (
+    FINE_LADDER,
+    FOR_A_SAMPLER,
+    MOST_STEPS,
+    Reading,
+    fewest_steps,
+)
+from jaxpop.likelihoods.interface import impossible_count
+from jaxpop.methods.driver import Job
+from jaxpop.methods.posterior import Posterior, value_and_gradient
+from jaxpop.methods.starts.evolution import evolve
+from jaxpop.priors.space import SCALE_SITES
+from jaxpop.random.streams import Stream
+
+_NUDGE = 1e-6  # coordinates are free of units, and gradients are exact and in float64
+_WIDEST = 3.0  # the sd given to a direction in which the posterior is flat or bends the wrong way
+_FEWEST_SEARCHES, _MOST_SEARCHES = 5, 10
+_SLACK = 0.005  # a search need only come this close, since Newton's method finishes it
+_PRIOR_BATCHES = 8  # populations of prior draws that each search begins with
+_MOST_NEWTON_STEPS = 100
+_LEAST_RISE = 0.01  # in log units: a Newton step that gains less is the last
+_STIFF_STEPS = 64  # if so many steps find no possible point, more are unlikely to
+
+
+class _Task(enum.IntEnum):
+    FIND_MODE = -1
+    SCATTER_CHAINS = -2
+
+
+class Mode(NamedTuple):
+    """`u + factor @ z` is close to the posterior for a standard Normal `z`."""
+
+    u: np.ndarray
+    factor: np.ndarray
+    steps: int
+
+
+class _Peak(NamedTuple):
+    height: float
+    search_height: float  # where the search ended, before Newton's method took over
+    u: np.ndarray
+    factor: np.ndarray
+
+
+def _factor(posterior: Posterior, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """A square root of the inverse curvature at `u`.
+
+    Differences of the gradient cost far less than compiling a second derivative would.
+    """
+    rows = [
+        gradient - value_and_gradient(posterior, u + step)[1] for step in _NUDGE * np.eye(len(u))
+    ]
+    precision = np.nan_to_num(np.array(rows) / _NUDGE, posinf=0, neginf=0)
+    curvatures, axes = np.linalg.eigh((precision + precision.T) / 2)
+    return axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
+
+
+def _climb(posterior: Posterior, u: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method with Levenberg-Marquardt damping, in which NaN is just a rejected step."""
+    value, gradient = value_and_gradient(posterior, u)
+    for _ in range(_MOST_NEWTON_STEPS):
+        factor = _factor(posterior, u, gradient)
+        precision = np.linalg.inv(factor @ factor.T)[np.ix_(free, free)]
+        previous = value
+        for damping in (0, *np.logspace(-3, 6, 10)):
+            trial = u.copy()
+            trial[free] += np.linalg.solve(
+                precision + damping * np.diag(np.diag(precision)), gradient[free]
+            )
+            trial_value, trial_gradient = value_and_gradient(posterior, trial)
+            if trial_value > value:
+                u, value, gradient = trial, trial_value, trial_gradient
+                break
+        if value - previous < _LEAST_RISE:
+            break
+    return u, factor
+
+
+def _fewest_steps(posterior: Posterior, mode: np.ndarray, factor: np.ndarray) -> int | None:
+    def read(steps: int) -> Reading:
+        value, gradient = value_and_gradient(posterior.with_steps(steps), mode)
+        return Reading(level=value if np.isfinite(value) else np.nan, tilt=gradient @ factor)
+
+    return fewest_steps(read, FINE_LADDER, FOR_A_SAMPLER)
+
+
+def _best_mode(
+    stream: Stream, posterior: Posterior, data: Counts
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The highest mode that independent searches find. They stop once two have found it."""
+    space = posterior.space
+    # With non-centred effects, the joint mode inflates their scale. Warm-up finds that instead.
+    free = ~np.repeat([site.endswith(SCALE_SITES) for site in space.sites], space.sizes)
+    peaks: list[_Peak] = []
+    tried = []
+
+    def log_densities(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.array([value_and_gradient(posterior, u)[0] for u in points])
+
+    for attempt in range(_MOST_SEARCHES):
+        points, values = evolve(stream.child(attempt), space, log_densities, _PRIOR_BATCHES, _SLACK)
+        tried.append(points)
+        if not np.isfinite(values[0]):
+            continue
+        # A search that ends as high as an earlier one is on the same hill, so needs no climb.
+        margin = 2 + 2 * _SLACK * abs(values[0])
+        same = [each for each in peaks if abs(each.search_height - values[0]) < margin]
+        u, factor = (same[0].u, same[0].factor) if same else _climb(posterior, points[0], free)
+        peaks.append(_Peak(value_and_gradient(posterior, u)[0], values[0], u, factor))
+        peaks.sort(key=lambda each: -each.height)
+        if len(peaks) >= _FEWEST_SEARCHES and peaks[0].height - peaks[1].height < 1:
+            break
+    if not peaks:
+        _refuse_impossible(posterior, np.concatenate(tried), data)
+    return (peaks[0].u, peaks[0].factor) if peaks else None
+
+
+def find_mode(stream: Stream, posterior: Posterior, data: Counts, steps: int | None = None) -> Mode:
+    """The highest mode and, unless `steps` is given, the fewest steps that hold it in place."""
+    if not posterior.likelihood.kind.differentiable:
+        raise JaxpopError(
+            f"The {posterior.likelihood.name} likelihood has no gradient for this model. Use "
+            "jp.pmmh, which needs none."
+        )
+    posterior = posterior.with_steps(steps or int(posterior.likelihood.steps))
+    while True:
+        peak = _best_mode(stream, posterior, data)
+        searched_with = int(posterior.likelihood.steps)
+        needed = None
+        if peak:
+            needed = _fewest_steps(posterior, *peak) if posterior.likelihood.takes_steps else 1
+            if steps or (needed and needed <= 3 * searched_with):
+                return Mode(*peak, steps or needed or 1)
+        # Too few steps can bar the way to fast rates, so the search itself is repeated.
+        if searched_with >= MOST_STEPS // 4:
+            raise JaxpopError(
+                "The model's equations are too stiff to integrate between these counts. Use "
+                "jp.pmmh, or for an ODE pass an implicit solver, as in jp.ODE(net, "
+                "solver=diffrax.Kvaerno5())."
+            )
+        posterior = posterior.with_steps(max(4 * searched_with, needed or 0))
+
+
+def _scattered_starts(
+    stream: Stream, posterior: Posterior, found: Mode, n: int
+) -> tuple[np.ndarray, ...]:
+    """Normal draws about the mode, pulled in where they mislead, with values and gradients."""
+    posterior, size = posterior.with_steps(found.steps), len(found.u)
+    least, points = value_and_gradient(posterior, found.u)[0] - 10 - 2 * size, []
+    for offset in stream.numpy().normal(size=(n, size)) @ found.factor.T:
+        tries = (
+            (u, *value_and_gradient(posterior, u))
+            for u in found.u + np.outer([1, 0.5, 0.1, 0.01, 0], offset)
+        )
+        points.append(next(point for point in tries if point[1] >= least))
+    return tuple(map(np.array, zip(*points, strict=True)))
+
+
+def start_chains(
+    job: Job, posterior: Posterior, n_chains: int, steps: int | None = None
+) -> tuple[Mode, tuple[np.ndarray, ...]]:
+    """The mode, and each chain's first point with its log density and gradient."""
+    found = find_mode(job.stream(_Task.FIND_MODE), posterior, job.data, steps)
+    return found, _scattered_starts(job.stream(_Task.SCATTER_CHAINS), posterior, found, n_chains)
+
+
+def _refuse_impossible(posterior: Posterior, points: np.ndarray, data: Counts) -> None:
+    """Name the count that no point can explain, unless more steps might yet help."""
+
+    def score_counts(u: jax.Array) -> jax.Array:
+        return posterior.likelihood.details(None, posterior.point_at(u)).contributions
+
+    contributions = np.asarray(jax.jit(jax.vmap(score_counts))(points))
+    best = contributions[np.isfinite(contributions).sum(axis=(1, 2)).argmax()]
+    impossible = np.isneginf(contributions).any(axis=0) & ~np.isfinite(contributions).any(axis=0)
+    if (
+        impossible.any()
+        or posterior.likelihood.steps > _STIFF_STEPS
+        or not posterior.likelihood.takes_steps
+    ):
+        cause = impossible_count(
+            data, np.where(impossible, -np.inf, 0) if impossible.any() else best
+        )
+        raise JaxpopError(
+            f"No parameters drawn from the priors fit. {cause or 'Its gradient is NaN.'}"
+        )

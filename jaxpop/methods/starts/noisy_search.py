@@ -1,0 +1,67 @@
+"""Finding a posterior whose likelihood is a noisy estimate, and the particles that it needs."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.methods.driver import Job
+from jaxpop.methods.particle_checks import noise_variance
+from jaxpop.methods.posterior import Posterior, evaluate_batch
+from jaxpop.methods.starts.evolution import POPULATION, evolve
+
+_MOST_PARTICLES = 2**14
+_AIMED_VARIANCE = 1.2  # near the optimum of Doucet, Pitt, Deligiannidis and Kohn (2015)
+_TOLERATED_EXCESS = 1.25  # over that variance, since the optimum is flat
+_PRIOR_BATCHES = 32  # populations of prior draws that each search begins with
+_SLACK = 0.03  # a search need only come this close, since warm-up finishes it
+_ABANDONED_GAP = 50  # in log units behind its rival, at which a point's filter is given up
+_NOISE_BATCHES = 4  # populations of filters in each half of the measurement of their noise
+
+
+class _Task(enum.IntEnum):
+    EXPLAIN_FAILURE = -1
+    SEARCH = -3  # and every number below it
+
+
+class Located(NamedTuple):
+    posterior: Posterior  # with its number of particles settled
+    points: np.ndarray  # good ones, best first
+    variance: float  # of the log-likelihood among them
+
+
+def search_with_particles(job: Job, posterior: Posterior, tune: bool) -> Located:
+    """Search the prior. If `tune`, add particles until the likelihood is steady enough."""
+    streams = job.streams_from(_Task.SEARCH)
+
+    def score(points: np.ndarray, rivals: Any = -np.inf) -> np.ndarray:
+        # A point that falls far behind its rival is given up, before its paths can explode further.
+        floors = np.full(len(points), np.minimum(rivals, 0) - _ABANDONED_GAP, points.dtype)
+        return np.asarray(evaluate_batch(posterior, next(streams), points, floors=floors)["lp"])
+
+    def search() -> tuple[np.ndarray, np.ndarray]:
+        return evolve(next(streams), posterior.space, score, _PRIOR_BATCHES, _SLACK)
+
+    points, values = max(search(), search(), key=lambda found: np.median(found[1]))
+    while tune and not np.isfinite(values[0]):
+        if posterior.likelihood.n_particles >= _MOST_PARTICLES // 2:
+            break
+        posterior = posterior.with_particles(8 * posterior.likelihood.n_particles)
+        points, values = search()
+    if not np.isfinite(values[0]):
+        raise posterior.refusal(job.stream(_Task.EXPLAIN_FAILURE), points[0], job.data)
+    points = points[np.isfinite(values)][: POPULATION // 2]
+    centre = np.tile(np.median(points, axis=0), (POPULATION, 1))
+    while True:
+        halves = (np.concatenate([score(centre) for _ in range(_NOISE_BATCHES)]) for _ in range(2))
+        variance = noise_variance(*halves)
+        excess = variance / _AIMED_VARIANCE
+        if not tune or excess <= _TOLERATED_EXCESS:
+            return Located(posterior, points, variance)
+        n = posterior.likelihood.n_particles
+        if n >= _MOST_PARTICLES:
+            return Located(posterior, points, variance)
+        wanted = min(n * 2 ** int(np.round(np.log2(np.clip(excess, 2, 16)))), _MOST_PARTICLES)
+        posterior = posterior.with_particles(wanted)
+        if excess < 4:  # a small change follows the 1 / n law, and is not worth compiling to check
+            return Located(posterior, points, variance * n / wanted)

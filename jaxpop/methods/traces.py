@@ -1,0 +1,45 @@
+"""Bookkeeping for Markov chains that run in chunks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.methods.checkpoints import RunState
+
+
+def whole_chunks(n: int, chunk: int) -> int:
+    return -(-n // chunk) * chunk
+
+
+def record_chunk(state: RunState, chunk: dict[str, Any]) -> RunState:
+    """Store arrays (chains, chunk, ...) after the draws so far, and count them as done."""
+    done, length = int(state["done"]), chunk["u"].shape[1]
+
+    def allocate(leaf: np.ndarray) -> np.ndarray:
+        return np.zeros((len(leaf), state["total"], *leaf.shape[2:]), leaf.dtype)
+
+    def write(table: np.ndarray, leaf: np.ndarray) -> None:
+        table[:, done : done + length] = leaf  # past `done`, so the earlier state is unharmed
+
+    chunk = {name: value for name, value in chunk.items() if jax.tree.leaves(value)}
+    trace = state.get("trace") or jax.tree.map(allocate, chunk)
+    jax.tree.map(write, trace, chunk)
+    return {**state, "trace": trace, "done": done + length}
+
+
+def kept_draws(state: RunState, n_warmup: int, n_draws: int) -> dict[str, Any]:
+    """The draws after warm-up or, if the run was stopped before any, the later half of warm-up."""
+    done = int(state["done"])
+    kept = (
+        slice(n_warmup, min(done, n_warmup + n_draws))
+        if done > n_warmup
+        else slice(done // 2, done)
+    )
+    return jax.tree.map(lambda table: table[:, kept], state["trace"])
+
+
+def recent(state: RunState, name: str) -> np.ndarray:
+    """The later part of the warm-up so far, pooled over chains."""
+    table = state["trace"][name][:, int(state["done"]) // 3 : int(state["done"])]
+    return table.reshape(-1, *table.shape[2:])

@@ -1,0 +1,1 @@
+"""Priors, treatment effects and search boxes, as one unconstrained vector."""

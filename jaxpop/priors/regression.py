@@ -1,0 +1,135 @@
+"""The random variables behind one `Effects` prior, and the values that they give each unit."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.base.pytrees import static
+from jaxpop.data.counts import Counts
+from jaxpop.data.names import find_name
+from jaxpop.model.design import Design, labels_of
+from jaxpop.priors.effects import EACH_UNIT, Effects
+
+
+def group_indices(group: str, data: Counts) -> np.ndarray:
+    """Each unit's group, numbered from zero."""
+    if group == EACH_UNIT:
+        return np.arange(data.n_units)
+    columns = [find_name(name.strip(" `"), data.units, "unit column") for name in group.split(":")]
+    labels = np.column_stack([labels_of(data.units[name]) for name in columns])
+    return np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Regression:
+    """Default effects are sampled free of units: per standard deviation of a slope's column, and
+    under the identity link as shares of the baseline. Rates of any size then look alike."""
+
+    matrix: Any
+    column_scales: Any
+    groups: tuple[Any, ...]
+    name: str = static()
+    terms: tuple[str, ...] = static()
+    group_names: tuple[str, ...] = static()
+    link: str = static()
+    shrinkage: str | None = static()
+    default_effects: bool = static()
+
+    @classmethod
+    def build(cls, name: str, prior: Effects, data: Counts) -> tuple["Regression", dict[str, Any]]:
+        """The regression, and the prior of each of its sites."""
+        design = Design.build(prior.formula, data.units, prior.reference)
+        matrix, default = design.matrix(data.units, data.n_units), prior.effects is None
+        slopes = [any(level is None for _, level in column) for column in design.columns]
+        scales = np.where(np.array(slopes, bool) & default, matrix.std(axis=0), 1.0)
+        shape = (matrix.shape[1],)
+        sites = {"baseline": prior.baseline or dist.LogUniform(math.exp(-30), math.exp(30))}
+        if matrix.size:
+            flat = dist.ImproperUniform(dist.constraints.real, shape, ())
+            standard = (
+                dist.Normal().expand(shape) if prior.shrinkage or prior.link == "log" else flat
+            )
+            sites["effects"] = standard if default else prior.effects.expand(shape)
+            if prior.shrinkage:
+                sites["shrinkage"] = dist.HalfNormal(0.5 if prior.shrinkage == "normal" else 0.2)
+            if prior.shrinkage == "horseshoe":
+                sites["local"] = dist.HalfCauchy(1.0).expand(shape)
+        groups = tuple(group_indices(group, data) for group in prior.random)
+        for group, indices in zip(prior.random, groups, strict=True):
+            if indices.max() < 1:
+                raise JaxpopError(f"The random effect {group!r} has only one group. Drop it.")
+            sites[f"by_{group}"] = dist.Normal().expand((int(indices.max()) + 1,))
+        if groups:
+            sites["sd"] = (prior.random_sd or dist.HalfNormal(0.3)).expand((len(groups),))
+        layout = name, design.terms, tuple(prior.random), prior.link, prior.shrinkage, default
+        return cls(matrix, scales, groups, *layout), {
+            f"{name}.{k}": law for k, law in sites.items()
+        }
+
+    def _site(self, values: dict[str, Any], part: str) -> Any:
+        return values[f"{self.name}.{part}"]
+
+    def coefficients(self, values: dict[str, Any]) -> jax.Array:
+        """The intercept and the effects, on the scale of the link."""
+        baseline = self._site(values, "baseline")
+        effects = values.get(f"{self.name}.effects", jnp.zeros(0))
+        if self.shrinkage and effects.size:
+            scale = self._site(values, "shrinkage") * values.get(f"{self.name}.local", 1.0)
+            if self.shrinkage == "horseshoe":  # regularised (Piironen and Vehtari 2017)
+                scale = scale / jnp.sqrt(1 + scale**2)
+            effects = effects * scale
+        if self.link == "identity" and self.default_effects:
+            effects = effects * baseline
+        intercept = jnp.log(baseline) if self.link == "log" else baseline
+        return jnp.append(intercept, effects / self.column_scales)
+
+    def sites_of(self, coefficients: Any) -> dict[str, Any]:
+        """The inverse of `coefficients`. Learnt scales and random effects cannot be undone."""
+        if self.shrinkage or self.groups:
+            raise JaxpopError(
+                f"{self.name!r} has shrinkage or random effects, which its coefficients alone do "
+                "not determine. Give the unconstrained draws instead."
+            )
+        intercept, effects = coefficients[0], coefficients[1:] * self.column_scales
+        baseline = jnp.exp(intercept) if self.link == "log" else intercept
+        if self.link == "identity" and self.default_effects:
+            effects = effects / baseline
+        return {f"{self.name}.baseline": baseline, f"{self.name}.effects": effects}
+
+    def log_jacobian(self, values: dict[str, Any]) -> Any:
+        """What makes shares of the baseline stand for effects that are flat on their own scale."""
+        if self.link == "identity" and self.default_effects and not self.shrinkage:
+            return (len(self.terms) - 1) * jnp.log(self._site(values, "baseline"))
+        return 0.0
+
+    def deviations(self, values: dict[str, Any]) -> dict[str, jax.Array]:
+        """For each kind of group, the log multiplier of each unit."""
+        return {
+            f"{self.name}_by_{group}": self._site(values, "sd")[k]
+            * self._site(values, f"by_{group}")[indices]
+            for k, (group, indices) in enumerate(zip(self.group_names, self.groups, strict=True))
+        }
+
+    def per_unit(self, values: dict[str, Any]) -> jax.Array:
+        coefficients = self.coefficients(values)
+        linear = coefficients[0] + jnp.sum(self.matrix * coefficients[None, 1:], axis=1)
+        return apply_link(self.link, linear) * jnp.exp(sum(self.deviations(values).values()))
+
+    def reported(self, values: dict[str, Any]) -> dict[str, jax.Array]:
+        extras = {part: values.get(f"{self.name}.{part}") for part in ("sd", "shrinkage")}
+        named = {
+            f"{self.name}_{part}": value for part, value in extras.items() if value is not None
+        }
+        return {self.name: self.coefficients(values), **named}
+
+
+def apply_link(link: str, linear: Any) -> jax.Array:
+    """A cell's value. One that is not positive is NaN, and so lies outside the prior."""
+    return jnp.exp(linear) if link == "log" else jnp.where(linear > 0, linear, jnp.nan)

@@ -1,0 +1,214 @@
+"""The one `priors` mapping, as a flat unconstrained vector that every sampler moves in."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpop.base.devices import float_type
+from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.base.pytrees import static
+from jaxpop.data.counts import Counts
+from jaxpop.model.model import Model
+from jaxpop.priors.effects import Effects
+from jaxpop.priors.regression import Regression
+from jaxpop.random.distributions import draw, split_affine, unconstrained_spread
+from jaxpop.random.streams import Stream
+
+SCALE_SITES = (".sd", ".shrinkage", ".local")
+_FLAT_SITE_SD = 5.0
+# The furthest coordinates that float32 still maps to a value inside the support.
+_LOWEST_COORDINATE, _HIGHEST_COORDINATE = -80.0, 15.0
+
+
+def off_the_edge(u: Any) -> jax.Array:
+    """A draw can round onto the edge of its support, which is infinitely far away in `u`."""
+    return jnp.nan_to_num(u, posinf=_HIGHEST_COORDINATE, neginf=_LOWEST_COORDINATE)
+
+
+def is_number(value: Any) -> bool:
+    array = np.asarray(None if hasattr(value, "log_prob") else value)
+    return array.shape == () and array.dtype.kind in "fiu" and not np.isnan(array)
+
+
+def _checked(name: str, law: Any) -> Any:
+    if not isinstance(law, dist.Distribution):
+        raise JaxpopError(
+            f"priors[{name!r}] must be a NumPyro distribution, a jp.Effects, or a number that "
+            f"fixes it, not {law!r}."
+        )
+    if law.is_discrete:
+        raise JaxpopError(
+            f"priors[{name!r}] must be continuous. Put a random whole-number start in the model's "
+            "initial instead."
+        )
+    return law
+
+
+def _bijection(law: Any) -> Any:
+    base, shift, scale = split_affine(law)  # NumPyro forgets the support of a shifted distribution
+    steps = [dist.biject_to(base.support)]
+    if isinstance(steps[0], dist.transforms.IdentityTransform):
+        steps = [dist.transforms.AffineTransform(*unconstrained_spread(base))]
+    return dist.transforms.ComposeTransform([*steps, dist.transforms.AffineTransform(shift, scale)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Independent random *sites*, and how they make the model's parameters.
+
+    A site is a plain parameter, a part of an `Effects`, or a likelihood's hidden noise. Throughout
+    the package, `u` is a point of this space: every site's values in one vector, each mapped onto
+    the whole real line.
+
+    A pytree, so that new hyperparameters or data of the same shape compile nothing new.
+    """
+
+    laws: tuple[Any, ...]
+    fixed: dict[str, Any]
+    regressions: tuple[Regression, ...]
+    sites: tuple[str, ...] = static()
+    plain: tuple[str, ...] = static()  # parameters that are their own site
+    order: tuple[str, ...] = static()
+    hidden: tuple[str, ...] = static()  # sites that a likelihood added, which are no parameter
+
+    @classmethod
+    def build(cls, model: Model, priors: Mapping[str, Any], data: Counts) -> "Space":
+        model.require_names(priors, "priors")
+        sites, fixed, regressions = {}, {}, []
+        for name, prior in priors.items():
+            if isinstance(prior, Effects):
+                regression, own = Regression.build(name, prior, data)
+                regressions.append(regression)
+                sites |= {site: _checked(site, law) for site, law in own.items()}
+            elif is_number(prior):
+                fixed[name] = np.asarray(prior, float_type())
+            elif _checked(name, prior).shape():
+                raise JaxpopError(
+                    f"priors[{name!r}] must be for one number. To vary it by unit, use jp.Effects."
+                )
+            else:
+                sites[name] = prior
+        if not sites:
+            raise JaxpopError(
+                "Every parameter is fixed. Give at least one of them a prior distribution."
+            )
+        plain = tuple(name for name in priors if name in sites)
+        return cls(
+            tuple(sites.values()), fixed, tuple(regressions), tuple(sites), plain, tuple(priors), ()
+        )
+
+    def with_hidden_sites(self, extra: Mapping[str, Any]) -> "Space":
+        return dataclasses.replace(
+            self,
+            laws=(*self.laws, *extra.values()),
+            sites=(*self.sites, *extra),
+            hidden=(*self.hidden, *extra),
+        )
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(law.shape()) for law in self.laws]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def shared(self) -> np.ndarray:
+        """Which coordinates are plain parameters or baselines, as against effects and noise."""
+        return np.repeat([self._is_shared(site) for site in self.sites], self.sizes)
+
+    def _is_shared(self, site: str) -> bool:
+        return site in self.plain or site.endswith(".baseline")
+
+    def constrain(self, u: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
+        """Each site's value, and the log prior density of `u`."""
+        values, total = {}, jnp.zeros(())
+        pieces = jnp.split(u, np.cumsum(self.sizes)[:-1])
+        for site, law, piece in zip(self.sites, self.laws, pieces, strict=True):
+            bijection, piece = _bijection(law), piece.reshape(law.shape())
+            values[site] = bijection(piece)
+            total += jnp.sum(law.log_prob(values[site]))
+            total += jnp.sum(bijection.log_abs_det_jacobian(piece, values[site]))
+        return values, total + self.log_jacobian(values)
+
+    def unconstrain(self, values: dict[str, Any]) -> jax.Array:
+        pairs = zip(self.sites, self.laws, strict=True)
+        return jnp.concatenate(
+            [jnp.ravel(_bijection(law).inv(values[site])) for site, law in pairs]
+        )
+
+    def log_jacobian(self, values: dict[str, Any]) -> Any:
+        return sum(regression.log_jacobian(values) for regression in self.regressions)
+
+    def params(self, values: dict[str, Any]) -> dict[str, jax.Array]:
+        """The model's parameters: scalars, or one value for each unit."""
+        varying = {regression.name: regression.per_unit(values) for regression in self.regressions}
+        return {**self.fixed, **{name: values[name] for name in self.plain}, **varying}
+
+    def reported(self, values: dict[str, Any]) -> dict[str, jax.Array]:
+        """What a fit shows: plain parameters, coefficients, and the scales that were learnt."""
+        reported = {name: values[name] for name in self.plain}
+        for regression in self.regressions:
+            reported |= regression.reported(values)
+        return reported
+
+    def sites_of(self, reported: Mapping[str, Any]) -> dict[str, Any]:
+        """Each site's value, from the values that `reported` gives."""
+        values = {name: reported[name] for name in self.plain}
+        for regression in self.regressions:
+            values |= regression.sites_of(reported[regression.name])
+        return values
+
+    def deviations(self, values: dict[str, Any]) -> dict[str, jax.Array]:
+        return {
+            k: v
+            for regression in self.regressions
+            for k, v in regression.deviations(values).items()
+        }
+
+    @property
+    def reported_names(self) -> list[str]:
+        """In the order of the priors, which a dict loses on passing through JAX."""
+        extra = [
+            site.replace(".", "_") for site in self.sites if site.endswith((".sd", ".shrinkage"))
+        ]
+        return [name for name in self.order if name not in self.fixed] + extra
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        terms = {each.name: list(each.terms) for each in self.regressions}
+        return terms | {f"{r.name}_sd": list(r.group_names) for r in self.regressions if r.groups}
+
+    def require_proper(self, purpose: str) -> None:
+        pairs = zip(self.sites, self.laws, strict=True)
+        if flat := [site for site, law in pairs if isinstance(law, dist.ImproperUniform)]:
+            raise JaxpopError(
+                f"{purpose} draws from the prior, but {listing(flat)} is flat. Give it a proper "
+                "prior: for jp.Effects, set effects=, shrinkage= or link='log'."
+            )
+
+    def draw(self, stream: Stream, pooled: bool = False) -> jax.Array:
+        """One `u` from the prior. A flat site, which has no draws, gets a wide Normal.
+
+        If `pooled`, only shared sites are drawn, and the others are set to typical values.
+        """
+        pieces = []
+        for index, (site, law) in enumerate(zip(self.sites, self.laws, strict=True)):
+            own = stream.fold(index)
+            if pooled and not self._is_shared(site):
+                scale = site.endswith(SCALE_SITES)
+                piece = unconstrained_spread(law)[0] * scale + jnp.zeros(law.shape())
+            elif isinstance(law, dist.ImproperUniform):
+                piece = _FLAT_SITE_SD * own.split(law.shape()).normal()
+            else:
+                piece = _bijection(law).inv(draw(own, law))
+            pieces.append(off_the_edge(jnp.ravel(piece)))
+        return jnp.concatenate(pieces)

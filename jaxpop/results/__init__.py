@@ -1,0 +1,1 @@
+"""What a method returns: `Fit` and `Maximum`, their diagnostics, and their files."""

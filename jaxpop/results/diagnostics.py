@@ -1,0 +1,76 @@
+"""Whether a sample can be relied on: effective sizes, R-hat and divergences."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SUMMARY_COLUMNS = ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat"]
+# The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+LARGEST_R_HAT = 1.01
+_LEAST_ESS = 400
+_FEWEST_DRAWS = 4  # in a chain, for either figure to be defined
+
+
+def summary_table(
+    columns: Mapping[tuple[str, str], np.ndarray], ess_limit: float
+) -> "pd.DataFrame":
+    """A row for each (parameter, term), from its draws with the shape (chains, draws).
+
+    `ess_limit` caps the effective size. Resampled draws repeat each other in no order, which
+    autocorrelation cannot see.
+    """
+    import pandas as pd
+    from arviz_stats.base import array_stats
+
+    rows = []
+    for (name, term), table in columns.items():
+        table = table.astype(float)
+        ess = r_hat = np.nan
+        if table.shape[1] >= _FEWEST_DRAWS and np.ptp(table) > 0:
+            halves = table if len(table) > 1 else table[:, : table.size // 2 * 2].reshape(2, -1)
+            with np.errstate(all="ignore"):
+                ess, r_hat = float(array_stats.ess(table)), float(array_stats.rhat(halves))
+        ess = float(np.round(np.minimum(ess, ess_limit)))
+        low, high = np.quantile(table, [0.025, 0.975])
+        rows.append((name, term, table.mean(), table.std(), low, high, ess, r_hat))
+    return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
+
+
+def mixing_troubles(
+    summary: "pd.DataFrame", remedy: str, largest_r_hat: float = LARGEST_R_HAT
+) -> list[str]:
+    """Warnings if the chains disagree or are too short. One that never moved gets both."""
+    table = summary.fillna({"ess": 0.0, "r_hat": np.inf})
+    names = (table["parameter"] + " " + table["term"]).str.strip()
+    troubles = []
+    if table["r_hat"].max() > largest_r_hat:
+        troubles.append(
+            f"R-hat is {table['r_hat'].max():.3f} for {names[table['r_hat'].idxmax()]}, above "
+            f"{largest_r_hat}: the independent runs disagree, so do not rely on this fit yet. "
+            f"{remedy}"
+        )
+    if table["ess"].min() < _LEAST_ESS:
+        troubles.append(
+            f"The effective sample size is {table['ess'].min():.0f} for "
+            f"{names[table['ess'].idxmin()]}, under {_LEAST_ESS}, so its interval is imprecise. "
+            f"{remedy}"
+        )
+    return troubles
+
+
+def divergence_troubles(
+    sample_stats: Mapping[str, Any],
+    remedy: str = "Sample again with a smaller step, or tighten vague priors.",
+) -> list[str]:
+    """A warning if a Hamiltonian sampler marked any transition as "diverging"."""
+    diverging = np.asarray(sample_stats.get("diverging", False), bool)
+    if not diverging.any():
+        return []
+    return [
+        f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
+        f"may be missed. {remedy}"
+    ]

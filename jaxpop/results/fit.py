@@ -1,0 +1,163 @@
+"""A posterior sample: the result type of every fitting method."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import os
+import platform
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError
+from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.results.diagnostics import divergence_troubles, mixing_troubles, summary_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Arrays = dict[str, np.ndarray]
+INTERRUPTED = "The run was interrupted"
+MORE_DRAWS = "Run the sampler for longer."
+
+
+def short_number(value: float) -> str:
+    """Four digits, or two decimals for a number as large as a log-likelihood can be."""
+    return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def _versions() -> dict[str, str]:
+    names = ("jaxpop", "jax", "numpyro", "numpy")
+    return {
+        "python": platform.python_version(),
+        **{k: importlib.metadata.version(k) for k in names},
+    }
+
+
+def _empty() -> Any:
+    return dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A posterior sample, with all that is needed to judge it and to repeat it.
+
+    Attributes:
+        draws: (chains, draws) for each parameter, or (chains, draws, terms) for `Effects`.
+        terms: the names along that last axis.
+        unit_params: (chains, draws, units) for each parameter that varies by unit.
+        states: (chains, draws, units, times) for each hidden state that the method sampled.
+        sample_stats: (chains, draws, ...) for what the sampler recorded.
+        extras: other arrays of the method, such as its history after each count.
+        diagnostics: single figures, such as the number of divergences.
+        warnings: everything that the fit warned of, under "sampler" or "model".
+        log_evidence: set, with `log_evidence_se`, by `smc2`, `sis` and `sir`.
+        likelihood: the kind of likelihood that the fit used, or None if that is not known.
+
+    To make one from another sampler's draws, use the `to_fit` of `jp.log_density`.
+    """
+
+    method: str
+    data: Counts
+    priors: dict[str, Any]
+    settings: dict[str, Any]
+    seed: list[int]
+    draws: Arrays
+    terms: dict[str, list[str]] = _empty()
+    unit_params: Arrays = _empty()
+    states: Arrays = _empty()
+    sample_stats: Arrays = _empty()
+    extras: Arrays = _empty()
+    diagnostics: dict[str, Any] = _empty()
+    warnings: dict[str, list[str]] = _empty()
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    versions: dict[str, str] = dataclasses.field(default_factory=_versions)
+    likelihood: LikelihoodKind | None = None
+
+    _is_sample: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        # A method gives its verdict under "sampler". Draws that come with none are judged here, so
+        # that nobody's silence reads as convergence.
+        if self._is_sample and self.draws and "sampler" not in self.warnings:
+            troubles = divergence_troubles(self.sample_stats)
+            troubles += mixing_troubles(self._summary, MORE_DRAWS)
+            object.__setattr__(self, "warnings", {"sampler": troubles, **self.warnings})
+
+    def columns(self) -> dict[tuple[str, str], np.ndarray]:
+        """Draws (chains, draws) for each (parameter, term). A plain parameter's term is ''."""
+        return {
+            (name, term): np.atleast_3d(table)[:, :, index]
+            for name, table in self.draws.items()
+            for index, term in enumerate(self.terms.get(name, [""]))
+        }
+
+    @functools.cached_property
+    def _summary(self) -> "pd.DataFrame":
+        return summary_table(self.columns(), self.diagnostics.get("ess_limit", np.inf))
+
+    def summary(self) -> "pd.DataFrame":
+        """Mean, sd, 95% interval, bulk effective size and rank R-hat of each parameter."""
+        return self._summary.copy()
+
+    def history(self) -> "pd.DataFrame":
+        """For `sis` and `smc2`, the posterior mean and sd and the log evidence after each count."""
+        import pandas as pd
+
+        if "history_mean" not in self.extras:
+            raise JaxpopError(
+                f"Only sis and smc2 keep a history, and this fit is by {self.method}."
+            )
+        names = [f"{name} {term}".strip() for name, term in self.columns()]
+        table = {
+            "time": self.extras["history_time"],
+            "log_evidence": self.extras["history_evidence"],
+        }
+        table |= dict(zip(names, self.extras["history_mean"].T, strict=True))
+        table |= {f"{k} sd": v for k, v in zip(names, self.extras["history_sd"].T, strict=True)}
+        return pd.DataFrame(table)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the whole fit as NetCDF in ArviZ's layout. `jp.load` reads it back."""
+        from jaxpop.results.netcdf import write_fields  # late, because xarray is slow to load
+
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        write_fields(path, fields, self._is_sample, overwrite)
+
+    @property
+    def converged(self) -> bool:
+        """Whether nothing cast doubt on the sampler's work."""
+        return not self.warnings.get("sampler")
+
+    @property
+    def _n_scored(self) -> int:
+        """The counts that the likelihood scored, which leaves out any that a model starts from."""
+        return self.settings.get("scored_counts", self.data.n_counts)
+
+    @property
+    def interrupted(self) -> bool:
+        return any(text.startswith(INTERRUPTED) for text in self.warnings.get("sampler", ()))
+
+    def _heading(self) -> list[str]:
+        n_chains, n_draws = next(iter(self.draws.values())).shape[:2]
+        lines = [
+            f"Fit by {self.method}: {n_chains} x {n_draws} draws from {self.data.n_counts} counts"
+        ]
+        if self.log_evidence is not None:
+            lines.append(f"Log evidence {self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f})")
+        return lines
+
+    def _notes(self) -> list[str]:
+        return [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(index=False, float_format=short_number)
+        return "\n".join([*self._heading(), table, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        table = self.summary().to_html(index=False, float_format=short_number)
+        return "".join(f"<p>{escape(line)}</p>" for line in self._heading() + self._notes()) + table

@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpop as jp
+from jaxpop.analysis.profiles import adjusted_profile
+
+
+def test_slices_follow_the_exact_likelihood(key, gompertz):
+    data, exact = gompertz
+    table = jp.likelihood_slice(
+        key,
+        jp.catalog.gompertz(),
+        {"r": 0.1, "sigma": 0.1, "tau": 0.1, "K": 1},
+        data,
+        {"r": [0.05, 0.3]},
+        n_replicates=10,
+    )
+    assert (
+        np.abs(table["log_likelihood"] - [exact(0.05, 0.1, 0.1), exact(0.3, 0.1, 0.1)])
+        < 4 * table["standard_error"]
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"),
+    [(lambda x: 0 * x, "flat"), (lambda x: -np.log1p(x), "one-sided, with b < ")],
+)
+def test_a_flat_or_one_sided_profile_is_not_an_interval(shape, words):
+    values = np.geomspace(0.001, 1000, 13)
+    points = pd.DataFrame(
+        {
+            "value": values,
+            "log_likelihood": shape(values) + 0.1 * jax.random.normal(jax.random.key(1), (13,)),
+        }
+    )
+    result = adjusted_profile("b", points, 0.95, 0.5)
+    assert result.interval is None and "not identified" in repr(result) and words in repr(result)

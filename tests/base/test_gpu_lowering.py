@@ -1,0 +1,132 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxpop as jp
+from jaxpop.base import devices
+from jaxpop.filters.cloud import ParticleFilter
+from jaxpop.filters.smoothing import _smooth
+from jaxpop.likelihoods.closure import Closure
+from jaxpop.likelihoods.particles import Particles
+from jaxpop.methods.maximum import gradient_ascent, if2
+from jaxpop.methods.mcmc import adaptive_chains, gibbs, nuts
+from jaxpop.methods.posterior import Posterior
+from jaxpop.methods.proposals import MixedProposal
+from jaxpop.methods.smc import sis, smc2_stage
+from jaxpop.random.streams import Stream
+
+
+def kernels():
+    """Each kernel as a function of a key, with small arguments."""
+    network = jp.Network("0 -> N @ a * (t < 2)\nN -> 0 @ N\nwhen t >= 1 then N = N / 2")
+    base = jp.Model(
+        jp.Gillespie(network), {"N": 9}, lambda x, p: {"y": dist.NegativeBinomial2(x["N"], 3.0)}
+    )
+    mapped = base.replace(process=jp.Map(lambda x, p, t: {"N": dist.Gamma(x["N"], p["a"])}))
+    coded = jp.Simulator(
+        lambda key, x, p, t: {
+            "N": jp.random.euler_multinomial(key, x["N"], p["a"] * np.ones(2), 1.0)[0]
+        }
+    )
+    dense = jp.Gillespie(jp.Network("N -> 0 @ a * N\n" * 50))
+    data = jp.Counts({"y": [[3, 4, 5]] * 2}, [1, 2, 3])
+    p = {"a": 1.0}
+    priors = {"a": dist.LogNormal()}
+    processes = [
+        base.process,
+        dense,
+        jp.TauLeap(network),
+        jp.Langevin(network),
+        jp.ODE(network),
+        jp.MomentClosure(network),
+        mapped.process,
+        coded,
+    ]
+    for process in processes:
+        model = base.replace(process=process)
+        yield (
+            type(process).__name__,
+            lambda key, model=model: jp.simulate(key, model, p, [1.0, 2.0], 64),
+        )
+    for scheme in ("systematic", "stratified", "residual", "multinomial"):
+        yield (
+            scheme,
+            lambda key, scheme=scheme: jp.particle_filter(
+                key, base, p, data, 64, resampling=scheme, n_replicates=2
+            ),
+        )
+    yield "guided", lambda key: jp.particle_filter(key, mapped, p, data, 64, proposal="guided")
+    yield (
+        "gaussian",
+        lambda key: jax.grad(lambda a: jp.gaussian_filter(base, {"a": a}, data).log_likelihood)(
+            jax.random.uniform(key)
+        ),
+    )
+
+    smooth = Posterior.build(Closure.build(base, data), priors, data)
+    noisy = Posterior.build(Particles.build(base, data, 8), priors, data)
+    u, eye, stream = np.zeros((2, 1), np.float32), np.eye(1, dtype=np.float32), Stream.from_key
+    unit = jax.tree.map(lambda table: jax.numpy.asarray(table[0]), noisy.likelihood.series)
+    space = noisy.space
+    walkers = {"u": u, "lp": u[:, 0]}
+    climbers = {"u": u, "safe": u, "adam": {"count": np.zeros(2, np.int32), "mu": u, "nu": u}}
+    yield "backward", lambda key: _smooth(key, ParticleFilter(mapped, 8), p, unit, 4)
+    yield "nuts", lambda key: nuts.advance_chains(smooth, stream(key), (u, u[:, 0], u), eye, 0.1)
+    yield (
+        "pmmh",
+        lambda key: adaptive_chains.advance_walkers(
+            noisy,
+            stream(key),
+            walkers,
+            MixedProposal.around(u[0], eye, 1, 0.5),
+        ),
+    )
+    yield (
+        "smc2",
+        lambda key: smc2_stage.filter_draws(noisy, stream(key), u, None, 0, np.array([3, 3])),
+    )
+    yield "sis", lambda key: sis._runs(noisy, stream(key).split((2,)), 0.1, 0.1)
+    yield (
+        "if2",
+        lambda key: if2.iterate(
+            noisy.likelihood, space, stream(key), np.zeros((2, 1, 8), np.float32), {}, u
+        ),
+    )
+    yield (
+        "ascent",
+        lambda key: gradient_ascent.climb(
+            Particles.build(mapped, data, 8, "bootstrap"),
+            space,
+            stream(key),
+            climbers,
+            {},
+            u[:, 0],
+        ),
+    )
+    for name in ("closure", "particles"):
+        target = jp.log_density(base, priors, data, likelihood=name)
+        yield f"log_density by {name}", lambda key, target=target: target(u[0], key)
+    plots = jp.Counts({"count": [9, 20, 30]}, [0, 1, 2])
+    aphids = Posterior.build(
+        Closure.build(jp.catalog.aphid(), plots), {"lam": dist.LogNormal(), "mu": 0.01}, plots
+    )
+    chains = {"u": u, "hidden": np.ones((2, 3, 1), np.float32)}
+    yield (
+        "gibbs",
+        lambda key: gibbs._advance_compiled(aphids, stream(key), chains, eye, 2, bridge=True),
+    )
+
+
+@pytest.mark.slow
+def test_every_kernel_lowers_for_cuda_in_float32_with_no_host_callback(key, monkeypatch):
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
+    jax.clear_caches()
+    for name, kernel in kernels():
+        export = jax.export.export(
+            jax.jit(lambda key, kernel=kernel: jax.tree.leaves(kernel(key))), platforms=["cuda"]
+        )
+        with jax.default_matmul_precision("highest"):
+            text = export(key).mlir_module()
+        operations = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
+        assert "callback" not in operations and "f64>" not in operations, name

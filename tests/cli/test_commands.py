@@ -1,0 +1,165 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpop as jp
+from jaxpop.cli import main as cli
+from jaxpop.cli.check import read
+from jaxpop.cli.models import set_up
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
+LABELS = ["<script>alert(1)</script>", "=1+1", r"$\bad$"]
+DATA = ["--time", "week", "--count", "aphids"]
+
+
+@pytest.fixture
+def trial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = jp.catalog.aphid().replace(initial={"N": 20, "C": 20})
+    data = jp.simulate(jax.random.key(0), model, {"lam": 1.7, "mu": 0.005}, np.arange(5), 3).counts(
+        units={"spray": LABELS}
+    )
+    data.to_frame().set_axis(["spray", "week", "aphids"], axis=1)[::-1].to_csv(
+        "trial.csv", index=False
+    )
+    return "trial.csv"
+
+
+def test_check_prints_the_table_in_a_fixed_order(trial, capsys):
+    assert cli.main(["check", trial, *DATA, "--effects", "spray"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == "spray,time,count" and lines[1::5] == [
+        r"$\bad$,0,20",
+        f"{LABELS[0]},0,20",
+        "'=1+1,0,20",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--model", "aphid"], "--unit; the other columns are 'spray'"),
+        (["--model", "aphids"], "invalid choice"),
+        (["--model", "aphid", "--effects", "open('x', 'w')"], "Cannot read"),
+        (
+            ["--model", "aphid", "--effects", "spray", "--reference", "spray=none"],
+            "no level of spray 'none'",
+        ),
+        (["--model", "aphid", "--unit", "spray", "--prior", "lam=exit(1)"], "Unknown distribution"),
+        (["--model", "aphid", "--unit", "spray", "--prior", "lam=Gamma(-1, 1)"], "not valid"),
+        (["--model", "aphid", "--unit", "spray", "--prior", "lambda=1"], "Did you mean 'lam'"),
+        (["--model", "aphid", "--unit", "spray", "--priors", "absent.toml"], "absent.toml"),
+        (["--model", "aphid", "--unit", "spray", "--option", "draws=5"], "Did you mean 'n_draws'"),
+        (["--model", "aphid", "--unit", "spray", "--option", "n_draws=1000000000000"], "GB"),
+        (
+            ["--model", "aphid", "--unit", "spray", "--by", "spray", "--out", "trial.csv"],
+            "Cannot make the folder",
+        ),
+        (["--model", "sir", "--unit", "spray"], "population="),
+    ],
+)
+def test_a_users_error_is_one_line(trial, capsys, arguments, message):
+    assert cli.main(["fit", trial, *DATA, *arguments]) == 2
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == 1 and message in lines[0]
+
+
+@pytest.mark.slow
+def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_path, capsys):
+    (tmp_path / "priors.toml").write_text('mu = "LogNormal(-5, 1)"\n')
+    command = [
+        "fit",
+        trial,
+        *DATA,
+        "--model",
+        "aphid",
+        "--effects",
+        "lam~spray",
+        "--link",
+        "log",
+        "--priors",
+        "priors.toml",
+    ]
+    command += [
+        "--option",
+        "n_draws=200",
+        "--by",
+        "spray",
+        "--threshold",
+        "150",
+        "--check-closure",
+        "--out",
+        "out",
+    ]
+    assert cli.main(command) == 0
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page and "://" not in page
+    assert (
+        page.index("Did it converge")
+        < page.index("<h2>Data")
+        < page.index("<h2>Effects")
+        < page.index("<h2>Diagnostics")
+    )
+    assert pd.read_csv("out/summary.csv")["parameter"].tolist() == ["lam", "lam", "lam", "mu"]
+    assert jp.load("out/fit.nc").priors["mu"] == {"LogNormal": {"loc": -5, "scale": 1}}
+    assert len(pd.read_csv("out/outcomes.csv")) == 12 and len(pd.read_csv("out/closure.csv")) == 3
+    assert not (tmp_path / "out" / "checkpoint.npz").exists()
+    assert cli.main(command) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", cli.MODELS)
+@pytest.mark.slow
+def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
+    options = cli.build_parser().parse_args(
+        ["fit", trial, *DATA, "--where", "spray==1+1", "--model", name]
+    )
+    given = {"population": 900} if name == "sir" else {"delay": 2} if "nicholson" in name else {}
+    model, priors, data, *_ = set_up(options, read(options), given)
+    prediction = jp.prior_predict(key, model, priors, data, n=50)
+    assert (
+        np.mean(prediction.status == 0) > 0.4
+        and np.isfinite(prediction.interval(next(iter(data.values)))).all()
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("metropolis", ["n_draws=200"]),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("pmmh", ["n_draws=100", "n_warmup=50"]),
+                ("sis", ["n_draws=500"]),
+                ("sir", ["n_draws=500"]),
+                ("if2", ["n_iterations=10", "refine=false"]),
+                ("gradient-ascent", ["n_iterations=200"]),
+            ]
+        ),
+    ],
+)
+def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
+    monkeypatch.chdir(tmp_path)
+    weeks = np.arange(8)
+    pd.DataFrame({"week": weeks, "aphids": jp.catalog.logistic_curve(weeks, 1.0, 100, 5)}).to_csv(
+        "growth.csv", index=False
+    )
+    command = [
+        "fit",
+        "growth.csv",
+        *DATA,
+        "--model",
+        "logistic",
+        "--method",
+        method,
+        "--prior",
+        "n0=5",
+        "--prior",
+        "sigma=5",
+    ]
+    assert cli.main([*command, *(f"--option={option}" for option in options)]) == 0
+    fit = jp.load("results/fit.nc")
+    assert (
+        fit.params["K"] if isinstance(fit, jp.Maximum) else fit.draws["K"].mean()
+    ) == pytest.approx(100, rel=0.15)

@@ -1,0 +1,52 @@
+import warnings
+
+import numpy as np
+import pytest
+from cases import FORMAT_1
+from oracles import assert_same
+
+import jaxpop as jp
+
+
+def test_a_format_1_file_opens_whole(key):
+    fit = jp.load(FORMAT_1)
+    assert fit.method == "nuts" and fit.seed == [0, 7] and fit.settings["n_draws"] == 10
+    assert fit.terms == {"lam": ["Intercept", "Water[Low]"]}
+    assert fit.draws["lam"].shape == (2, 10, 2) and fit.states["C"].shape == (2, 10, 2, 4)
+    assert fit.priors["mu"] == {"LogNormal": {"loc": -7.0, "scale": 1.0}}
+    np.testing.assert_array_equal(
+        fit.data.values["count"], [[28, 193, 790, 580], [25, 160, 700, np.nan]]
+    )
+    np.testing.assert_allclose(fit.unit_params["lam"][..., 1], fit.draws["lam"].sum(axis=-1))
+    assert jp.predict(key, jp.catalog.aphid(), fit, n=20).states["N"].shape == (20, 2, 4)
+    assert "Water[Low]" in repr(fit) and "<table" in fit._repr_html_()
+
+
+def test_arviz_reads_a_saved_fit(tmp_path):
+    fit = jp.load(FORMAT_1)
+    fit.save(tmp_path / "fit.nc")
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        table = arviz.summary(arviz.from_netcdf(tmp_path / "fit.nc"), round_to="none")
+    assert float(table["mean"]["lam[Water[Low]]"]) == pytest.approx(fit.draws["lam"][..., 1].mean())
+
+
+def test_earlier_results_survive_slips_and_failed_writes(tmp_path, monkeypatch):
+    fit, path = jp.load(FORMAT_1), tmp_path / "fit.nc"
+    fit.save(path)
+    with pytest.raises(jp.JaxpopError, match="exists.*overwrite"):
+        fit.save(path)
+
+    def full_disk(tree, partial, **_):
+        partial.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(jp.JaxpopError, match="No space"):
+        patch.setattr("xarray.DataTree.to_netcdf", full_disk)
+        fit.save(path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_same(fit, jp.load(path))
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(jp.JaxpopError, match="fit.nc is truncated"):
+        jp.load(path)
