@@ -28,6 +28,9 @@ _open_devices: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
     "open_devices", default=()
 )
 
+# Who compiles the code being traced: "jaxpop" with its own options, or a "user" without them.
+_compiler: contextvars.ContextVar[str | None] = contextvars.ContextVar("compiler", default=None)
+
 
 def use_all_cores() -> int:
     """Make each CPU core a JAX device, and return their number. Call it before any JAX work."""
@@ -74,12 +77,12 @@ def sequential_float64(n_units: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _opening(devices: Sequence[Any]) -> Iterator[None]:
-    token = _open_devices.set(tuple(devices))
+def _setting(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _open_devices.reset(token)
+        variable.reset(token)
 
 
 @functools.cache
@@ -104,10 +107,11 @@ def compiled(function: Callable[..., Any], static: Sequence[str] = ()) -> Callab
     """
 
     @functools.cache
-    def variant(name: str | None) -> Callable[..., Any]:
+    def variant(name: str | None, compiler: str) -> Callable[..., Any]:
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:
-            with _opening(jax.devices(name) if name else ()):
+            devices = tuple(jax.devices(name)) if name else ()
+            with _setting(_open_devices, devices), _setting(_compiler, compiler):
                 return function(*args, **kwargs)
 
         options = _cpu_options() if name == "cpu" else None
@@ -115,7 +119,9 @@ def compiled(function: Callable[..., Any], static: Sequence[str] = ()) -> Callab
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return variant(None if is_traced(args, kwargs) else platform())(*args, **kwargs)
+        if is_traced(args, kwargs):
+            return variant(None, _compiler.get() or "user")(*args, **kwargs)
+        return variant(platform(), "jaxpop")(*args, **kwargs)
 
     return call
 
@@ -151,7 +157,7 @@ def map_blocks(
 
     blocks = jax.tree.map(to_blocks, items)
     if n_devices > 1:
-        with _opening(()):
+        with _setting(_open_devices, ()):
             results = jax.shard_map(
                 lambda mine: jax.lax.all_gather(run(mine), "device", tiled=True),
                 mesh=Mesh(np.array(devices), ("device",)),
@@ -172,7 +178,7 @@ def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = C
         return jax.tree.map(lambda leaf: leaf[None], only)
 
     def each(block: Any) -> Any:
-        with _opening(()):
+        with _setting(_open_devices, ()):
             if len(jax.tree.leaves(block)[0]) == 1:
                 return map_items(function, block)
             return jax.vmap(function)(block)
@@ -214,7 +220,31 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
     """
     if jax.__version_info__ >= (0, 11) or platform() != "cpu":
         return loop()
+    return _fused_unless_batched(loop) if _compiler.get() == "user" else _fused(loop)
+
+
+def _fused(loop: Callable[[], Any]) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(loop)()
+
+
+def _fused_unless_batched(loop: Callable[[], Any]) -> Any:
+    """A user's `vmap` can make the loop so wide that XLA splits it over threads.
+
+    Only jaxpop's own compiler options forbid that, and a fused loop that is split fails to link.
+    """
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def plain(*inputs: jax.Array) -> list:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    fused = jax.custom_batching.custom_vmap(lambda *inputs: _fused(lambda: plain(*inputs)))
+
+    @fused.def_vmap
+    def unfused(_: int, batched: list[bool], *inputs: jax.Array) -> tuple:
+        outputs = jax.vmap(plain, [0 if each else None for each in batched])(*inputs)
+        return outputs, [True] * len(outputs)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), fused(*traced.consts))

@@ -140,5 +140,7 @@ def test_simulate_works_under_jit_and_vmap_and_refuses_grad(key):
     np.testing.assert_array_equal(
         jax.jit(jax.vmap(run))(np.array([0.5, 2.0])), [run(0.5), run(2.0)]
     )
+    wide = jax.jit(jax.vmap(run))(np.full(20_000, 0.5))  # which XLA splits over threads
+    np.testing.assert_array_equal(wide[-1], run(0.5))
     with pytest.raises(jp.JaxpopError, match="jump process.*if2"):
         jax.grad(lambda mu: run(mu).sum())(0.5)
