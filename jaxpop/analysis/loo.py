@@ -1,5 +1,6 @@
 """Comparing models by how well each predicts a whole unit that it has not seen."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,10 +14,17 @@ from scipy.special import logsumexp
 
 from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
 from jaxpop.analysis.evidence import require_same_counts
-from jaxpop.analysis.scoring import noise_free_scores
+from jaxpop.analysis.scoring import (
+    needs_particles,
+    noise_free_likelihood,
+    noise_free_scores,
+    particle_scores,
+)
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, warn
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.methods.mcmc.nuts import nuts
+from jaxpop.methods.mcmc.pmmh import pmmh
+from jaxpop.methods.particle_checks import noise_variance
 from jaxpop.model.model import Model
 from jaxpop.model.series import series_of
 from jaxpop.priors.regression import group_indices
@@ -26,13 +34,58 @@ from jaxpop.results.fit import Fit
 LARGEST_K = 0.7
 _DRAWS = 1000
 _FRESH_EFFECTS = 64
+# Leaving a unit out divides by its likelihood, so noise of variance v lowers its score by about v.
+# The filters are therefore larger than the fit's own.
+_PARTICLE_MULTIPLES = 2, 16, 64
+_FEWEST_PARTICLES = 128  # of one draw, which its samples of random effects share
+_SMALLEST_FILTER = 8
+_LARGEST_VARIANCE = 0.1
 
 
-def _unit_scores(model: Model, fit: Fit, rng: np.random.Generator) -> np.ndarray:
-    """Log-likelihoods (draws, units), with each unit's own random effects integrated out.
+def _mean_over_samples(scores: list[np.ndarray]) -> np.ndarray:
+    return log_mean_exp(np.where(np.isnan(scores), -np.inf, scores), axis=0)
 
-    Left in, they were fitted to the very counts being predicted, and no reweighting could undo
-    that.
+
+def _filtered_scores(
+    stream: Stream, model: Model, fit: Fit, samples: list[dict]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_scores` by pairs of particle filters, which grow until the two agree."""
+    fitted = fit.diagnostics.get("n_particles") or fit.settings.get("n_particles") or 0
+    n = max(max(fitted, _FEWEST_PARTICLES) // len(samples), _SMALLEST_FILTER)
+    streams = map(stream.child, itertools.count())
+    for multiple in _PARTICLE_MULTIPLES:
+        first, second = (
+            _mean_over_samples(
+                [particle_scores(next(streams), model, fit, p, multiple * n) for p in samples]
+            )
+            for _ in range(2)
+        )
+        scores = log_mean_exp([first, second], axis=0)
+        variances = np.array(list(map(noise_variance, first.T, second.T))) / 2
+        noisy = (variances > _LARGEST_VARIANCE) | ~np.isfinite(scores).all(axis=0)
+        if not noisy.any():
+            break
+    return scores, noisy
+
+
+def _scores(
+    stream: Stream, model: Model, fit: Fit, samples: list[dict]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's log-likelihood, (draws, units), averaged over the samples of parameters.
+
+    Also returns the units whose scores are too noisy to use.
+    """
+    if needs_particles(model, fit):
+        return _filtered_scores(stream, model, fit, samples)
+    scores = [noise_free_scores(model, fit, p)[0].sum(axis=-1) for p in samples]
+    return _mean_over_samples(scores), np.zeros(fit.data.n_units, bool)
+
+
+def _with_fresh_effects(model: Model, fit: Fit, rng: np.random.Generator) -> list[dict]:
+    """Samples of the parameters, (draws, units), that differ in each unit's own random effects.
+
+    Averaging over them integrates those effects out. Left in, they were fitted to the very counts
+    being predicted, and no reweighting could undo that.
     """
     rows, data = spread_rows(fit, _DRAWS), fit.data
     p = params_of(model, fit, rows)
@@ -43,15 +96,15 @@ def _unit_scores(model: Model, fit: Fit, rng: np.random.Generator) -> np.ndarray
         if group_indices(group, data).max() + 1 == data.n_units
     ]
     points = stats.qmc.Sobol(len(own), seed=rng).random(_FRESH_EFFECTS) if own else np.zeros((1, 0))
-    scores = []
+    samples = []
     for point in stats.norm.ppf(points):
         fresh = dict(p)
         for (name, group, sd), z in zip(own, point, strict=True):
             fresh[name] = fresh[name] * np.exp(
                 sd * z - pooled(fit.unit_params[f"{name}_by_{group}"], rows)
             )
-        scores.append(noise_free_scores(model, fit, fresh)[0].sum(axis=-1))
-    return log_mean_exp(np.where(np.isnan(scores), -np.inf, scores), axis=0)
+        samples.append(fresh)
+    return samples
 
 
 def _refitted_score(
@@ -64,31 +117,46 @@ def _refitted_score(
         table[unit, ~np.isnan(scored[name][unit])] = np.nan
     rest = data.with_values(values)
     with warnings.catch_warnings(action="ignore", category=JaxpopWarning):
-        again = nuts(key, model, priors, rest, likelihood="filter", n_draws=500, progress=False)
-    scores = noise_free_scores(model, fit, params_of(model, again, spread_rows(again, 2 * _DRAWS)))[
-        0
-    ]
-    total = scores[:, unit].sum(axis=-1)
-    return float(log_mean_exp(np.where(np.isnan(total), -np.inf, total))), again.summary()[
-        "r_hat"
-    ].max() < 1.05
+        if needs_particles(model, fit):
+            again = pmmh(key, model, priors, rest, n_draws=1000, progress=False)
+        else:
+            again = nuts(
+                key,
+                model,
+                priors,
+                rest,
+                likelihood=noise_free_likelihood(model, fit).name,
+                n_draws=500,
+                progress=False,
+            )
+    p = params_of(model, again, spread_rows(again, 2 * _DRAWS))
+    scores = _scores(Stream.from_key(jax.random.fold_in(key, 0)), model, fit, [p])[0]
+    return float(log_mean_exp(scores[:, unit])), again.summary()["r_hat"].max() < 1.05
 
 
 def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     """Leave-one-unit-out predictive scores by Pareto-smoothed importance sampling, best first.
 
     Each candidate is `(model, fit)`, fitted to the same counts. A unit with a Pareto k above 0.7 is
-    unreliable: give `(model, fit, priors)`, and such units are refitted by `jp.nuts` instead.
+    unreliable: give `(model, fit, priors)`, and such units are refitted instead. Each fit is scored
+    by the kind of likelihood that it used, and refitted by `jp.nuts`, or `jp.pmmh` if it simulated.
     `table.attrs["units"][name]` holds each unit's score and k.
     """
     require_same_counts({name: entry[1] for name, entry in candidates.items()})
-    rng, by_unit = Stream.from_key(key).numpy(), {}
+    stream, by_unit = Stream.from_key(key), {}
+    rng = stream.numpy()
     for name, (model, fit, *priors) in candidates.items():
         if fit.data.n_units < 3:
             raise JaxpopError(
                 "Leaving out a unit needs three or more. For one series, use jp.bayes_factors."
             )
-        scores = _unit_scores(model, fit, rng).T
+        by_draw, noisy = _scores(stream, model, fit, _with_fresh_effects(model, fit, rng))
+        scores = by_draw.T
+        if noisy.any():
+            warn(
+                f"For {name!r}, the filters of {noisy.sum()} of {len(noisy)} units were noisy or "
+                "died, so their scores are too low or missing. Fit again with a larger n_particles."
+            )
         with np.errstate(all="ignore"):
             log_weights, k = array_stats.psislw(scores.copy())
         elpd, unreliable = logsumexp(log_weights + scores, axis=1), ~(k <= LARGEST_K)

@@ -4,6 +4,7 @@ import pytest
 from cases import LOG_LEVEL, UNITS, Y, normal_posterior
 from oracles import assert_posterior
 from scipy import stats
+from scipy.special import logsumexp
 
 import jaxpop as jp
 
@@ -32,3 +33,26 @@ def test_random_effects_and_leave_one_out_match_the_linear_mixed_model(key):
             patch.setattr("jaxpop.analysis.loo.LARGEST_K", largest)
             table = jp.loo(key, {"mixed": (LOG_LEVEL, fit, {"level": effects})})
             np.testing.assert_allclose(table.attrs["units"]["mixed"]["elpd"], exact, atol=0.15)
+
+
+COHORT = jp.Model(
+    jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 20}, lambda x, p: {"count": x["N"]}
+)
+
+
+@pytest.mark.parametrize("refit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fit_by_particles_is_scored_by_particles_and_not_by_the_closure(key, monkeypatch, refit):
+    # With so few deaths, the closure's Normal density is far from the binomial chance.
+    alive = np.array([[20, 20, 20, 19], [20, 19, 19, 19], [20, 20, 20, 20], [20, 20, 19, 19]])
+    data, priors = jp.Counts({"count": alive[:, 1:]}, [1, 2, 3]), {"mu": dist.LogNormal(-4.5, 0.5)}
+    grid = np.linspace(-8, -1, 2000)
+    by_unit = stats.binom.logpmf(alive[:, 1:, None], alive[:, :-1, None], np.exp(-np.exp(grid)))
+    by_unit = by_unit.sum(axis=1)
+    posterior = by_unit.sum(axis=0) + stats.norm.logpdf(grid, -4.5, 0.5)
+    exact = logsumexp(posterior) - logsumexp(posterior - by_unit, axis=1)
+
+    fit = jp.pmmh(key, COHORT, priors, data, n_draws=500, n_warmup=200)
+    if refit:
+        monkeypatch.setattr("jaxpop.analysis.loo.LARGEST_K", -np.inf)
+    table = jp.loo(key, {"exact": (COHORT, fit, priors)})
+    np.testing.assert_allclose(table.attrs["units"]["exact"]["elpd"], exact, atol=0.05)
