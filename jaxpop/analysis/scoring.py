@@ -1,5 +1,6 @@
 """Scoring a fit's counts again at chosen draws, under its own likelihood or another."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -59,8 +60,10 @@ def noise_free_scores(
         raise JaxpopError(
             "A deterministic model with a random start has no one-step predictions. Use jp.predict."
         )
-    with sequential_float64(fit.data.n_units):
-        p = {name: table.astype(float) for name, table in p.items()}
+    # Draws that a user took in float32 from this very likelihood are scored as they were then.
+    as_drawn = predicts_each_count(model, fit) and fit.settings.get("precision") == "float32"
+    with contextlib.nullcontext() if as_drawn else sequential_float64(fit.data.n_units):
+        p = {name: table.astype(float_type()) for name, table in p.items()}
         return jax.device_get(_details(noise_free_likelihood(model, fit), p))
 
 

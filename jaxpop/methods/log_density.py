@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import compiled, float_type, sequential_float64
+from jaxpop.base.devices import compiled, float_type
 from jaxpop.base.errors import JaxpopError, listing, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.guided import Proposal
@@ -121,8 +121,7 @@ class LogDensity:
             job = self._job("log_density")
             if self._built.likelihood.simulates:
                 return search_with_particles(job, self._posterior(), tune=False).points[0]
-            with sequential_float64(self._data.n_units):
-                return find_mode(job.stream(0), self._posterior(), self._data, self._steps).u
+            return find_mode(job.stream(0), self._posterior(), self._data, self._steps).u
 
     def constrain(self, u: Any) -> dict[str, jax.Array]:
         """The parameters that are not fixed, as in `fit.draws`. `u` may have leading axes."""
@@ -151,7 +150,7 @@ class LogDensity:
             sample_stats: the sampler's records, each (chains, draws). Give a Hamiltonian sampler's
                 divergences as "diverging".
         """
-        return fit_of_draws(self._job(method), self._posterior, draws, sample_stats or {})
+        return fit_of_draws(self._job(method), self._posterior(), draws, sample_stats or {})
 
     def __repr__(self) -> str:
         call = "target(u, key)" if self.needs_key else "target(u)"

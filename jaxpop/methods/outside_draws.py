@@ -1,13 +1,12 @@
 """Making a Fit of the draws that another library's sampler took from `jp.log_density`."""
 
-import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpop.base.devices import float_type, sequential_float64
+from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.likelihoods.integration_steps import (
     DOUBLINGS,
@@ -94,27 +93,18 @@ def _filter_some_draws(job: Job, posterior: Posterior, u: np.ndarray) -> tuple[d
 
 
 def fit_of_draws(
-    job: Job, build: Callable[[], Posterior], draws: Any, sample_stats: Mapping[str, Any]
+    job: Job, posterior: Posterior, draws: Any, sample_stats: Mapping[str, Any]
 ) -> Fit:
-    """`build` gives the posterior in the precision that is in force."""
-    simulates = build().likelihood.simulates
-    with contextlib.nullcontext() if simulates else sequential_float64(job.data.n_units):
-        posterior = build()
-        u = _as_chains(posterior.space, draws)
-        stats = _by_chain(sample_stats, u.shape[:2])
-        troubles = divergence_troubles(stats)
-        figures = {"divergences": int(stats["diverging"].sum())} if "diverging" in stats else {}
-        if simulates:
-            counted, failures = _filter_some_draws(job, posterior, u)
-            return make_fit(
-                job,
-                posterior,
-                u,
-                troubles + failures,
-                remedy=MORE_DRAWS,
-                sample_stats=stats,
-                diagnostics=figures | counted,
-            )
-        if posterior.likelihood.takes_steps and job.settings["steps"] is None:
-            posterior = _with_enough_steps(posterior, u)
-        return make_checked_fit(job, posterior, u, troubles, stats, figures, remedy=MORE_DRAWS)
+    u = _as_chains(posterior.space, draws)
+    stats = _by_chain(sample_stats, u.shape[:2])
+    troubles = divergence_troubles(stats)
+    figures = {"divergences": int(stats["diverging"].sum())} if "diverging" in stats else {}
+    if posterior.likelihood.simulates:
+        counted, failures = _filter_some_draws(job, posterior, u)
+        troubles, figures = troubles + failures, figures | counted
+        return make_fit(
+            job, posterior, u, troubles, remedy=MORE_DRAWS, sample_stats=stats, diagnostics=figures
+        )
+    if posterior.likelihood.takes_steps and job.settings["steps"] is None:
+        posterior = _with_enough_steps(posterior, u)
+    return make_checked_fit(job, posterior, u, troubles, stats, figures, remedy=MORE_DRAWS)

@@ -6,6 +6,7 @@ from oracles import SERIES_B, assert_near, map_quadrature
 import jaxpop as jp
 
 
+@pytest.mark.slow
 def test_the_delay_model_has_its_equilibrium_and_sir_counts_new_cases(key):
     level = 600 * np.log(3 / (1 - np.exp(-0.2)))
     params = {"P": 3, "N0": 600, "delta": 0.2, "sigmay": 0.1}

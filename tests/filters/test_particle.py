@@ -31,7 +31,9 @@ def test_eight_particles_are_unbiased_on_the_natural_scale(key):
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
 @pytest.mark.parametrize(
-    ("scheme", "threshold"), [(scheme, None) for scheme in SCHEMES[1:]] + [("systematic", 0.6)]
+    ("scheme", "threshold"),
+    [pytest.param(scheme, None, marks=pytest.mark.slow) for scheme in SCHEMES[1:]]
+    + [("systematic", 0.6)],
 )
 def test_so_are_they_under_each_other_way_of_resampling(key, scheme, threshold):
     y = np.array([1.2, 1.3, np.nan, 0.9, 1.0])

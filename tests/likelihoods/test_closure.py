@@ -94,6 +94,7 @@ def test_a_plot_starts_at_its_first_real_count():
     assert scores[0] == pytest.approx(scores[1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_trial_has_the_gradient_of_its_parts():
     def total(values, posterior):
         return posterior.likelihood.by_unit(None, posterior.point_of(values)).sum()

@@ -114,11 +114,11 @@ def test_outside_draws_become_a_fit_with_true_diagnostics_a_report_and_a_file(tm
     u = exact_draws((2, 1000, 1))
     fit = TARGET.to_fit(u, method="by quadrature", sample_stats={"diverging": np.zeros((2, 1000))})
     assert fit.converged and fit.likelihood == TARGET.likelihood
-    np.testing.assert_allclose(fit.draws["mu"], np.exp(u[..., 0]))
+    np.testing.assert_allclose(fit.draws["mu"], np.exp(u[..., 0]), rtol=1e-6)
     np.testing.assert_allclose(
         fit.sample_stats["unit_log_likelihood"], exact(u) - stats.norm.logpdf(u, 0, 2), atol=1e-3
     )
-    np.testing.assert_allclose(TARGET.to_fit(fit.draws).draws["mu"], fit.draws["mu"])
+    np.testing.assert_allclose(TARGET.to_fit(fit.draws).draws["mu"], fit.draws["mu"], rtol=1e-6)
     fit.save(tmp_path / "fit.nc")
     assert_same(fit, jp.load(tmp_path / "fit.nc"))
     jp.write_report(tmp_path / "report.html", fit, FILLING)
@@ -144,6 +144,20 @@ def test_bad_outside_draws_never_read_as_converged(steps, shift, n_diverging, me
     assert not fit.converged and message in " ".join(str(each.message) for each in caught)
 
 
+def test_a_model_that_holds_a_numpy_array_stays_in_one_precision(key):
+    # JAX cannot compile such a model in a second precision.
+    shares = np.array([0.25, 0.75])
+    model = still(1.0).replace(
+        observe=lambda x, p: {"y": dist.Normal((x["x"] * shares).sum(), 1.0)}
+    )
+    target = jp.log_density(model, {"theta": dist.Normal()}, jp.Counts({"y": [3.0]}, [0]))
+    np.testing.assert_allclose(
+        [target.start, jax.grad(target)(np.ones(1))], [[1.5], [1]], atol=1e-3
+    )
+    fit = target.to_fit(np.random.default_rng(0).normal(1.5, 0.5**0.5, (2000, 1)))
+    assert jp.residuals(key, model, fit)["mean"][0] == pytest.approx(1.5, abs=0.2)
+
+
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_effects_go_to_the_unconstrained_scale_and_back(link):
     priors = {"level": jp.Effects("Water + Dose", link=link)}
@@ -153,6 +167,7 @@ def test_effects_go_to_the_unconstrained_scale_and_back(link):
     np.testing.assert_allclose(target.unconstrain(target.constrain(u)), u, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_blackjax_recovers_a_regression_with_effects(key):
     import blackjax
 

@@ -17,7 +17,7 @@ def test_default_effects_are_flat_on_their_own_scale(key):
     assert_posterior(fit, mean, np.sqrt(np.diag(cov)))
 
 
-@pytest.mark.parametrize("shrinkage", ["normal", "horseshoe"])
+@pytest.mark.parametrize("shrinkage", ["normal", pytest.param("horseshoe", marks=pytest.mark.slow)])
 def test_shrinkage_matches_importance_sampling(key, shrinkage):
     priors = {
         "level": jp.Effects(

@@ -9,6 +9,7 @@ DEATH = jp.Network("N -> 0 @ mu * N")
 N = 20_000
 
 
+@pytest.mark.slow
 def test_tau_leap_bias_falls_in_proportion_to_the_step(key):
     biases = []
     for dt in (0.2, 0.1, 0.05):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.integration_steps import (
@@ -22,7 +23,8 @@ from jaxpop.methods.starts.evolution import evolve
 from jaxpop.priors.space import SCALE_SITES
 from jaxpop.random.streams import Stream
 
-_NUDGE = 1e-6  # coordinates are free of units, and gradients are exact and in float64
+# For differences of the gradient, which is exact but for rounding. Coordinates are free of units.
+_NUDGES = {"float64": 1e-6, "float32": 1e-3}
 _WIDEST = 3.0  # the sd given to a direction in which the posterior is flat or bends the wrong way
 _FEWEST_SEARCHES, _MOST_SEARCHES = 5, 10
 _SLACK = 0.005  # a search need only come this close, since Newton's method finishes it
@@ -57,10 +59,11 @@ def _factor(posterior: Posterior, u: np.ndarray, gradient: np.ndarray) -> np.nda
 
     Differences of the gradient cost far less than compiling a second derivative would.
     """
+    nudge = _NUDGES[float_type().name]
     rows = [
-        gradient - value_and_gradient(posterior, u + step)[1] for step in _NUDGE * np.eye(len(u))
+        gradient - value_and_gradient(posterior, u + step)[1] for step in nudge * np.eye(len(u))
     ]
-    precision = np.nan_to_num(np.array(rows) / _NUDGE, posinf=0, neginf=0)
+    precision = np.nan_to_num(np.array(rows) / nudge, posinf=0, neginf=0)
     curvatures, axes = np.linalg.eigh((precision + precision.T) / 2)
     return axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
 

@@ -5,6 +5,7 @@ from scipy import optimize
 import jaxpop as jp
 
 
+@pytest.mark.slow
 def test_gradient_ascent_through_the_filter(key, gompertz):
     data, exact = gompertz
     box = {"r": (0.02, 0.2), "sigma": (0.05, 0.3), "tau": (0.05, 0.3), "K": 1}
