@@ -152,7 +152,7 @@ def write_report(
     """
     with atomic(path, overwrite) as partial:
         data, searched = fit.data, isinstance(fit, Maximum)
-        key = jax.random.key(fit.seed[-1] if len(fit.seed) else 0)
+        key = jax.random.key(np.ravel(fit.seed)[-1].item() if np.size(fit.seed) else 0)
         verdict, predictions = _model_checks(key, model, fit)
         by = next((name for name, column in data.units.items() if 1 < len(set(column)) <= 6), None)
         estimates = [

@@ -29,7 +29,7 @@ def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]
     """Each parameter at the chosen draws, with the shape (draws, units)."""
     if not isinstance(fit, Fit) or not isinstance(model, Model):
         raise JaxpopError("Give the model, and then a fit of it.")
-    model.require_names(fit.priors, "The fit")
+    model.require_names(fit.priors, "fit.priors")
     tables: dict[str, Any] = dict(fit.params) if isinstance(fit, Maximum) else dict(fit.priors)
     for name in tables.keys() & fit.draws.keys() if not isinstance(fit, Maximum) else ():
         table = pooled(fit.unit_params.get(name, fit.draws[name]), rows)

@@ -112,7 +112,7 @@ class LogDensity:
 
     @property
     def start(self) -> jax.Array:
-        """The mode or, for a random target, a point near it. The first use searches for it."""
+        """A point at or near the mode, from which to sample. The first use searches for it."""
         return jnp.asarray(self._start, float_type())
 
     @functools.cached_property

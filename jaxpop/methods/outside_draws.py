@@ -25,10 +25,18 @@ from jaxpop.priors.space import Space, off_the_edge
 from jaxpop.results.diagnostics import divergence_troubles
 from jaxpop.results.fit import MORE_DRAWS, Fit
 
+_OTHER_NAMES = {"is_divergent": "diverging", "divergent__": "diverging"}  # BlackJAX's and Stan's
+_MOST_SDS_AWAY = 3
+
 
 def _as_chains(space: Space, draws: Any) -> np.ndarray:
     """Unconstrained draws with the shape (chains, draws, coordinates)."""
     named = isinstance(draws, Mapping)
+    if not (named or hasattr(draws, "__len__")):
+        raise JaxpopError(
+            f"draws must be an array or a dict of arrays, not {type(draws).__name__}. From "
+            "NumPyro, give mcmc.get_samples(group_by_chain=True)."
+        )
     u = np.array(unconstrain_all(space, draws) if named else draws, float_type())
     if u.ndim not in (2, 3) or u.shape[-1] != space.size or not u.size:
         wanted = "(chains, draws) for each parameter" if named else f"(chains, draws, {space.size})"
@@ -55,12 +63,12 @@ def _as_chains(space: Space, draws: Any) -> np.ndarray:
 
 def _by_chain(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     tables = {}
-    for name, values in sample_stats.items():
-        table = np.asarray(values)
+    for given, values in sample_stats.items():
+        name, table = _OTHER_NAMES.get(given, given), np.asarray(values)
         tables[name] = table if table.shape[:2] == shape else table[None]
         if tables[name].shape[:2] != shape:
             raise JaxpopError(
-                f"sample_stats[{name!r}] has the shape {table.shape}. Give it one value for each "
+                f"sample_stats[{given!r}] has the shape {table.shape}. Give it one value for each "
                 f"draw, with the shape {shape}."
             )
     return tables
@@ -76,6 +84,22 @@ def _with_enough_steps(posterior: Posterior, u: np.ndarray) -> Posterior:
 
     enough = fewest_steps(read, DOUBLINGS, FOR_A_VALUE)
     return posterior.with_steps(FOR_A_VALUE.refinement * enough if enough else MOST_STEPS)
+
+
+def _misplacement_troubles(posterior: Posterior, u: np.ndarray) -> list[str]:
+    """Warn of draws that lie on a slope of the density, as those of something else would.
+
+    Over its own draws the gradient of a log density averages zero. For a Normal, its mean over its
+    sd is the number of sds by which the draws are displaced.
+    """
+    gradients = np.array([value_and_gradient(posterior, point)[1] for point in spread_draws(u)])
+    spread = gradients.std(axis=0)
+    if not np.any((spread > 0) & (np.abs(gradients.mean(axis=0)) > _MOST_SDS_AWAY * spread)):
+        return []
+    return [
+        "These draws lie far from this target's posterior. An array must hold the unconstrained u, "
+        "after warm-up. Give the parameters themselves as a dict."
+    ]
 
 
 def _filter_some_draws(job: Job, posterior: Posterior, u: np.ndarray) -> tuple[dict, list[str]]:
@@ -107,4 +131,6 @@ def fit_of_draws(
         )
     if posterior.likelihood.takes_steps and job.settings["steps"] is None:
         posterior = _with_enough_steps(posterior, u)
+    if posterior.likelihood.kind.differentiable:
+        troubles += _misplacement_troubles(posterior, u)
     return make_checked_fit(job, posterior, u, troubles, stats, figures, remedy=MORE_DRAWS)

@@ -58,10 +58,21 @@ def _unconstrain(space: Space, values: dict, n_axes: int, by_site: bool) -> jax.
 
 
 def unconstrain_all(space: Space, given: Mapping[str, Any]) -> jax.Array:
-    """`u` from values by name, with any leading axes. Names that are not needed are ignored.
+    """`u` from values by name, with any leading axes. Unrelated names are ignored.
 
     The names are those that a fit reports, or else those of the sites, as NumPyro returns them.
     """
+    if not isinstance(given, Mapping):
+        raise JaxpopError(f"Give a dict of the parameters {listing(space.reported_names)}.")
+    if foreign := [
+        k
+        for k in given
+        if k.partition(".")[0] in space.order and k not in (*space.sites, *space.order)
+    ]:
+        raise JaxpopError(
+            f"{listing(foreign)} belong to effects that these priors do not have. Use the priors "
+            "that they were drawn with."
+        )
     by_site = all(site in given for site in space.sites)
     if by_site:
         shapes = {site: law.shape() for site, law in zip(space.sites, space.laws, strict=True)}

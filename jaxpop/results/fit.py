@@ -79,6 +79,8 @@ class Fit:
     _is_sample: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        if not isinstance(self.likelihood, LikelihoodKind | None):
+            raise JaxpopError("likelihood must be that of a jp.log_density or of a fit, or None.")
         # A method gives its verdict under "sampler". Draws that come with none are judged here, so
         # that nobody's silence reads as convergence.
         if self._is_sample and self.draws and "sampler" not in self.warnings:

@@ -132,6 +132,7 @@ def test_outside_draws_become_a_fit_with_true_diagnostics_a_report_and_a_file(tm
         (None, [[[0]], [[0.1]]], 0, "R-hat is 1"),
         (None, 0, 3, "3 of 2000 transitions diverged"),
         (None, 12, 0, "2000 of 2000 draws have no finite likelihood"),
+        (None, 1, 0, "far from this target's posterior"),
         (1, 0, 0, "Repeat the fit with steps=4"),
     ],
 )
@@ -139,7 +140,7 @@ def test_bad_outside_draws_never_read_as_converged(steps, shift, n_diverging, me
     diverging = np.arange(2000).reshape(2, 1000) < n_diverging
     with pytest.warns(jp.JaxpopWarning) as caught:
         fit = jp.log_density(*FILLING_CALL, steps=steps).to_fit(
-            exact_draws((2, 1000, 1)) + shift, sample_stats={"diverging": diverging}
+            exact_draws((2, 1000, 1)) + shift, sample_stats={"is_divergent": diverging}
         )
     assert not fit.converged and message in " ".join(str(each.message) for each in caught)
 
@@ -190,6 +191,9 @@ def test_blackjax_recovers_a_regression_with_effects(key):
         (lambda: TARGET({"mu": 1.0}), "target.unconstrain"),
         (lambda: TARGET(jnp.zeros((4, 1))), "jax.vmap"),
         (lambda: TARGET.unconstrain({"m": 1.0}), "no values for 'mu'"),
+        (lambda: TARGET.unconstrain(np.ones(1)), "dict of the parameters 'mu'"),
+        (lambda: TARGET.to_fit({"mu": [1.0], "mu.sd": [1.0]}), "'mu.sd' belong to effects"),
+        (lambda: TARGET.to_fit(object()), "get_samples"),
         (lambda: TARGET.to_fit(np.zeros((2, 100))), r"shape \(chains, draws, 1\)"),
         (lambda: TARGET.to_fit(np.zeros((100, 2, 1))), "chains first"),
         (lambda: TARGET.to_fit({"mu": [1.0, -1, 2]}), "1 draw.*'mu'.*outside the prior"),
