@@ -31,7 +31,9 @@ def _encode(name: str) -> str:
     return re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
 
 
-def _dataset(arrays: Mapping[str, Any], leading: tuple[str, ...], terms: dict[str, list[str]]) -> xr.Dataset:
+def _dataset(
+    arrays: Mapping[str, Any], leading: tuple[str, ...], terms: dict[str, list[str]]
+) -> xr.Dataset:
     variables = {}
     coordinates: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
