@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+from cores import every_core
 from scipy import linalg, stats
 from scipy.special import logsumexp
 
@@ -161,15 +162,16 @@ def grid_posterior(grid, log_density):
 
 
 def python(code, *arguments, **environment):
-    """Start a script in a new process."""
+    """Start a script in a new process, on every core."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=os.environ | environment,
-    )
+    with every_core():
+        return subprocess.Popen(
+            command,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | environment,
+        )
 
 
 def output_of(process):

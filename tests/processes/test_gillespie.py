@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_follows, assert_mean
+from oracles import assert_follows, assert_mean, output_of, python
 from scipy import stats
 
 import jaxpop as jp
@@ -140,7 +140,17 @@ def test_simulate_works_under_jit_and_vmap_and_refuses_grad(key):
     np.testing.assert_array_equal(
         jax.jit(jax.vmap(run))(np.array([0.5, 2.0])), [run(0.5), run(2.0)]
     )
-    wide = jax.jit(jax.vmap(run))(np.full(20_000, 0.5))  # which XLA splits over threads
-    np.testing.assert_array_equal(wide[-1], run(0.5))
     with pytest.raises(jp.JaxpopError, match="jump process.*if2"):
         jax.grad(lambda mu: run(mu).sum())(0.5)
+
+
+def test_a_vmap_so_wide_that_xla_splits_it_over_threads():
+    # In a process of its own, since a test worker may have only one core.
+    script = """
+import jax, numpy as np, numpyro.distributions as dist, jaxpop as jp
+model = jp.Model(jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": dist.Poisson(50)})
+def run(mu):
+    return jp.simulate(jax.random.key(0), model, {"mu": mu}, [1.0], 20).states["N"]
+print(np.array_equal(jax.jit(jax.vmap(run))(np.full(20_000, 0.5))[-1], run(0.5)))
+"""
+    assert output_of(python(script)).strip() == "True"
