@@ -101,4 +101,5 @@ def _value_and_gradient(posterior: Posterior, u: jax.Array) -> tuple[jax.Array, 
 def value_and_gradient(posterior: Posterior, u: np.ndarray) -> tuple[float, np.ndarray]:
     """For drivers: the log density, or -inf if it or its gradient is not finite."""
     value, gradient = map(np.asarray, _value_and_gradient(posterior, u))
-    return (float(value), gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, gradient)
+    usable = np.isfinite(value) and np.isfinite(gradient).all()
+    return (float(value) if usable else -np.inf), gradient
