@@ -60,6 +60,7 @@ def read(options: argparse.Namespace) -> Counts:
         "sheet",
         "encoding",
         "separator",
+        "time_format",
     )
     distinct = list({fold(name): name for name in units}.values())
     return read_counts(

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -40,7 +41,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--time",
         metavar="COLUMN",
-        help="times or dates, or three columns: year, month, day",
+        help="times or dates, or the columns of year, month and perhaps day",
         **several,
     )
     add(
@@ -83,11 +84,17 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="if the file leaves it open")
     add(
         "--time-unit",
-        choices=["hours", "days", "weeks", "years"],
+        choices=["seconds", "minutes", "hours", "days", "weeks", "months", "years"],
         default="days",
-        help="what dates become",
+        help="what times become; by default plain numbers stay as they are",
     )
-    add("--origin", help="the date of time zero, or a column of such dates")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help="how times are written: 'excel' for serial numbers, a unit such as 'days', or such "
+        "as '%%d%%m%%Y'",
+    )
+    add("--origin", help="time zero: a date, a number, or a column of either")
     add("--sheet", help="the worksheet or R data frame")
     add("--encoding", help="such as cp1250, if it cannot be detected")
     add("--separator", help="one character, 'tab' or 'space'")
@@ -236,7 +243,15 @@ def _say(kind: str, message: object) -> None:
     print(f"jaxpop: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _escape_unprintable() -> None:
+    """A label that the terminal's encoding lacks must not stop a command that has done its work."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    _escape_unprintable()
     with warnings.catch_warnings():
         warnings.simplefilter("default", JaxpopWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,99 +1,138 @@
-"""Dates as people write them, turned into days."""
+"""A column of dates, read in the one order of year, month and day that fits all of it."""
 
 import datetime
-import re
+from collections.abc import Sequence
+from typing import cast
 
-import numpy as np
-from dateutil import parser
-
-from jaxpop.base.errors import require_choice
+from jaxpop.base.errors import warn
+from jaxpop.data.date_formats import Moment, Written, split_date
 from jaxpop.data.header import Column
-from jaxpop.data.numbers import NumberReader
+from jaxpop.data.numbers import why_unusable
 
-DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "years": 365.25}
-_EPOCH = datetime.datetime(1970, 1, 1)
-_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[ T,]+(\d.*))?")
-
-
-def _days(moment: datetime.datetime) -> float:
-    if moment.tzinfo:
-        moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
-    return (moment - _EPOCH) / datetime.timedelta(days=1)
-
-
-def read_date(text: str, order: str) -> float | None:
-    """Days since 1970 when `text` is read in this order, or None if it is then no date."""
-    try:
-        if match := _NUMERIC.fullmatch(text):
-            fields = dict(
-                zip("ymd" if len(match[1]) == 4 else order, match.group(1, 3, 4), strict=True)
-            )
-            if len(fields["y"]) not in (2, 4):
-                return None
-            year = datetime.datetime.strptime(
-                fields["y"], "%Y" if len(fields["y"]) == 4 else "%y"
-            ).year
-            day = datetime.datetime(year, int(fields["m"]), int(fields["d"]))
-            return _days(parser.parse(match[5], default=day) if match[5] else day)
-        if not re.search(r"[^\W\d_]{3}", text):
-            return None
-        # A month's name fixes the order. Two defaults show up any part that the text leaves out.
-        first, second = (
-            parser.parse(
-                text,
-                default=datetime.datetime(2000 + k, k, k),
-                dayfirst=True,
-                yearfirst=order == "ymd",
-            )
-            for k in (1, 2)
-        )
-        return _days(first) if first == second else None
-    except (ValueError, OverflowError):
-        return None
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
 def looks_like_date(text: str) -> bool:
-    return any(read_date(text, order) is not None for order in ("dmy", "mdy", "ymd"))
+    written = split_date(text)
+    return written is not None and any(map(written.read, DATE_ORDERS))
 
 
-def read_dates(column: Column, order: str | None, numbers: NumberReader) -> np.ndarray:
-    """Each distinct text's days since 1970. One order must fit the whole column."""
-    if order is not None:
-        require_choice("date order", order, ("dmy", "mdy", "ymd"))
-    given = [text for text in column.texts if not numbers.is_missing(text)]
-    readings = {
-        each: [read_date(text, each) for text in given]
-        for each in ([order] if order else ["dmy", "mdy"])
-    }
-    fitting = [days for days in readings.values() if None not in days]
-    if not fitting:
-        closest = min(readings, key=lambda each: readings[each].count(None))
-        raise column.fault(
-            given[readings[closest].index(None)],
-            f"is not a whole date in the order {closest!r}, which fits the column best. Correct "
-            "it, or set date_order (--date-order).",
-        )
-    for text, one, other in zip(given, fitting[0], fitting[-1], strict=True):
-        if one != other:
+def _span(moments: Sequence[Moment]) -> datetime.timedelta:
+    days = [moment.when.date() for moment in moments]
+    return max(days) - min(days)
+
+
+def _split_all(column: Column) -> list[Written]:
+    """Each text's parts. Either all of them have a day, or none has."""
+    dates = []
+    for text in column.texts:
+        if (written := split_date(text)) is None:
             raise column.fault(
                 text,
-                "could have the day or the month first. Set date_order to 'dmy' or 'mdy' "
-                "(--date-order).",
+                why_unusable(text)
+                or "is not a date in a known format. Correct it or, if the whole column is "
+                "written so, give its strptime format in time_format (--time-format).",
             )
-    days = dict(zip(given, fitting[0], strict=True))
-    return np.array([days.get(text, np.nan) for text in column.texts], float)
+        dates.append(written)
+    if any(len(written.fields) == 3 for written in dates):
+        for text, written in zip(column.texts, dates, strict=True):
+            if len(written.fields) == 2:
+                raise column.fault(text, "is not a whole date, as others are. Complete it.")
+    return dates
 
 
-def joined_dates(year: Column, month: Column, day: Column) -> Column:
-    """One column of dates from separate columns of their parts."""
-    triples, codes = np.unique(
-        np.column_stack([year.codes, month.codes, day.codes]), axis=0, return_inverse=True
+def _require_years(column: Column, dates: list[Written]) -> None:
+    """'Jun-21' is a month of 2021 or a day of no year. Only an unbroken run shows months."""
+    months = [written.read("dmy") for written in dates]
+    ranks = sorted({12 * each.when.year + each.when.month for each in months if each})
+    unbroken = all(months) and len(ranks) > 2 and ranks[-1] - ranks[0] == len(ranks) - 1
+    numbers = [int(field) for written in dates for field in written.fields if field.isdigit()]
+    if unbroken or not numbers or max(numbers) > 31:
+        return
+    text, (first, second) = column.texts[0], dates[0].fields
+    if not all(months) or first.isdigit():
+        raise column.fault(text, "has no year. Write the dates with their years.")
+    name = "%b" if len(first) == 3 else "%B"
+    raise column.fault(
+        text,
+        "could be a day with no year, or a month and its year. Write the years in full or, for "
+        f"months, set time_format (--time-format '{name}{text[len(first) : -len(second)]}%y').",
     )
-    parts = (
-        [re.sub(r"\.0+$", "", c.texts[k]) for c, k in zip((year, month, day), row, strict=True)]
-        for row in triples
+
+
+def _warn_if_year_could_lead(column: Column, dates: list[Written], read: list[Moment]) -> None:
+    """Most two-digit dates also fit year first, so that is doubted only if it is more compact."""
+    other = [written.read("ymd") for written in dates if not written.names_month]
+    if len(other) == len(read) and all(other) and _span(cast(list[Moment], other)) < _span(read):
+        warn(
+            f"{column.place(column.texts[0])} was read as {read[0].when:%d %B %Y}, but the year "
+            "could come first. Set date_order (--date-order) to say which: 'dmy', 'mdy' or 'ymd'."
+        )
+
+
+def _warn_if_half_converted(column: Column, dates: list[Written], read: list[Moment]) -> None:
+    """A spreadsheet set to the other order swaps what it can, and leaves the rest as text."""
+    converted = [len(written.fields[0]) == 4 for written in dates]
+    if len(set(converted)) == 1 or converted != [moment.when.day <= 12 for moment in read]:
+        return
+    swapped = [
+        Moment(when.replace(month=when.day, day=when.month) if swap else when)
+        for (when, *_), swap in zip(read, converted, strict=True)
+    ]
+    if _span(swapped) < _span(read):
+        text = next(
+            text
+            for text, one, other in zip(column.texts, read, swapped, strict=True)
+            if one.when != other.when
+        )
+        warn(
+            f"{column.place(text)} may have had its day and month swapped by a spreadsheet, since "
+            "just the dates after the 12th are written another way. Check them, and write all as "
+            "year-month-day."
+        )
+
+
+def _has_weekdays(dates: list[Written], read: list[Moment]) -> bool:
+    return all(
+        written.weekday in (None, moment.when.weekday())
+        for written, moment in zip(dates, read, strict=True)
     )
-    texts = ["" if not any(row) else "-".join(row) for row in parts]
-    return Column(
-        year.source, f"{year.name}, {month.name}, {day.name}", texts, codes.ravel(), year.rows
-    )
+
+
+def read_dates(column: Column, order: str | None) -> list[Moment]:
+    """The date of each distinct text."""
+    dates = _split_all(column)
+    if len(dates[0].fields) == 2:
+        _require_years(column, dates)
+    readings = {
+        each: [written.read(each) for written in dates]
+        for each in ([order] if order else ["dmy", "mdy"])
+    }
+    # One mistyped day, such as 32/01/21, must not turn a whole column year first.
+    if not order and not any(map(any, readings.values())):
+        readings["ymd"] = [written.read("ymd") for written in dates]
+    fitting = [cast(list[Moment], read) for read in readings.values() if all(read)]
+    if not fitting:
+        closest = min(readings, key=lambda each: readings[each].count(None))
+        text = column.texts[readings[closest].index(None)]
+        if not looks_like_date(text):
+            raise column.fault(text, "is not a date of the calendar. Correct it.")
+        raise column.fault(
+            text,
+            f"is not a date in the order {closest!r}, which "
+            + ("was asked for" if order else "fits the column best")
+            + ". Correct it, or set date_order (--date-order).",
+        )
+    fitting = [read for read in fitting if _has_weekdays(dates, read)] or fitting
+    for text, one, other in zip(column.texts, fitting[0], fitting[-1], strict=True):
+        if one != other:
+            year_first = ", or 'ymd' if the year is first" if one.short_year else ""
+            raise column.fault(
+                text,
+                "could have the day or the month first. Set date_order (--date-order) to 'dmy' or "
+                f"'mdy'{year_first}.",
+            )
+    if not order:
+        _warn_if_year_could_lead(column, dates, fitting[0])
+    _warn_if_half_converted(column, dates, fitting[0])
+    return fitting[0]

@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.data.grid import MOST_PREAMBLE, Grid, StoredNumber, UnsavedFormula
 from jaxpop.data.names import fold
-from jaxpop.data.tables import Grid
-
-_MOST_PREAMBLE = 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,15 +26,26 @@ class Column:
     texts: list[str]
     codes: np.ndarray
     rows: np.ndarray
+    time_unit: str | None = None  # if the file records one
+
+    def place(self, text: str) -> str:
+        """Words that lead the user to the first cell that holds `text`."""
+        row = self.rows[np.argmax(self.codes == self.texts.index(text))]
+        return f"{self.source}, row {row}, column {self.name!r}: {text[:60]!r}"
 
     def fault(self, text: str, problem: str) -> JaxpopError:
-        row = self.rows[np.argmax(self.codes == self.texts.index(text))]
-        return JaxpopError(
-            f"{self.source}, row {row}, column {self.name!r}: {text[:60]!r} {problem}"
-        )
+        return JaxpopError(f"{self.place(text)} {problem}")
+
+    def take(self, chosen: np.ndarray) -> "Column":
+        """Some of the rows, without the texts that only the others hold."""
+        codes, kept = pd.factorize(self.codes[chosen])
+        texts = [self.texts[code] for code in kept]
+        return dataclasses.replace(self, texts=texts, codes=codes, rows=self.rows[chosen])
 
 
 def clean(cell: str) -> str:
+    if isinstance(cell, (StoredNumber, UnsavedFormula)):
+        return cell
     text = (
         cell
         if cell.isascii()
@@ -56,9 +65,10 @@ class Table:
     def __init__(self, grid: Grid, wanted: Sequence[str]) -> None:
         self.grid, self.source = grid, grid.source
         names = {fold(base_name(name)) for name in wanted}
-        candidates = [[clean(cell) for cell in row] for row in grid.rows[:_MOST_PREAMBLE]]
+        candidates = [[clean(cell) for cell in row] for row in grid.rows[:MOST_PREAMBLE]]
         for row in filter(None, candidates):
-            row[0] = row[0] if fold(row[0]) in names else row[0].lstrip("# ")
+            if row[0].startswith("#") and fold(row[0]) not in names:
+                row[0] = row[0].lstrip("# ")
 
         def merit(index: int) -> tuple:
             row = candidates[index]
@@ -66,7 +76,7 @@ class Table:
             return len(names & set(map(fold, row))), not commented, sum(map(bool, row)) > 1, -index
 
         top = max(range(len(candidates)), key=merit)
-        self.header = candidates[top]
+        self.header, self.header_number = candidates[top], grid.numbers[top]
         if grid.separator == " " and grid.rows[top][0] == "#":
             del self.header[0]
         body = [
@@ -109,6 +119,9 @@ class Table:
                     "separator (--separator)."
                 )
 
+    def has(self, name: str) -> bool:
+        return fold(name) in map(fold, self.header)
+
     def position(self, name: str) -> int:
         exact = [k for k, cell in enumerate(self.header) if cell == name]
         found = exact or [k for k, cell in enumerate(self.header) if fold(cell) == fold(name)]
@@ -136,5 +149,13 @@ class Table:
         at = self.position(name)
         cells = np.array([row[at] if at < len(row) else "" for row in self.body], object)
         codes, raw = pd.factorize(cells)
-        merged, texts = pd.factorize(np.array([clean(text) for text in raw], object))
-        return Column(self.source, name, list(texts), merged[codes], self.numbers)
+        if self.grid.typed:  # the number 1.125 and the text '1.125' may differ in meaning
+            stored = np.array([isinstance(cell, StoredNumber) for cell in cells])
+            _, firsts, codes = np.unique(2 * codes + stored, return_index=True, return_inverse=True)
+            raw = cells[firsts]
+        distinct: dict[tuple[type, str], int] = {}
+        merged = np.array(
+            [distinct.setdefault((type(text), text), len(distinct)) for text in map(clean, raw)]
+        )
+        texts, unit = [text for _, text in distinct], self.grid.time_units.get(self.header[at])
+        return Column(self.source, name, texts, merged[codes], self.numbers, unit)

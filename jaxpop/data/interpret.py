@@ -8,17 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
-from jaxpop.data.columns import number_reader, read_labels, read_times, times_in_names
-from jaxpop.data.dates import DAYS_IN, joined_dates, looks_like_date
-from jaxpop.data.header import Column, Table, base_name
+from jaxpop.data.grid import cell_text
+from jaxpop.data.header import Column, Table, base_name, clean
+from jaxpop.data.labels import lookalikes, read_labels, warn_of_slips
 from jaxpop.data.names import fold
-from jaxpop.data.numbers import NumberReader, read_number
+from jaxpop.data.numbers import NumberReader, number_reader, read_number, why_unusable
 from jaxpop.data.records import Reading, Records, assemble
 from jaxpop.data.tables import read_grid
+from jaxpop.data.times import (
+    TimeOptions,
+    constant,
+    holds_numeric_dates,
+    is_time,
+    joined,
+    times_since,
+)
+from jaxpop.data.wide import aligned, header_times, stacked, starred
 
 Names = str | Sequence[str]
-#: Columns that give a row its time or unit, each with its entries.
-_Placed = list[tuple[Column, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,15 +43,15 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     time_unit: str = "days"
-    origin: str | None = None
+    origin: Any = None
     sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
+    time_format: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("wide", self.wide, (None, "units", "times"))
         require_choice("duplicates", self.duplicates, ("refuse", "sum", "mean"))
-        require_choice("time_unit", self.time_unit, DAYS_IN)
 
 
 def _listed(names: Any) -> list[Any]:
@@ -67,11 +74,11 @@ class _Roles(NamedTuple):
     def of(cls, time: Any, count: Any, unit: Any, others: list[str], wide: str | None) -> "_Roles":
         counts = count.values() if isinstance(count, Mapping) else _listed(count)
         clocks, units = list(map(str, _listed(time))), list(dict.fromkeys(map(str, _listed(unit))))
-        if not (not clocks if wide == "times" else len(clocks) in (1, 3) and counts):
+        if not (not clocks if wide == "times" else len(clocks) in (1, 2, 3) and counts):
             raise JaxpopError(
                 "Name the time and count columns (--time, --count). time is one column, or year, "
-                "month and day, and is left out only when each count column is a time (--wide "
-                "times)."
+                "month and perhaps day, and is left out only when each count column is a time "
+                "(--wide times)."
             )
         return cls(clocks, units, list(map(str, counts)), others)
 
@@ -83,20 +90,20 @@ class _Roles(NamedTuple):
     def required(self) -> list[str]:
         return self.not_counts + [name for name in self.counts if not _is_pattern(name)]
 
-    def count_names(self, table: Table) -> list[str]:
-        """A pattern stands for the columns that it matches and that have no other role."""
-        taken, names = set(map(fold, self.not_counts)), []
+    def count_names(self, table: Table) -> list[list[str]]:
+        """The columns behind each entry. A pattern takes those that have no other role."""
+        taken, groups = set(map(fold, self.not_counts)), []
         for name in self.counts or ["*"]:
             matches = [c for c in table.header if c and fnmatch.fnmatchcase(fold(c), fold(name))]
             if _is_pattern(name) and matches:
-                names += [match for match in matches if fold(match) not in taken]
+                groups.append([match for match in matches if fold(match) not in taken])
             else:
-                names.append(name)
-        if not names:
+                groups.append([name])
+        if not any(groups):
             raise JaxpopError(
                 f"{table.source} has no column left for counts. Check count (--count)."
             )
-        return list(dict.fromkeys(names))
+        return groups
 
 
 def _matching(column: Column, wanted: Any) -> np.ndarray:
@@ -110,47 +117,30 @@ def _matching(column: Column, wanted: Any) -> np.ndarray:
             f"{column.source}: no row has {column.name} = {wanted}. It holds "
             f"{listing(column.texts)}."
         )
+    for rare, common in lookalikes(column.texts, np.bincount(column.codes).tolist()):
+        if hits[common] and not hits[rare]:
+            warn(
+                f"{column.place(column.texts[rare])} was left out, but may be a slip for "
+                f"{column.texts[common]!r}. If so, correct the cell."
+            )
     return hits[column.codes]
 
 
-def _row_times(
-    clocks: list[Column],
-    counted: list[Column],
-    opening: Column | None,
-    numbers: NumberReader,
-    date_order: str | None,
-) -> tuple[np.ndarray, bool, _Placed]:
-    """Each count's time since `opening`, whether they were dates, and their columns."""
-    placed: _Placed = []
-    if clocks:
-        clock = joined_dates(*clocks) if len(clocks) == 3 else clocks[0]
-        times, dated = read_times(clock, numbers, "ymd" if len(clocks) == 3 else date_order)
-        times, placed = times[:, None], [(clock, times)]
-    else:
-        times, dated = times_in_names(counted, numbers, date_order)
-    if opening is not None:
-        zero, zero_dated = read_times(opening, numbers, date_order)
-        if zero_dated != dated:
-            raise JaxpopError("origin and time must both be dates, or both be numbers.")
-        times, placed = times - zero[:, None], [*placed, (opening, zero)]
-    return np.broadcast_to(times, (len(counted[0].codes), len(counted))), dated, placed
-
-
-def _opening(table: Table, origin: str | None) -> Column | None:
-    """The column of each row's time zero. A date stands for a column that repeats it."""
-    if origin is None:
-        return None
-    if looks_like_date(origin):
-        return Column(table.source, "origin", [origin], np.zeros_like(table.numbers), table.numbers)
-    return table.column(origin)
-
-
-def _placed_rows(placed: _Placed, values: np.ndarray) -> np.ndarray:
+def _placed_rows(
+    described: list[Column], timed: list[Column], numbers: NumberReader, values: np.ndarray
+) -> np.ndarray:
     """The rows that have a time and a unit. One that lacks either may hold no count."""
     keep, counted = np.ones(len(values), bool), ~np.isnan(values).all(axis=1)
-    for column, entries in placed:
-        blank = np.isnan(entries) if entries.dtype.kind == "f" else entries == ""
+    blanks = [
+        *((column, lambda text: not text or bool(why_unusable(text))) for column in described),
+        *((column, numbers.is_missing) for column in timed),
+    ]
+    for column, is_blank in blanks:
+        blank = np.array([is_blank(text) for text in column.texts])[column.codes]
         for row in np.flatnonzero(blank & counted)[:1]:
+            text = column.texts[column.codes[row]]
+            if problem := why_unusable(text):
+                raise column.fault(text, problem)
             raise JaxpopError(
                 f"{column.source}, row {column.rows[row]}, column {column.name!r} is empty, but "
                 "the row holds a count. Fill it in, or remove the row."
@@ -161,52 +151,123 @@ def _placed_rows(placed: _Placed, values: np.ndarray) -> np.ndarray:
     return keep
 
 
-def _variables(count: Any, names: list[str]) -> dict[str, str]:
-    """The column behind each variable of a long table."""
-    variables = list(count) if isinstance(count, Mapping) else names
-    if isinstance(count, str) and not _is_pattern(count):
-        variables = ["count"]
-    if len(variables) != len(names):
-        raise JaxpopError("Each variable in count must name its own single column.")
-    return dict(zip(variables, names, strict=True))
+class _CountColumn(NamedTuple):
+    name: str
+    variable: str
+    starred: str  # the part of its name that a pattern's star matched
+
+
+def _count_columns(table: Table, roles: _Roles, options: ReadOptions) -> list[_CountColumn]:
+    count, groups = options.count, roles.count_names(table)
+    patterns = {
+        name: pattern
+        for pattern, group in zip(roles.counts or ["*"], groups, strict=True)
+        for name in group
+    }
+    if isinstance(count, Mapping):
+        variables = [str(name) for name, group in zip(count, groups, strict=True) for _ in group]
+        if len(variables) != len(patterns) or not all(groups):
+            raise JaxpopError("Each variable in count (--count) must have columns of its own.")
+        if len(variables) > len(count) and not options.wide:
+            raise JaxpopError(
+                "Each variable in count must name its own single column, unless each column is a "
+                "unit or a time. Say which with wide (--wide units, or --wide times)."
+            )
+    elif options.wide or (isinstance(count, str) and not _is_pattern(count)):
+        variables = ["count"] * len(patterns)
+    else:
+        variables = list(patterns)
+    return [
+        _CountColumn(name, variable, starred(name, pattern) if _is_pattern(pattern) else "")
+        for (name, pattern), variable in zip(patterns.items(), variables, strict=True)
+    ]
+
+
+def _open_table(source: Any, roles: _Roles, options: ReadOptions) -> Table:
+    sought = {fold(base_name(name)) for name in roles.not_counts + roles.counts}
+    grid = read_grid(source, sought, options.sheet, options.encoding, options.separator)
+    table = Table(grid, roles.required)
+    for name, value in (options.where or {}).items():
+        table.keep(_matching(table.column(name), value))
+    return table
+
+
+def _records(
+    table: Table,
+    roles: _Roles,
+    counts: list[_CountColumn],
+    opening: Column | None,
+    options: ReadOptions,
+    timing: TimeOptions,
+) -> Records:
+    """The table as a long list of times, counts and labels."""
+    names, variables, stars = map(list, zip(*counts, strict=True))
+    counted, clocks, described = (
+        [table.column(name) for name in each] for each in (names, roles.clocks, roles.units)
+    )
+    openings = [opening] if opening else []
+    measured = [c for c in clocks + openings if not holds_numeric_dates(c, timing)] + counted
+    numbers = number_reader(
+        table.grid, measured, described, options.decimal, _listed(options.missing)
+    )
+    values = np.column_stack([numbers.counts(column, options.allow_negative) for column in counted])
+    if len(clocks) == 3:
+        timing = dataclasses.replace(timing, order="ymd")
+    clocks = [joined(clocks, numbers, timing)] if clocks else []
+    kept = _placed_rows(described, clocks + openings, numbers, values)
+    values, rows, described = values[kept], table.numbers[kept], [c.take(kept) for c in described]
+    labels = {column.name: read_labels(column, numbers) for column in described}
+    if table.grid.guessed_encoding and not all("".join(c.texts).isascii() for c in described):
+        warn(
+            f"{table.source} is not UTF-8, and was read as {table.grid.guessed_encoding}. If "
+            "labels look wrong, set encoding (--encoding)."
+        )
+
+    if clocks:
+        clock = _down(clocks[0].take(kept))
+    else:
+        clock = header_times(table.source, table.header_number, names, stars, timing)
+        # A header may have its own decimal mark, as R's names do, so `decimal` only breaks a tie.
+        numbers = NumberReader([clock, *openings], None, (), otherwise=options.decimal)
+    times = times_since(clock, _down(opening.take(kept)) if opening else None, numbers, timing)
+    warn_of_slips(described, labels, np.broadcast_to(times, values.shape)[:, 0])
+    if not options.wide:
+        return Records(times[:, 0], values, labels, rows)
+    if options.wide == "times":
+        keys, series = clock.texts, None
+    else:
+        keys = stars if len(set(variables)) > 1 else names
+        series = keys if any(keys) else None
+    slots = aligned(table.source, variables, keys, names)
+    return stacked(times, values, labels, rows, slots, series)
+
+
+def _down(column: Column) -> Column:
+    """A column whose rows broadcast against the count columns."""
+    return dataclasses.replace(column, codes=column.codes[:, None])
 
 
 def interpret(source: Any, options: ReadOptions) -> Reading:
     """Each unit's series, from a file or a DataFrame."""
-    origin, wide, where = options.origin, options.wide, options.where or {}
-    origin_names = [] if origin is None or looks_like_date(origin) else [origin]
-    roles = _Roles.of(options.time, options.count, options.unit, [*origin_names, *where], wide)
-    sought = {fold(base_name(name)) for name in roles.required}
-    grid = read_grid(source, sought, options.sheet, options.encoding, options.separator)
-    table = Table(grid, roles.required)
-    for name, value in where.items():
-        table.keep(_matching(table.column(name), value))
-
-    names = roles.count_names(table)
-    counted, clocks, described = (
-        [table.column(name) for name in each] for each in (names, roles.clocks, roles.units)
-    )
-    missing = _listed(options.missing)
-    numbers = number_reader(table, [*clocks, *counted], described, options.decimal, missing)
-    values = np.column_stack([numbers.counts(column, options.allow_negative) for column in counted])
-    labels = {column.name: read_labels(column, numbers) for column in described}
-    if grid.guessed_encoding and not all("".join(column.texts).isascii() for column in described):
-        warn(
-            f"{table.source} is not UTF-8, and was read as {grid.guessed_encoding}. If labels "
-            "look wrong, set encoding (--encoding)."
-        )
-
-    times, dated, placed = _row_times(
-        clocks, counted, _opening(table, origin), numbers, options.date_order
-    )
-    rows = _placed_rows([(column, labels[column.name]) for column in described] + placed, values)
-    times, labels = times[rows], {name: column[rows] for name, column in labels.items()}
-    if dated:
-        times = (times - (times.min() if origin is None else 0)) / DAYS_IN[options.time_unit]
-    records = Records(times, values[rows], labels, table.numbers[rows])
-    if wide:
-        records = records.stacked(names if wide == "units" else None)
-    columns = {"count": ", ".join(names[:3])} if wide else _variables(options.count, names)
-    used = set(map(fold, roles.not_counts + names))
+    timing = TimeOptions(options.date_order, options.time_unit, options.time_format)
+    origin = None if options.origin is None else clean(cell_text(options.origin))
+    others = [origin] if origin is not None and not is_time(origin, timing) else []
+    others += options.where or {}
+    roles = _Roles.of(options.time, options.count, options.unit, others, options.wide)
+    table = _open_table(source, roles, options)
+    # In a header of times, origin='1960' is one of them. Elsewhere it may be a column's name.
+    if origin is None:
+        opening = None
+    elif origin in others or (options.wide != "times" and table.has(origin)):
+        opening, roles = table.column(origin), roles._replace(others=[origin, *others])
+    else:
+        opening = constant(origin, table.source, table.numbers)
+    counts = _count_columns(table, roles, options)
+    records = _records(table, roles, counts, opening, options, timing)
+    columns = {
+        variable: ", ".join([each.name for each in counts if each.variable == variable][:3])
+        for variable in dict.fromkeys(each.variable for each in counts)
+    }
+    used = set(map(fold, roles.not_counts + [each.name for each in counts]))
     unused = [name for name in table.header if name and fold(name) not in used]
     return assemble(table.source, records, columns, options.duplicates, unused)

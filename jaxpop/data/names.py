@@ -1,13 +1,29 @@
 """Matching names and labels as people type them."""
 
+import unicodedata
 from typing import Any
 
 from jaxpop.base.errors import JaxpopError, suggestion
 
 
+def narrow(text: str) -> str:
+    """Text with ASCII in place of full-width characters and of other scripts' digits.
+
+    Unicode's own NFKC goes too far: it would turn 10² into 102.
+    """
+    if text.isascii():
+        return text
+    return "".join(
+        unicodedata.normalize("NFKC", letter)
+        if "\uff01" <= letter <= "\uff5e"
+        else str(unicodedata.decimal(letter, letter))
+        for letter in text
+    )
+
+
 def fold(label: object) -> str:
     """A name or label without the differences of case and spacing that people type by accident."""
-    return " ".join(str(label).split()).casefold()
+    return " ".join(narrow(str(label)).split()).casefold()
 
 
 def find_name(name: object, known: Any, what: str) -> Any:

@@ -6,13 +6,20 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxpop.base.errors import require_choice
+from jaxpop.data.grid import Grid, StoredNumber, UnsavedFormula
 from jaxpop.data.header import Column
-from jaxpop.data.names import fold
+from jaxpop.data.names import fold, narrow
 
 MISSING = frozenset({
     "", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "n.a", "nan", "nat", "null", "none", "missing",
     "nd", "n.d.", ".", "..", "-", "--", "–", "—", "?",
 })  # fmt: skip
+SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|[A-Z]{3,}[!?])|Err:\d{3}")
+_BOUND = re.compile(
+    r"(?:[<>≤≥≦≧⩽⩾]=?|=[<>]|over|under|above|below|at least|at most|up to|(?:more|less|fewer) than)"
+    r" ?\.?\d.*|\d[\d., ]*(?:\+|or more|or less|or fewer|(?:[-–]|to) ?\d[\d.,]*)|tntc|tmtc"
+    r"|< ?lo[dq]"
+)
 
 
 def _pattern(decimal: str) -> re.Pattern:
@@ -28,52 +35,92 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 def read_number(text: str, decimal: str) -> float | None:
     """The value of `text` with this decimal mark, or None if it has none."""
-    text = text.replace("−", "-")
+    if isinstance(text, StoredNumber):
+        return float(text)
+    text = narrow(text).replace("−", "-")
     match = _PATTERNS[decimal].fullmatch(text)
     if not match:
         return None
     return float((text.replace(match["gap"], "") if match["gap"] else text).replace(",", "."))
 
 
+def is_number(text: str) -> bool:
+    return any(read_number(text, decimal) is not None for decimal in ".,")
+
+
+def why_unusable(text: str) -> str | None:
+    """What is wrong with a cell in which a spreadsheet's formula left no value."""
+    if SPREADSHEET_ERROR.fullmatch(text):
+        return "is a spreadsheet's error. Correct the formula behind it."
+    if isinstance(text, UnsavedFormula):
+        return (
+            "is a formula with no saved value. Open the file in a spreadsheet program, and save "
+            "it again."
+        )
+    return None
+
+
+def _why_no_count(text: str, decimal: str) -> str:
+    if _BOUND.fullmatch(fold(text)):
+        # The generic advice would drop just the highest or lowest counts.
+        return (
+            "is a bound, not a count, and both dropping it and using the bound would bias the fit. "
+            "Leave such cells empty and put 1 beside them in a new column. Name both columns in "
+            "count (--count), for a model of your own that observes the new one as Bernoulli, with "
+            "the chance of a count in that range."
+        )
+    if SPREADSHEET_ERROR.fullmatch(text):
+        cause = "is a spreadsheet's error"
+    elif formula := why_unusable(text):
+        return formula
+    else:
+        cause = f"is not a number with the decimal mark {decimal!r}"
+    return f"{cause}. Correct it or, if it means 'not counted', add it to missing (--missing)."
+
+
 class NumberReader:
     """Reads a file's number columns with one decimal mark, which some cell must settle."""
 
     def __init__(
-        self, columns: Sequence[Column], decimal: str | None, missing: Iterable[object]
+        self,
+        columns: Sequence[Column],
+        decimal: str | None,
+        missing: Iterable[object],
+        otherwise: str | None = None,
     ) -> None:
         self.missing = MISSING | {fold(text) for text in missing}
         self.codes = {read_number(text, ".") for text in self.missing} - {None}
         if decimal is not None:
             require_choice("decimal mark", decimal, ".,")
-        self.decimal = decimal or self._settle(columns)
+        self.decimal = decimal or self._settle(columns, otherwise)
 
     def is_missing(self, text: str) -> bool:
-        return text.casefold() in self.missing
+        return fold(text) in self.missing or read_number(text, self.decimal) in self.codes
 
-    def _settle(self, columns: Sequence[Column]) -> str:
+    def _settle(self, columns: Sequence[Column], otherwise: str | None) -> str:
         doubtful = None
         for column in columns:
             for text in column.texts:
-                if "," in text or "." in text:
+                if not text.isdigit():
                     point, comma = read_number(text, "."), read_number(text, ",")
                     if (point is None) != (comma is None):
                         return "." if comma is None else ","
                     if point != comma:
                         doubtful = doubtful or (column, text, point, comma)
-        if doubtful:
+        if doubtful and not otherwise:
             column, text, point, comma = doubtful
             raise column.fault(
                 text,
                 f"could be {point:g} or {comma:g}. Set decimal to '.' or ',' (--decimal) to say "
                 "which.",
             )
-        return "."
+        return otherwise or "."
 
     def values(self, column: Column) -> np.ndarray | str:
         """Each distinct text's value, NaN if missing, or else the first text that is no number."""
         values = np.full(len(column.texts), np.nan)
         for index, text in enumerate(column.texts):
-            if not self.is_missing(text):
+            if fold(text) not in self.missing:
                 value = read_number(text, self.decimal)
                 if value is None or np.isinf(value):
                     return text
@@ -83,11 +130,7 @@ class NumberReader:
     def counts(self, column: Column, allow_negative: bool) -> np.ndarray:
         values = self.values(column)
         if isinstance(values, str):
-            raise column.fault(
-                values,
-                f"is not a number with the decimal mark {self.decimal!r}. Correct it or, if it "
-                "means 'not counted', add it to missing (--missing).",
-            )
+            raise column.fault(values, _why_no_count(values, self.decimal))
         for index in np.flatnonzero((values < 0) & (not allow_negative))[:1]:
             raise column.fault(
                 column.texts[index],
@@ -96,3 +139,15 @@ class NumberReader:
                 "(--allow-negative).",
             )
         return values[column.codes] + 0.0  # which makes -0 plain 0
+
+
+def number_reader(
+    grid: Grid, measured: list[Column], described: list[Column], decimal: str | None, missing: list
+) -> NumberReader:
+    """The reader for a table's times and counts, and for those of its labels that are numbers."""
+    # A comma-separated file has decimal points, unless some quoted number shows otherwise.
+    if decimal is None and grid.separator == ",":
+        texts = (text for column in measured for text in column.texts)
+        decimal = None if any("," in narrow(text) and is_number(text) for text in texts) else "."
+    numeric = [column for column in described if all(map(is_number, filter(None, column.texts)))]
+    return NumberReader([*measured, *numeric], decimal, missing)

@@ -21,10 +21,11 @@ def read_counts(
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "days",
-    origin: str | None = None,
+    origin: Any = None,
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    time_format: str | None = None,
 ) -> Counts:
     """Read counts from a text table, an Excel workbook, R data or a DataFrame.
 
@@ -32,21 +33,27 @@ def read_counts(
     ambiguous is refused, with its row and the option that settles it.
 
     Args:
-        time: a column of numbers or dates, or the three columns (year, month, day).
+        time: a column of numbers, dates or durations, or the columns (year, month, day), (year,
+            month) or (date, time of day).
         count: one column, which becomes the variable "count"; a list of columns, which keep their
             names; or {variable: column}. `*` matches any text, and `name#2` is the second column
             of that name.
         unit: the columns that tell units apart or describe them, such as plot and treatments.
         wide: "units" if each count column is a unit, or "times" if each is a time, named in its
-            header. With "times", `count` defaults to all the columns not in `unit`.
+            header. With "times", `count` defaults to all the columns not in `unit`. For
+            several variables, give `count` as {variable: pattern}.
         where: keep only the rows with these values, as in {"set": 4}.
         missing: further spellings of "not counted", such as -999.
         duplicates: for several rows of one unit and time, "refuse", "sum" or "mean".
         decimal: "." or ",", for a file in which no number settles it.
         date_order: "dmy", "mdy" or "ymd", for a file in which no date settles it.
-        time_unit: what dates become: "hours", "days", "weeks" or "years" since the origin.
-        origin: a column that holds each row's time zero, or a date. By default the first date.
-        sheet: the worksheet, or the R data frame, if there are several.
+        time_unit: what times become: "seconds", "minutes", "hours", "days", "weeks", "months" or
+            "years". Under the default, plain numbers stay as they are.
+        origin: a column that holds each row's time zero, or a date or a number. By default the
+            first date, or 0.
+        sheet: the worksheet, or the R data frame, if several have the named columns.
+        time_format: how the times are written, if they do not show it: "excel" for serial
+            numbers, the unit of plain numbers, such as "days", or a `strptime` format.
     """
     options = ReadOptions(
         time=time,
@@ -64,5 +71,6 @@ def read_counts(
         sheet=sheet,
         encoding=encoding,
         separator=separator,
+        time_format=time_format,
     )
     return counts_of_reading(interpret(source, options))

@@ -10,24 +10,12 @@ _MOST_PADDED = 200_000_000
 
 
 class Records(NamedTuple):
-    """A table's rows. `times` and `values` have a column for each count column."""
+    """A long table, in which `values` has a column for each variable."""
 
     times: np.ndarray
     values: np.ndarray
     labels: dict[str, np.ndarray]
     rows: np.ndarray  # the file's own row numbers, for messages
-
-    def stacked(self, series: list[str] | None) -> "Records":
-        """A wide table made long, with each column's name in `series` as one more label."""
-        n_rows, n_columns = self.values.shape
-        labels = {name: np.repeat(column, n_columns) for name, column in self.labels.items()}
-        labels |= {"series": np.tile(series, n_rows)} if series else {}
-        return Records(
-            self.times.reshape(-1, 1),
-            self.values.reshape(-1, 1),
-            labels,
-            np.repeat(self.rows, n_columns),
-        )
 
 
 class Reading(NamedTuple):
@@ -50,8 +38,8 @@ def assemble(
         np.unique(np.char.lower(c) if c.dtype.kind == "U" else c, return_inverse=True)[1]
         for c in labels.values()
     ]
-    order = np.lexsort([records.times[:, 0], *ranks[::-1]])
-    times, values, rows = records.times[order, 0], records.values[order], records.rows[order]
+    order = np.lexsort([records.times, *ranks[::-1]])
+    times, values, rows = records.times[order], records.values[order], records.rows[order]
     new_unit = np.append(
         True,
         np.any([np.diff(rank[order]) != 0 for rank in ranks] or [np.zeros(len(times) - 1)], axis=0),
@@ -68,9 +56,12 @@ def assemble(
             raise JaxpopError(
                 f"{source}, rows {first} and {second}, column "
                 f"{list(columns.values())[variable]!r}: two counts for one unit at time "
-                f"{times[visits[visit]]:g}. Name the columns that tell them apart in unit "
-                f"(--unit; the other columns are {listing(unused)}), or set duplicates to 'sum' "
-                "or 'mean' (--duplicates)."
+                f"{times[visits[visit]]:g}. If they are of different populations, such as plots, "
+                "name the columns that tell those apart in unit (--unit; the other columns are "
+                f"{listing(unused)}). If they are repeat counts of one population, unit would "
+                "wrongly make them independent: give each repeat a column and name them all in "
+                "count (--count), for a model of your own that observes each. If they are parts "
+                "of one total, set duplicates to 'sum' (--duplicates sum)."
             )
     totals = np.add.reduceat(np.where(seen, values, 0), visits)
     if duplicates == "sum":  # a total with a part missing is itself unknown

@@ -1,0 +1,138 @@
+"""The labels that tell units apart, and the slips of typing that would split one unit in two."""
+
+import collections
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.base.errors import warn
+from jaxpop.data.header import Column
+from jaxpop.data.names import fold
+from jaxpop.data.numbers import NumberReader
+
+_SHORTEST_MISSPELT = 5  # shorter words that differ by a letter are usually codes
+_MOST_ALIKE = 8  # more labels than this that resemble one another are a scheme of codes
+
+
+def read_labels(column: Column, numbers: NumberReader) -> np.ndarray:
+    """Each row's label: numbers if all are, or else the commonest spelling of each text."""
+    values = numbers.values(column)
+    if (
+        not isinstance(values, str)
+        and not np.isnan(values[[bool(text) for text in column.texts]]).any()
+    ):
+        # Codes such as 1.1 and 1.10 name different plots, though they are the same number.
+        plain = {re.sub(r"[.,]0+$", "", text) for text in column.texts}
+        if len(np.unique(values)) == len(plain) and np.nanmax(np.abs(values), initial=0) < 2**53:
+            return values[column.codes]
+    uses = np.bincount(column.codes, minlength=len(column.texts))
+    spellings = collections.defaultdict(list)
+    for text, n in zip(column.texts, uses, strict=True):
+        spellings[fold(text)].append((-n, not text.istitle(), text))
+    return np.array([min(spellings[fold(text)])[2] for text in column.texts])[column.codes]
+
+
+def _skeleton(label: str) -> str:
+    """A label without accents, leading zeros or punctuation, but for signs, as in N+ and N-."""
+    letters = unicodedata.normalize("NFKD", fold(label))
+    text = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
+    text = re.sub(r"(?<![\d.,])0+(?=\d)", "", text)
+    text = re.sub(r"(?<=\d)[\W_]+(?=\d)|[\W_]", _mark, text)
+    return text or label
+
+
+def _mark(match: re.Match) -> str:
+    """What punctuation leaves in a skeleton: the break in 1-11, and anything with a meaning."""
+    before, after = match.string[: match.start()][-1:], match.string[match.end() :][:1]
+    if before.isdigit() and after.isdigit():
+        return " "
+    if match[0] in "-−–":
+        return "" if before.isalnum() and after.isalnum() else "-"
+    return "" if match[0] in " .,;:!?_`'’\"()[]/\\*" else match[0]
+
+
+def _near_spellings(label: str) -> set[str]:
+    """Skeletons, one of which a label shares with any other that is one inner letter away."""
+    text = fold(label)
+    words = re.finditer(rf"[^\W\d_]{{{_SHORTEST_MISSPELT},}}", text)
+    inner = (at for word in words for at in range(word.start() + 1, word.end() - 1))
+    return {_skeleton(text), *(_skeleton(text[:at] + text[at + 1 :]) for at in inner)}
+
+
+def lookalikes(labels: Sequence[str], uses: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """The places of a rarer and a commoner label that could be one label, typed in two ways."""
+    # Labels with different numbers are different, and most of a long list are then left alone.
+    by_numbers = collections.defaultdict(list)
+    for index, label in enumerate(labels):
+        numbers = tuple(digits.lstrip("0") for digits in re.findall(r"\d+", fold(label)))
+        by_numbers[numbers].append(index)
+    groups = collections.defaultdict(list)
+    for index in (each for group in by_numbers.values() if len(group) > 1 for each in group):
+        for spelling in sorted(_near_spellings(labels[index])):
+            groups[spelling].append(index)
+    pairs = (
+        pair
+        for group in groups.values()
+        if len(group) <= _MOST_ALIKE
+        for pair in itertools.combinations(sorted(group, key=lambda k: (uses[k], -k)), 2)
+    )
+    for rare, common in dict.fromkeys(pairs):
+        if _skeleton(labels[rare]) == _skeleton(labels[common]) or 2 * uses[rare] <= uses[common]:
+            yield rare, common
+
+
+def _misspelt(labels: np.ndarray, visits: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first rows of two labels that look alike, unless one visit counted both."""
+    distinct, firsts, uses = np.unique(labels, return_index=True, return_counts=True)
+    for rare, common in lookalikes(distinct.tolist(), uses.tolist()):
+        if not np.isin(visits[labels == distinct[rare]], visits[labels == distinct[common]]).any():
+            yield firsts[rare], firsts[common]
+
+
+def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first rows of two units that differ in one label, and make one usual series together."""
+    order = np.argsort(units, kind="stable")
+    rows = np.split(order, np.flatnonzero(np.diff(units[order])) + 1)
+    series = [(each[0], frozenset(times[each].tolist())) for each in rows]
+    usual = max(
+        collections.Counter(visits for _, visits in series).items(),
+        key=lambda item: item[1] * len(item[0]),
+    )[0]
+    found = {(others[row], visits): row for row, visits in series}
+    for row, visits in series:
+        if 3 * len(visits) <= len(usual) and visits < usual:
+            partner = found.get((others[row], usual - visits))
+            if partner is not None:
+                yield row, partner
+
+
+def _groups(n_rows: int, *columns: np.ndarray) -> np.ndarray:
+    """A number for each distinct combination of the columns' entries."""
+    codes = np.zeros(n_rows, int)
+    for column in columns:
+        entries, distinct = pd.factorize(column)
+        codes = pd.factorize(codes * len(distinct) + entries)[0]
+    return codes
+
+
+def warn_of_slips(columns: list[Column], labels: dict[str, np.ndarray], times: np.ndarray) -> None:
+    """Warn of a label that seems to be another, mistyped. It may be meant, so it is kept."""
+    n_rows = len(times)
+    for column in columns:
+        own = labels[column.name]
+        others = _groups(n_rows, *(each for name, each in labels.items() if name != column.name))
+        suspects = itertools.chain(
+            _misspelt(own, _groups(n_rows, others, times)) if own.dtype.kind == "U" else (),
+            _strays(_groups(n_rows, others, own), others, times),
+        )
+        for rows in itertools.islice(suspects, 1):
+            slip, meant = (column.texts[column.codes[row]] for row in rows)
+            warn(
+                f"{column.source}, row {column.rows[rows[0]]}, column {column.name!r}: {slip!r} "
+                f"may be a slip for {meant!r} (row {column.rows[rows[1]]}), but was read as a "
+                "different label, of a separate unit. If they are the same, correct the cell."
+            )

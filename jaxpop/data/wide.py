@@ -1,0 +1,98 @@
+"""Wide tables, in which each count column stands for a unit or for a time."""
+
+import collections
+import re
+
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError, listing, warn
+from jaxpop.data.date_formats import split_date
+from jaxpop.data.header import Column
+from jaxpop.data.names import fold, narrow
+from jaxpop.data.numbers import is_number
+from jaxpop.data.records import Records
+from jaxpop.data.times import TimeOptions, is_duration, is_time, units_named
+
+_NUMBER = r"\d+(?:[.,]\d+)?"
+
+
+def starred(name: str, pattern: str) -> str:
+    """What the stars of a pattern stand for in a name, which is nothing if it has none."""
+    pieces = (re.escape(piece).replace(r"\?", ".") for piece in fold(pattern).split("*"))
+    match = re.fullmatch("(.*)".join(pieces), narrow(name), re.IGNORECASE)
+    return " ".join(match.groups()) if match else name
+
+
+def _time_texts(names: list[str], options: TimeOptions) -> list[str] | None:
+    """The time in each name: the whole of it, a date after a word, or its only number."""
+    if all(
+        is_number(name) or is_duration(name) or split_date(name) or is_time(name, options)
+        for name in names
+    ):
+        return names
+    bare = [re.sub(r"^\D+|\D+$", "", narrow(name)) for name in names]
+    if all(is_time(text, options) and not is_number(text) for text in bare):
+        return bare
+    # The dash is a sign in 'day -7', but not in 'day-7', or if every name has one.
+    found = [re.findall(rf"(?:(?<![^ _(])[-−])?{_NUMBER}", narrow(name)) for name in names]
+    if any(len(numbers) != 1 for numbers in found):
+        return None
+    dashes = all(numbers[0][0] in "-−" for numbers in found)
+    return [numbers[0][dashes:] for numbers in found]
+
+
+def header_times(
+    source: str, row: int, names: list[str], stars: list[str], options: TimeOptions
+) -> Column:
+    """The header as a column of times. `stars` serve for names such as 'sp1_week2'."""
+    texts = _time_texts(names, options) or _time_texts(stars, options) or names
+    units = set().union(*map(units_named, names))
+    if len(units) > 1 and not set.intersection(*map(units_named, names)) and texts != names:
+        raise JaxpopError(
+            f"{source}, row {row}: the count columns' names mix {listing(sorted(units))}. Write "
+            "them all in one unit."
+        )
+    codes, unit = np.arange(len(names)), units.pop() if len(units) == 1 else None
+    return Column(source, "the header", texts, codes, np.full(len(names), row), unit)
+
+
+def aligned(source: str, variables: list[str], keys: list[str], names: list[str]) -> np.ndarray:
+    """The count column for each unit or time (down) and each variable (across), or else -1.
+
+    Columns belong together if they have the same key.
+    """
+    distinct = list(dict.fromkeys(variables))
+    slots: dict[tuple[str, int], list[int]] = collections.defaultdict(lambda: [-1] * len(distinct))
+    repeats: collections.Counter = collections.Counter()
+    for index, (variable, key) in enumerate(zip(variables, map(fold, keys), strict=True)):
+        repeats[variable, key] += 1
+        slots[key, repeats[variable, key]][distinct.index(variable)] = index
+    table = np.array(list(slots.values()))
+    for slot, absent in np.argwhere(table < 0)[:1]:
+        warn(
+            f"{source} has no column of {distinct[absent]!r} to go with "
+            f"{names[table[slot].max()]!r}, so those counts are missing. Check the header against "
+            "count (--count), and add an empty column if they were not made."
+        )
+    return table
+
+
+def stacked(
+    times: np.ndarray,
+    values: np.ndarray,
+    labels: dict[str, np.ndarray],
+    rows: np.ndarray,
+    slots: np.ndarray,
+    series: list[str] | None,
+) -> Records:
+    """A wide table made long. `times`, `values` and `series` go by count column."""
+    leaders, n_slots = slots.max(axis=1), len(slots)
+    labels = {name: np.repeat(column, n_slots) for name, column in labels.items()}
+    if series:
+        labels["series"] = np.tile(np.array(series)[leaders], len(rows))
+    return Records(
+        np.broadcast_to(times, values.shape)[:, leaders].ravel(),
+        np.where(slots < 0, np.nan, values[:, slots]).reshape(-1, slots.shape[1]),
+        labels,
+        np.repeat(rows, n_slots),
+    )
