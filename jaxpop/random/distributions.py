@@ -8,43 +8,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform
 
-from jaxpop.base.devices import float_type
 from jaxpop.random import masses, samplers
+from jaxpop.random.anatomy import BINOMIALS, certain, is_discrete, is_random, split_affine
+from jaxpop.random.moments import mean_and_variance, moments_or_nan
 from jaxpop.random.streams import Stream
 
-_BINOMIALS = (dist.BinomialProbs, dist.BinomialLogits)
-
-
-def is_random(value: Any) -> bool:
-    return isinstance(value, dist.Distribution) and not isinstance(value, dist.Delta)
-
-
-def certain(value: Any) -> jax.Array:
-    return jnp.asarray(value.v if isinstance(value, dist.Delta) else value, float_type())
-
-
-def split_affine(law: Any) -> tuple[Any, Any, Any]:
-    """Write a distribution as `shift + scale * base`, returning (base, shift, scale)."""
-    if type(law) is not dist.TransformedDistribution:
-        return law, 0.0, 1.0
-    *inner, last = law.transforms
-    if not isinstance(last, AffineTransform):
-        return law, 0.0, 1.0
-    if not inner:
-        return law.base_dist, last.loc, last.scale
-    chain = [type(law.base_dist), *map(type, inner)]
-    if chain == [dist.Normal, dist.transforms.ExpTransform]:  # NumPyro flattens a LogNormal so
-        return dist.LogNormal(law.base_dist.loc, law.base_dist.scale), last.loc, last.scale
-    return law, 0.0, 1.0
-
-
-def mean_and_variance(law: Any) -> tuple[jax.Array, jax.Array]:
-    if not is_random(law):
-        return certain(law), jnp.zeros_like(certain(law))
-    base, shift, scale = split_affine(law)
-    return certain(shift + scale * base.mean), certain(scale**2 * base.variance)
+__all__ = [
+    "certain",
+    "draw",
+    "from_normal",
+    "is_discrete",
+    "is_random",
+    "log_density",
+    "mean_and_variance",
+    "moments_or_nan",
+    "split_affine",
+    "unconstrained_spread",
+]
 
 
 def from_normal(law: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -70,10 +51,7 @@ def from_normal(law: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def unconstrained_spread(law: Any) -> tuple[jax.Array, jax.Array]:
     """A rough centre and width on the unconstrained scale: 0 and 1 without finite moments."""
-    try:
-        mean, variance = mean_and_variance(law)
-    except NotImplementedError:
-        return jnp.zeros(law.shape()), jnp.ones(law.shape())
+    mean, variance = moments_or_nan(law)
     centre, width = jax.jvp(dist.biject_to(law.support).inv, (mean,), (jnp.sqrt(variance),))
     known = jnp.isfinite(centre) & jnp.isfinite(width) & (width != 0)
     return jnp.where(known, centre, 0), jnp.where(known, jnp.abs(width), 1)
@@ -107,7 +85,7 @@ def draw(stream: Stream, law: Any) -> jax.Array:
         return jnp.exp(value) if kind is dist.LogNormal else value
     if kind is dist.Poisson:
         return samplers.poisson(lanes, full(law.rate))
-    if kind in _BINOMIALS:
+    if kind in BINOMIALS:
         return samplers.binomial(lanes, full(law.total_count), full(law.probs))
     if kind is dist.Gamma:
         shape = full(law.concentration)
@@ -129,7 +107,7 @@ def log_density(law: Any, value: jax.Array) -> jax.Array:
         density = jnp.where(jnp.isnan(expected), jnp.nan, jnp.where(close, 0.0, -jnp.inf))
     elif kind is dist.Poisson:
         density = masses.poisson_log_mass(value, certain(law.rate))
-    elif kind in _BINOMIALS:
+    elif kind in BINOMIALS:
         density = masses.binomial_log_mass(value, certain(law.total_count), certain(law.probs))
     elif isinstance(law, dist.GammaPoisson):
         size = certain(law.concentration)
