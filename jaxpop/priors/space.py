@@ -36,6 +36,18 @@ def is_number(value: Any) -> bool:
     return array.shape == () and array.dtype.kind in "fiu" and not np.isnan(array)
 
 
+def _known_by_unit(name: str, values: Any, n_units: int) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiu" or np.isnan(array).any():
+        raise JaxpopError(f"The known values of {name!r} must all be numbers, not {values!r}.")
+    if array.shape not in ((n_units,), (1, n_units)):
+        raise JaxpopError(
+            f"{name!r} has known values of the shape {array.shape}. Give one number, or one for "
+            f"each of the {n_units} units."
+        )
+    return array.reshape(n_units).astype(float_type())
+
+
 def _checked(name: str, law: Any) -> Any:
     if not isinstance(law, dist.Distribution):
         raise JaxpopError(
@@ -89,6 +101,8 @@ class Space:
                 sites |= {site: _checked(site, law) for site, law in own.items()}
             elif is_number(prior):
                 fixed[name] = np.asarray(prior, float_type())
+            elif isinstance(prior, list) or getattr(prior, "ndim", 0):
+                fixed[name] = _known_by_unit(name, prior, data.n_units)
             elif _checked(name, prior).shape():
                 raise JaxpopError(
                     f"priors[{name!r}] must be for one number. To vary it by unit, use jp.Effects."
