@@ -52,6 +52,7 @@ from .processes.ode import ODE as ODE
 from .processes.simulate import Paths as Paths
 from .processes.simulate import simulate as simulate
 from .processes.tau_leap import TauLeap as TauLeap
+from .random.rounded import Rounded as Rounded
 from .report import write_report as write_report
 from .results.fit import Fit as Fit
 from .results.load import load as load

@@ -33,14 +33,19 @@ def _is_count(value: jax.Array) -> jax.Array:
     return (value >= 0) & (value == jnp.floor(value))
 
 
+def poisson_core(count: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
+    """The Poisson log mass at a positive, not necessarily whole, count."""
+    constant = stirling_error(count) + 0.5 * jnp.log(2 * math.pi * count)
+    return -constant - deviance(count, mean, gap)
+
+
 def poisson_log_mass(count: jax.Array, mean: jax.Array, gap: jax.Array | None = None) -> jax.Array:
     """`gap` is count - mean, for a caller who knows it more exactly than that subtraction."""
     positive = jnp.maximum(count, 1)
     usable = (mean > 0) & (mean < jnp.inf)
     safe_mean = jnp.where(usable, mean, 1)
     gap = positive - safe_mean if gap is None else gap
-    constant = stirling_error(positive) + 0.5 * jnp.log(2 * math.pi * positive)
-    value = jnp.where(usable, -constant - deviance(positive, safe_mean, gap), -jnp.inf)
+    value = jnp.where(usable, poisson_core(positive, safe_mean, gap), -jnp.inf)
     value = jnp.where(count == 0, -mean, jnp.where(_is_count(count), value, -jnp.inf))
     return jnp.where(mean >= 0, value, jnp.nan)
 
@@ -53,6 +58,11 @@ def _binomial_core(
     stirling = stirling_error(n) - stirling_error(successes) - stirling_error(failures)
     spread = 0.5 * jnp.log(2 * math.pi * successes * (failures / n))
     return stirling - spread - deviance(successes, n * p, gap) - deviance(failures, n * q, -gap)
+
+
+def beta_core(a: jax.Array, b: jax.Array, p: jax.Array, q: jax.Array) -> jax.Array:
+    """log(p**a q**b / B(a, b)), where q = 1 - p: the log density of the logit of a Beta."""
+    return _binomial_core(a, b, p, q, a * q - b * p) + jnp.log(a * (b / (a + b)))
 
 
 def binomial_log_mass(
@@ -80,3 +90,32 @@ def negative_binomial_log_mass(count: jax.Array, mean: jax.Array, size: jax.Arra
     value = jnp.where(usable & _is_count(count), core - jnp.log1p(positive / size), -jnp.inf)
     value = jnp.where(count == 0, -size * jnp.log1p(mean / size), value)
     return jnp.where((mean >= 0) & (size > 0), value, jnp.nan)
+
+
+def beta_binomial_log_mass(count: jax.Array, n: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    possible = _is_count(count) & (count <= n)
+    successes, failures = jnp.where(possible, count, 0), jnp.where(possible, n - count, 0)
+    p, q, log_ratio = _beta_prior_over_posterior(a, b, successes, failures)
+    rarer = jnp.where(p < q, successes, failures)  # 1 - p would lose the digits of a small q
+    log_mass = binomial_log_mass(rarer, successes + failures, jnp.where(p < q, p, q))
+    return jnp.where(possible, log_mass + log_ratio, -jnp.inf)
+
+
+def beta_negative_binomial_log_mass(
+    count: jax.Array, size: jax.Array, a: jax.Array, b: jax.Array
+) -> jax.Array:
+    p, q, log_ratio = _beta_prior_over_posterior(a, b, jnp.maximum(count, 0), size)
+    return negative_binomial_log_mass(count, size * p / q, size) + log_ratio
+
+
+def _beta_prior_over_posterior(
+    a: jax.Array, b: jax.Array, successes: jax.Array, failures: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The posterior mean p of a Beta chance, 1 - p, and log(prior / posterior) there.
+
+    By Bayes' rule a count's mass is its mass given any p, times that ratio. At this p, no term
+    is large unless the answer is.
+    """
+    new_a, new_b = a + successes, b + failures
+    p, q = new_a / (new_a + new_b), new_b / (new_a + new_b)
+    return p, q, beta_core(a, b, p, q) - beta_core(new_a, new_b, p, q)
