@@ -69,7 +69,7 @@ def read(options: argparse.Namespace) -> Counts:
         count,
         distinct,
         where=where,
-        **{k: getattr(options, k) for k in passed},
+        **{k: getattr(options, k) for k in passed if getattr(options, k) is not None},
     )
 
 

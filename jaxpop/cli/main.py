@@ -73,7 +73,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         "--duplicates",
         choices=["refuse", "sum", "mean"],
         default="refuse",
-        help="for two counts of one visit",
+        help="for several rows of one visit, such as the parts of a total; not for repeat counts",
     )
     add(
         "--decimal",
@@ -85,14 +85,13 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--time-unit",
         choices=["seconds", "minutes", "hours", "days", "weeks", "months", "years"],
-        default="days",
-        help="what times become; by default plain numbers stay as they are",
+        help="what times become; by default dates become days, and numbers stay as they are",
     )
     add(
         "--time-format",
         metavar="FORMAT",
-        help="how times are written: 'excel' for serial numbers, a unit such as 'days', or such "
-        "as '%%d%%m%%Y'",
+        help="how times are written: 'excel' or 'unix' for serial numbers, a unit such as 'days', "
+        "or a strptime format such as '%%d%%m%%Y'",
     )
     add("--origin", help="time zero: a date, a number, or a column of either")
     add("--sheet", help="the worksheet or R data frame")

@@ -4,6 +4,7 @@ import datetime
 import re
 from typing import NamedTuple
 
+from jaxpop.data.month_names import ENGLISH, in_english
 from jaxpop.data.names import fold
 
 #: A moment that is known in UTC, though the local time at which it was recorded is not.
@@ -11,17 +12,15 @@ UNKNOWN_ZONE = datetime.timezone(datetime.timedelta(0), "unknown")
 #: As in POSIX, two digits first stand for a year from this one on.
 FIRST_SHORT_YEAR = 1969
 
-_MONTH_NAMES = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
-)  # fmt: skip
 _ROMAN_MONTHS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-_MONTHS = {name[:n]: k for k, name in enumerate(_MONTH_NAMES, 1) for n in (3, None)} | {"sept": 9}
+_MONTHS = {name[:n]: k for k, name in enumerate(ENGLISH, 1) for n in (3, None)} | {"sept": 9}
 _NAMED = _MONTHS | {name: k for k, name in enumerate(_ROMAN_MONTHS, 1)}
 
 _WEEKDAY = re.compile(rf"\b({'|'.join(_WEEKDAYS)})(?:s|r|rs|(?:s|nes|rs|ur)?day)?\b\.?")
-_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at|on|the)\b|[(),日](?!(?<=\d,)\d)")
+_FILLER = re.compile(
+    r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at|on|the|del?|uhr)\b|[(),日](?!(?<=\d,)\d)"
+)
 _FIELD = rf"\d++|(?:{'|'.join(_MONTHS)})(?![a-z])"
 _GAP = r"[-/.,'_ 年月]*+"
 _DAY = (
@@ -131,7 +130,9 @@ def split_date(text: str) -> Written | None:
     named_day = _WEEKDAY.search(text)
     weekday = _WEEKDAYS.index(named_day[1]) if named_day else None
     text = " ".join(_FILLER.sub(" ", _WEEKDAY.sub(" ", text)).split())
-    for match in filter(None, (layout.fullmatch(text) for layout in _WHOLE_DATES)):
+    # Only a whole date is translated, since 'gen 2' and 'set 3' are seldom months.
+    english = re.sub(r"[^\W\d_]{3,}", lambda word: in_english(word[0]), text)
+    for match in filter(None, (layout.fullmatch(english) for layout in _WHOLE_DATES)):
         parts = {name: part for name, part in match.groupdict().items() if part is not None}
         try:
             clock, zone = _clock(parts), _zone(parts)
@@ -160,11 +161,3 @@ def read_formatted(text: str, layout: str) -> Moment | None:
     except (ValueError, re.error):
         return None
     return Moment(when, "y" in codes, bool(codes & set("mbB")) and "d" not in codes)
-
-
-def read_serial(days: float) -> Moment | None:
-    """The date that Excel keeps as this number. Before March 1900 its calendar is wrong."""
-    if not 61 <= days < 2_958_466:
-        return None
-    since = datetime.timedelta(milliseconds=round(days * 86_400_000))
-    return Moment(datetime.datetime(1899, 12, 30) + since)

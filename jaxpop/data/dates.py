@@ -60,10 +60,29 @@ def _require_years(column: Column, dates: list[Written]) -> None:
     )
 
 
+def _refuse_seasons(column: Column, dates: list[Written]) -> None:
+    """'2009/10' and '2010/11' are two winters, and not an October and a November."""
+    pairs = [map(int, written.fields) for written in dates if not written.names_month]
+    if len(pairs) == len(dates) > 1 and all(then == (year + 1) % 100 for year, then in pairs):
+        raise column.fault(
+            column.texts[0], "looks like a season that spans two years. Write its first year alone."
+        )
+
+
+def _is_sorted(moments: Sequence[Moment]) -> bool:
+    days = [moment.when.date() for moment in moments]
+    return days in (sorted(days), sorted(days, reverse=True))
+
+
 def _warn_if_year_could_lead(column: Column, dates: list[Written], read: list[Moment]) -> None:
-    """Most two-digit dates also fit year first, so that is doubted only if it is more compact."""
-    other = [written.read("ymd") for written in dates if not written.names_month]
-    if len(other) == len(read) and all(other) and _span(cast(list[Moment], other)) < _span(read):
+    """Most two-digit dates also fit year first, so that is doubted only if it fits them better."""
+    other = [moment for written in dates if (moment := written.read("ymd"))]
+    if len(other) < len(read) or _span(other) >= _span(read):
+        return
+    # 03-Jun-21 is how Excel writes a date, so there a run of years needs no second thought.
+    years = {moment.when.year for moment in read}
+    yearly = dates[0].names_month and max(years) - min(years) == len(years) - 1
+    if not yearly and (_is_sorted(other) or not _is_sorted(read)):
         warn(
             f"{column.place(column.texts[0])} was read as {read[0].when:%d %B %Y}, but the year "
             "could come first. Set date_order (--date-order) to say which: 'dmy', 'mdy' or 'ymd'."
@@ -103,7 +122,10 @@ def read_dates(column: Column, order: str | None) -> list[Moment]:
     """The date of each distinct text."""
     dates = _split_all(column)
     if len(dates[0].fields) == 2:
+        if not column.date_order:
+            _refuse_seasons(column, dates)
         _require_years(column, dates)
+    order = column.date_order or order
     readings = {
         each: [written.read(each) for written in dates]
         for each in ([order] if order else ["dmy", "mdy"])
@@ -115,7 +137,7 @@ def read_dates(column: Column, order: str | None) -> list[Moment]:
     if not fitting:
         closest = min(readings, key=lambda each: readings[each].count(None))
         text = column.texts[readings[closest].index(None)]
-        if not looks_like_date(text):
+        if column.date_order or not looks_like_date(text):
             raise column.fault(text, "is not a date of the calendar. Correct it.")
         raise column.fault(
             text,

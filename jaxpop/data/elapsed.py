@@ -8,33 +8,27 @@ import numpy as np
 
 from jaxpop.base.errors import warn
 from jaxpop.data.date_formats import FIRST_SHORT_YEAR, UNKNOWN_ZONE, Moment
+from jaxpop.data.time_units import DAYS_IN
 
-DAYS_IN = {
-    "seconds": 1 / 86400,
-    "minutes": 1 / 1440,
-    "hours": 1 / 24,
-    "days": 1.0,
-    "weeks": 7.0,
-    "months": 365.25 / 12,
-    "years": 365.25,
-}
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 
 
 def _with_centuries(moments: list[Moment]) -> list[datetime.datetime]:
-    """Two-digit years in the hundred years that keep the series together, as 67, 68, 69 need."""
+    """Two-digit years in the centuries that keep the series together and out of the future."""
     years = {(moment.when.year, moment.short_year) for moment in moments}
-    if min(years)[0] >= FIRST_SHORT_YEAR and max(years)[0] <= datetime.date.today().year:
+    this_year = datetime.date.today().year
+    if min(years)[0] >= FIRST_SHORT_YEAR and max(years)[0] <= this_year:
         return [moment.when for moment in moments]
 
     def placed(year: int, short: bool, last: int) -> int:
         return year - 100 if short and year > last else year
 
-    last = min(
-        range(FIRST_SHORT_YEAR + 99, 1999, -1),
-        key=lambda last: np.ptp([placed(year, short, last) for year, short in years]),
-    )
+    def cost(last: int) -> int:
+        series = [placed(year, short, last) for year, short in years]
+        return max(series) - min(series) + max(max(series) - this_year, 0)
+
+    last = min(range(FIRST_SHORT_YEAR + 99, 1999, -1), key=cost)
     return [when.replace(year=placed(when.year, short, last)) for when, short, _ in moments]
 
 

@@ -27,6 +27,7 @@ class Column:
     codes: np.ndarray
     rows: np.ndarray
     time_unit: str | None = None  # if the file records one
+    date_order: str | None = None  # if the dates were put together from their parts
 
     def place(self, text: str) -> str:
         """Words that lead the user to the first cell that holds `text`."""
@@ -79,10 +80,13 @@ class Table:
         self.header, self.header_number = candidates[top], grid.numbers[top]
         if grid.separator == " " and grid.rows[top][0] == "#":
             del self.header[0]
+        numbered = any(row and row[0].strip()[:1].isdigit() for row in grid.rows[top + 1 :])
         body = [
             (number, row)
             for number, row in zip(grid.numbers[top + 1 :], grid.rows[top + 1 :], strict=True)
-            if "".join(row).strip() and not self._is_comment(row) and row != grid.rows[top]
+            if "".join(row).strip()
+            and not self._is_comment(row, numbered)
+            and row != grid.rows[top]
         ]
         if not body:
             raise JaxpopError(f"{self.source} has no rows of data under its header.")
@@ -91,16 +95,19 @@ class Table:
             self.position(name)
         self._align()
 
-    def _is_comment(self, row: list[str]) -> bool:
-        """Whether a row is a remark. A label such as '#1' or an error such as '#N/A' is data."""
-        first = row[0].lstrip()
+    def _is_comment(self, row: list[str], numbered: bool) -> bool:
+        """Whether a row is a remark. A label such as '#1' or an error such as '#N/A' is data.
+
+        Among rows that are `numbered` in their first cell, '# 1' is one that was commented out.
+        """
+        first = row[0].strip()
         if not first.startswith("#"):
             return False
-        return (
-            len(row) != len(self.header)
-            or not "".join(row[1:]).strip()
-            or not re.match(r"#\w", first)
-        )
+        if not "".join(row[1:]).strip() or len(row) > len(self.header):
+            return True
+        if re.fullmatch(r"# ?\d+", first) and not numbered:
+            return False
+        return len(row) < len(self.header) or not re.match(r"#\w", first)
 
     def _align(self) -> None:
         width = len(self.header)

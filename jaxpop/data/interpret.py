@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
+from jaxpop.data.date_parts import joined
 from jaxpop.data.grid import cell_text
 from jaxpop.data.header import Column, Table, base_name, clean
 from jaxpop.data.labels import lookalikes, read_labels, warn_of_slips
 from jaxpop.data.names import fold
 from jaxpop.data.numbers import NumberReader, number_reader, read_number, why_unusable
-from jaxpop.data.records import Reading, Records, assemble
+from jaxpop.data.records import REPEAT_COUNTS, Reading, Records, assemble
 from jaxpop.data.tables import read_grid
+from jaxpop.data.time_units import DEFAULT_UNIT
 from jaxpop.data.times import (
     TimeOptions,
     constant,
     holds_numeric_dates,
     is_time,
-    joined,
     times_since,
 )
 from jaxpop.data.wide import aligned, header_times, stacked, starred
@@ -42,7 +43,7 @@ class ReadOptions:
     duplicates: str = "refuse"
     decimal: str | None = None
     date_order: str | None = None
-    time_unit: str = "days"
+    time_unit: str = DEFAULT_UNIT
     origin: Any = None
     sheet: str | None = None
     encoding: str | None = None
@@ -51,6 +52,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         require_choice("wide", self.wide, (None, "units", "times"))
+        if str(self.duplicates).startswith("rep"):  # the list of choices would suggest merging
+            raise JaxpopError(f"duplicates cannot be {self.duplicates!r}. {REPEAT_COUNTS}")
         require_choice("duplicates", self.duplicates, ("refuse", "sum", "mean"))
 
 
@@ -141,8 +144,9 @@ def _placed_rows(
             text = column.texts[column.codes[row]]
             if problem := why_unusable(text):
                 raise column.fault(text, problem)
+            state = f"is {text!r}, which means missing" if text else "is empty"
             raise JaxpopError(
-                f"{column.source}, row {column.rows[row]}, column {column.name!r} is empty, but "
+                f"{column.source}, row {column.rows[row]}, column {column.name!r} {state}, but "
                 "the row holds a count. Fill it in, or remove the row."
             )
         keep &= ~blank
@@ -211,9 +215,7 @@ def _records(
         table.grid, measured, described, options.decimal, _listed(options.missing)
     )
     values = np.column_stack([numbers.counts(column, options.allow_negative) for column in counted])
-    if len(clocks) == 3:
-        timing = dataclasses.replace(timing, order="ymd")
-    clocks = [joined(clocks, numbers, timing)] if clocks else []
+    clocks = [joined(clocks, numbers, "%" in (timing.format or ""))] if clocks else []
     kept = _placed_rows(described, clocks + openings, numbers, values)
     values, rows, described = values[kept], table.numbers[kept], [c.take(kept) for c in described]
     labels = {column.name: read_labels(column, numbers) for column in described}

@@ -3,7 +3,6 @@
 import collections
 import itertools
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from jaxpop.base.errors import warn
 from jaxpop.data.header import Column
-from jaxpop.data.names import fold
+from jaxpop.data.names import fold, unaccented
 from jaxpop.data.numbers import NumberReader
 
 _SHORTEST_MISSPELT = 5  # shorter words that differ by a letter are usually codes
@@ -38,9 +37,7 @@ def read_labels(column: Column, numbers: NumberReader) -> np.ndarray:
 
 def _skeleton(label: str) -> str:
     """A label without accents, leading zeros or punctuation, but for signs, as in N+ and N-."""
-    letters = unicodedata.normalize("NFKD", fold(label))
-    text = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
-    text = re.sub(r"(?<![\d.,])0+(?=\d)", "", text)
+    text = re.sub(r"(?<![\d.,])0+(?=\d)", "", unaccented(label))
     text = re.sub(r"(?<=\d)[\W_]+(?=\d)|[\W_]", _mark, text)
     return text or label
 
@@ -94,7 +91,7 @@ def _misspelt(labels: np.ndarray, visits: np.ndarray) -> Iterator[tuple[int, int
 
 
 def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The first rows of two units that differ in one label, and make one usual series together."""
+    """The first rows of two units that differ in one label, and seem to be one series in pieces."""
     order = np.argsort(units, kind="stable")
     rows = np.split(order, np.flatnonzero(np.diff(units[order])) + 1)
     series = [(each[0], frozenset(times[each].tolist())) for each in rows]
@@ -107,6 +104,19 @@ def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterato
         if 3 * len(visits) <= len(usual) and visits < usual:
             partner = found.get((others[row], usual - visits))
             if partner is not None:
+                yield row, partner
+
+    # Where the other labels nearly always fix this one, as a plot does its treatment, less is
+    # needed to suspect the exceptions.
+    siblings = collections.defaultdict(list)
+    for row, visits in series:
+        siblings[others[row]].append((row, visits))
+    split = [group for group in siblings.values() if len(group) > 1]
+    if 4 * len(split) <= len(siblings):
+        for group in split:
+            (partner, many), (row, few), *_ = sorted(group, key=lambda each: -len(each[1]))
+            within = min(many) < min(few) and max(few) < max(many)
+            if not few & many and (within or few | many == usual):
                 yield row, partner
 
 

@@ -26,6 +26,12 @@ def fold(label: object) -> str:
     return " ".join(narrow(str(label)).split()).casefold()
 
 
+def unaccented(label: str) -> str:
+    """A folded label without its accents."""
+    letters = unicodedata.normalize("NFKD", fold(label))
+    return "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
+
+
 def find_name(name: object, known: Any, what: str) -> Any:
     """The known name that `name` means, exactly or else but for case and spacing."""
     matches = [each for each in known if str(each) == str(name)]

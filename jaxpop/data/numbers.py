@@ -66,7 +66,7 @@ def _why_no_count(text: str, decimal: str) -> str:
         return (
             "is a bound, not a count, and both dropping it and using the bound would bias the fit. "
             "Leave such cells empty and put 1 beside them in a new column. Name both columns in "
-            "count (--count), for a model of your own that observes the new one as Bernoulli, with "
+            "count (--count), for a Python model that observes the new one as Bernoulli, with "
             "the chance of a count in that range."
         )
     if SPREADSHEET_ERROR.fullmatch(text):
@@ -95,7 +95,8 @@ class NumberReader:
         self.decimal = decimal or self._settle(columns, otherwise)
 
     def is_missing(self, text: str) -> bool:
-        return fold(text) in self.missing or read_number(text, self.decimal) in self.codes
+        coded = bool(self.codes) and read_number(text, self.decimal) in self.codes
+        return coded or fold(text) in self.missing
 
     def _settle(self, columns: Sequence[Column], otherwise: str | None) -> str:
         doubtful = None

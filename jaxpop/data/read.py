@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpop.data.counts import Counts, counts_of_reading
 from jaxpop.data.interpret import Names, ReadOptions, interpret
+from jaxpop.data.time_units import DEFAULT_UNIT
 
 
 def read_counts(
@@ -20,7 +21,7 @@ def read_counts(
     duplicates: str = "refuse",
     decimal: str | None = None,
     date_order: str | None = None,
-    time_unit: str = "days",
+    time_unit: str = DEFAULT_UNIT,
     origin: Any = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -44,16 +45,17 @@ def read_counts(
             several variables, give `count` as {variable: pattern}.
         where: keep only the rows with these values, as in {"set": 4}.
         missing: further spellings of "not counted", such as -999.
-        duplicates: for several rows of one unit and time, "refuse", "sum" or "mean".
+        duplicates: for several rows of one unit and time, "refuse", "sum" or "mean". Merging
+            does not suit repeat counts of one population: give each repeat a column of its own.
         decimal: "." or ",", for a file in which no number settles it.
         date_order: "dmy", "mdy" or "ymd", for a file in which no date settles it.
         time_unit: what times become: "seconds", "minutes", "hours", "days", "weeks", "months" or
-            "years". Under the default, plain numbers stay as they are.
+            "years". If it is not given, dates become days and plain numbers stay as they are.
         origin: a column that holds each row's time zero, or a date or a number. By default the
             first date, or 0.
         sheet: the worksheet, or the R data frame, if several have the named columns.
-        time_format: how the times are written, if they do not show it: "excel" for serial
-            numbers, the unit of plain numbers, such as "days", or a `strptime` format.
+        time_format: how the times are written, if they do not show it: "excel" or "unix" for
+            serial numbers, the unit of plain numbers, such as "days", or a `strptime` format.
     """
     options = ReadOptions(
         time=time,

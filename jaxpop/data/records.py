@@ -7,6 +7,11 @@ import numpy as np
 from jaxpop.base.errors import JaxpopError, listing
 
 _MOST_PADDED = 200_000_000
+REPEAT_COUNTS = (
+    "Repeat counts of one population must not be merged or made units, which would bias the fit. "
+    "Put each repeat in a column of its own and name them all in count (--count count1 count2), "
+    "for a Python model whose observe scores each."
+)
 
 
 class Records(NamedTuple):
@@ -56,12 +61,9 @@ def assemble(
             raise JaxpopError(
                 f"{source}, rows {first} and {second}, column "
                 f"{list(columns.values())[variable]!r}: two counts for one unit at time "
-                f"{times[visits[visit]]:g}. If they are of different populations, such as plots, "
-                "name the columns that tell those apart in unit (--unit; the other columns are "
-                f"{listing(unused)}). If they are repeat counts of one population, unit would "
-                "wrongly make them independent: give each repeat a column and name them all in "
-                "count (--count), for a model of your own that observes each. If they are parts "
-                "of one total, set duplicates to 'sum' (--duplicates sum)."
+                f"{times[visits[visit]]:g}. {REPEAT_COUNTS} Only if the rows are separate "
+                "populations, such as plots, name the column that tells them apart in unit "
+                f"(--unit; the other columns are {listing(unused)})."
             )
     totals = np.add.reduceat(np.where(seen, values, 0), visits)
     if duplicates == "sum":  # a total with a part missing is itself unknown

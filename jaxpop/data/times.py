@@ -8,30 +8,24 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
-from jaxpop.data.date_formats import Moment, read_formatted, read_serial
+from jaxpop.data.date_formats import Moment
 from jaxpop.data.dates import DATE_ORDERS, looks_like_date, read_dates
-from jaxpop.data.elapsed import DAYS_IN, elapsed
+from jaxpop.data.elapsed import elapsed
 from jaxpop.data.grid import StoredNumber
 from jaxpop.data.header import Column
-from jaxpop.data.names import fold
 from jaxpop.data.numbers import NumberReader, is_number, read_number, why_unusable
+from jaxpop.data.numeric_dates import (
+    SERIALS,
+    Serial,
+    are_surely_dates,
+    digits,
+    doubt_of_numbers,
+    read_by_format,
+)
+from jaxpop.data.time_units import DAYS_IN, DEFAULT_UNIT, units_named
 
-_UNIT_WORDS = {
-    "seconds": "seconds?|secs?",
-    "minutes": "minutes?|mins?",
-    "hours": "hours?|hrs?|h",
-    "days": "days?|doy",
-    "weeks": "weeks?|wks?",
-    "months": "months?",
-    "years": "years?|yrs?",
-}
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")
-#: Dates that are also numbers, but that nobody would write as such: 20210623 and 06.2021.
-_COMPACT_DATE = re.compile(r"(?:1[89]|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
-_DOTTED_MONTH = re.compile(r"[01]\d\.(?:1[89]|20)\d\d")
-#: Formats that a column of true numbers could fit by chance.
-_NUMBER_LIKE = ("%Y%m", "%G%V", "%Y%j", "%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y", "%Y.%m", "%m.%Y")
-_LIKELY_SERIALS = (20_000, 65_000)  # 1954 to 2077
+_CALENDAR_YEARS = (1600, 2200)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +40,7 @@ class TimeOptions:
         require_choice("date order", self.order, (None, *DATE_ORDERS))
         require_choice("time_unit", self.unit, DAYS_IN)
         if "%" not in str(self.format):
-            require_choice("time_format", self.format or "excel", ("excel", *DAYS_IN))
+            require_choice("time_format", self.format or "excel", (*SERIALS, *DAYS_IN))
         elif not re.search("%[YyG]", str(self.format)):
             raise JaxpopError(
                 f"time_format (--time-format) {self.format!r} has no year, without which dates "
@@ -61,72 +55,17 @@ class _Numbers(NamedTuple):
     durations: bool = False
 
 
-def units_named(name: str) -> set[str]:
-    """The units of time in a column's name, such as 'Days after sowing' or 'week3'."""
-    words = re.findall("[a-z]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
-    return {
-        unit
-        for unit, spellings in _UNIT_WORDS.items()
-        if any(re.fullmatch(spellings, word) for word in words)
-    }
-
-
 def is_duration(text: str) -> bool:
     return bool(_DURATION.fullmatch(text))
 
 
 def holds_numeric_dates(column: Column, options: TimeOptions) -> bool:
     """Whether a column is of dates, even if its texts would pass for numbers."""
-    if options.format:
-        return "%" in options.format
-    texts = [_digits(text) for text in column.texts if is_number(text)]
-    dotted = all(map(_DOTTED_MONTH.fullmatch, texts)) and any(text[0] == "0" for text in texts)
-    compact = bool(texts) and all(map(_COMPACT_DATE.fullmatch, texts))
-    return (dotted or compact) and all(map(looks_like_date, texts))
-
-
-def _digits(text: str) -> str:
-    """A whole number without the '.0' that it gains in a column with gaps."""
-    return fold(text).removesuffix(".0")
-
-
-def joined(parts: list[Column], numbers: NumberReader, options: TimeOptions) -> Column:
-    """One column from those of the year, month and perhaps day, or of the date and the hour."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) == 2 and not options.format and not any(map(looks_like_date, parts[0].texts)):
-        _require_months(parts[1])
-    rows, codes = np.unique(np.column_stack([c.codes for c in parts]), axis=0, return_inverse=True)
-    cells = ([part.texts[k] for part, k in zip(parts, row, strict=True)] for row in rows)
-    texts = [
-        ""
-        if all(map(numbers.is_missing, row))
-        # A spreadsheet's date comes with a midnight, and a part left empty must not go unnoticed.
-        else " ".join(re.sub(r"\.0+$| 00:00:00$", "", cell) or "?" for cell in row)
-        for row in cells
-    ]
-    name = ", ".join(part.name for part in parts)
-    return Column(parts[0].source, name, texts, codes.ravel(), parts[0].rows)
-
-
-def _require_months(column: Column) -> None:
-    named = units_named(column.name)
-    for unit, layout in ("weeks", "%G %V"), ("days", "%Y %j"):
-        if named & {unit}:
-            raise JaxpopError(
-                f"{column.source}: two time columns are a year and a month, but {column.name!r} "
-                f"seems to hold {unit}. For {unit} of the year, set time_format "
-                f"(--time-format '{layout}')."
-            )
-    if re.search(r"quarter|qtr|^q$|season|half|visit|period|round", fold(column.name)):
-        raise JaxpopError(
-            f"{column.source}: two time columns are a year and a month, but {column.name!r} seems "
-            "to hold no months. Add a column of months, and name that in time (--time)."
-        )
+    return "%" in options.format if options.format else are_surely_dates(column.texts)
 
 
 def _by_format(column: Column, layout: str) -> list[Moment]:
-    moments = [read_formatted(_digits(text), layout) for text in column.texts]
+    moments = [read_by_format(text, layout) for text in column.texts]
     if None in moments:
         raise column.fault(
             column.texts[moments.index(None)],
@@ -135,28 +74,30 @@ def _by_format(column: Column, layout: str) -> list[Moment]:
     return cast(list[Moment], moments)
 
 
-def _without_serials(column: Column, numbers: NumberReader) -> Column:
-    """A column with Excel's serial numbers written out as dates."""
+def _without_serials(column: Column, numbers: NumberReader, serial: Serial) -> Column:
+    """A column with its serial numbers written out as dates."""
     texts = []
     for text in column.texts:
-        days = read_number(text, numbers.decimal)
-        serial = None if days is None else read_serial(days)
-        if days is not None and serial is None:
+        steps = read_number(text, numbers.decimal)
+        when = None if steps is None else serial.read(steps)
+        if steps is not None and when is None:
             raise column.fault(
-                text, "is not a date's serial number. Leave out time_format (--time-format)."
+                text,
+                f"is not a date as {serial.description}. Correct it, or time_format "
+                "(--time-format).",
             )
-        texts.append(str(serial.when) if serial else text)
+        texts.append(str(when or text))
     return dataclasses.replace(column, texts=texts)
 
 
 def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbers | list[Moment]:
     """The time of each distinct text."""
-    if options.format == "excel":
-        return read_dates(_without_serials(column, numbers), options.order)
+    if serial := SERIALS.get(options.format or ""):
+        return read_dates(_without_serials(column, numbers, serial), options.order)
     if holds_numeric_dates(column, options):
         if options.format:
             return _by_format(column, options.format)
-        texts = [_digits(text) if is_number(text) else text for text in column.texts]
+        texts = [digits(text) if is_number(text) else text for text in column.texts]
         return read_dates(dataclasses.replace(column, texts=texts), options.order)
     values = numbers.values(column)
     if not isinstance(values, str) and not np.isnan(values).any():
@@ -169,12 +110,12 @@ def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbe
         remedy = (
             "Correct it."
             if plain
-            else "Choose another time (--time) or, for dates, give their strptime format in "
-            "time_format (--time-format)."
+            else "Write the times as plain numbers, or as dates such as 2021-06-23 09:30. Whole "
+            "dates in another layout need only its strptime format in time_format (--time-format)."
         )
         raise column.fault(text, why_unusable(text) or f"is neither a number nor a date. {remedy}")
     for text in plain:
-        if not holds_numeric_dates(dataclasses.replace(column, texts=[text]), options):
+        if not are_surely_dates([text]):
             raise column.fault(
                 text,
                 "is a number among dates. Correct it or, if it is Excel's serial number of a "
@@ -183,41 +124,15 @@ def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbe
     return read_dates(column, options.order)
 
 
-def _hidden_dates(column: Column, values: np.ndarray, serials: bool) -> str | None:
-    """A message, if a column of numbers could all be dates."""
-
-    def message(first: Moment | None, kind: str, layout: str) -> str | None:
-        return first and (
-            f"{column.place(column.texts[0])} looks like {first.when:%d %B %Y} {kind}. If so, set "
-            f"time_format (--time-format {layout}). For plain numbers, set it to their unit."
-        )
-
-    low, high = _LIKELY_SERIALS
-    if serials and low <= values.min() and values.max() <= high:
-        return message(read_serial(values[0]), "as Excel's serial number", "excel")
-
-    def fits(text: str, layout: str) -> bool:
-        moment = read_formatted(text, layout)
-        if moment is None or not 1900 <= moment.when.year <= 2068:
-            return False
-        return moment.when.strftime(layout) in (text, f"0{text}" if len(text) > 5 else text)
-
-    for layout in _NUMBER_LIKE if len(values) > 2 else ():
-        if all(fits(_digits(text), layout) for text in column.texts):
-            first = read_formatted(_digits(column.texts[0]), layout)
-            return message(first, "written as a number", f"'{layout}'")
-    return None
-
-
 def _read_origin(
     opening: Column, dated: bool, numbers: NumberReader, options: TimeOptions
 ) -> _Numbers | list[Moment]:
     """An origin may be written as the times are, or in any way that needs no format."""
     texts = opening.texts
-    if dated and all(re.fullmatch(r"[12]\d{3}", _digits(text)) for text in texts):
+    if dated and all(re.fullmatch(r"[12]\d{3}", digits(text)) for text in texts):
         return _by_format(opening, "%Y")
     layout = options.format or ""
-    if "%" in layout and not all(read_formatted(_digits(text), layout) for text in texts):
+    if "%" in layout and not all(read_by_format(text, layout) for text in texts):
         options = dataclasses.replace(options, format=None)
     return _read(opening, numbers, options)
 
@@ -228,10 +143,15 @@ def _days_in_step(clock: Column, times: _Numbers, options: TimeOptions) -> float
         return 1.0
     if options.format:
         return DAYS_IN[options.format]
-    if options.unit == "days":  # the default, under which numbers are in the model's own unit
+    if options.unit is DEFAULT_UNIT:  # the numbers are in the model's own unit
         return 1.0
     named = {clock.time_unit} if clock.time_unit else units_named(clock.name)
-    return DAYS_IN[named.pop()] if len(named) == 1 else None
+    if len(named) == 1:
+        return DAYS_IN[named.pop()]
+    low, high = _CALENDAR_YEARS
+    calendar = options.unit == "years" and low <= times.values.min() <= times.values.max() <= high
+    # Days are the default, so numbers that show no other unit are taken to be days.
+    return DAYS_IN[options.unit] if calendar or options.unit == "days" else None
 
 
 def times_since(
@@ -250,10 +170,8 @@ def times_since(
         raise JaxpopError(f"{mismatch} Give origin as a date.")
     step, doubt = _days_in_step(clock, times, options), None
     if not (options.format or times.durations or clock.time_unit):
-        # Serial numbers less an origin are already right, and a clock can run that high.
-        ticks = units_named(clock.name) & {"seconds", "minutes", "hours"}
-        serials = not ticks and (not isinstance(zero, _Numbers) or step is None)
-        doubt = _hidden_dates(clock, times.values, serials)
+        serials = not isinstance(zero, _Numbers) or step is None  # less an origin, they are right
+        doubt = doubt_of_numbers(clock, times.values, serials)
     if isinstance(zero, list) or (zero and zero.values.any() and zero.durations != times.durations):
         raise JaxpopError(doubt or f"{mismatch} Write origin as the times are written.")
     if step is None:
@@ -273,7 +191,7 @@ def times_since(
 
 def is_time(text: str, options: TimeOptions) -> bool:
     """Whether an origin is a time itself, and not the name of a column."""
-    formatted = "%" in (options.format or "") and read_formatted(text, options.format or "")
+    formatted = "%" in (options.format or "") and read_by_format(text, options.format or "")
     return bool(formatted) or is_number(text) or is_duration(text) or looks_like_date(text)
 
 

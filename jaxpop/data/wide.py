@@ -11,7 +11,8 @@ from jaxpop.data.header import Column
 from jaxpop.data.names import fold, narrow
 from jaxpop.data.numbers import is_number
 from jaxpop.data.records import Records
-from jaxpop.data.times import TimeOptions, is_duration, is_time, units_named
+from jaxpop.data.time_units import units_named
+from jaxpop.data.times import TimeOptions, is_duration, is_time
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
 
@@ -25,10 +26,12 @@ def starred(name: str, pattern: str) -> str:
 
 def _time_texts(names: list[str], options: TimeOptions) -> list[str] | None:
     """The time in each name: the whole of it, a date after a word, or its only number."""
-    if all(
-        is_number(name) or is_duration(name) or split_date(name) or is_time(name, options)
-        for name in names
-    ):
+    if all(is_number(name) or is_duration(name) for name in names):
+        return names
+    # In 'June 3' and 'June 10' only the number changes, so it is the time, as in 'week 3'.
+    numbered = len({re.sub(_NUMBER, "", fold(name), count=1) for name in names}) == 1
+    numbered = numbered and len(re.findall(_NUMBER, fold(names[0]))) == 1 and not options.format
+    if not numbered and all(split_date(name) or is_time(name, options) for name in names):
         return names
     bare = [re.sub(r"^\D+|\D+$", "", narrow(name)) for name in names]
     if all(is_time(text, options) and not is_number(text) for text in bare):
@@ -46,6 +49,12 @@ def header_times(
 ) -> Column:
     """The header as a column of times. `stars` serve for names such as 'sp1_week2'."""
     texts = _time_texts(names, options) or _time_texts(stars, options) or names
+    timeless = [name for name in names if not re.search(r"\d", name)]
+    if timeless:
+        raise JaxpopError(
+            f"{source}, row {row}: the name {timeless[0]!r} holds no number or date. Name just the "
+            "columns of visits in count (--count), each with its time in its name."
+        )
     units = set().union(*map(units_named, names))
     if len(units) > 1 and not set.intersection(*map(units_named, names)) and texts != names:
         raise JaxpopError(

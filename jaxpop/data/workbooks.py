@@ -31,16 +31,21 @@ def _trimmed(row: list[Any]) -> list[Any]:
     return row
 
 
-def _sheet_values(computed: Any, written: Any, may_be_stale: bool) -> list[list[Any]]:
-    """A sheet's values, with its own text in place of each formula that has none."""
-    cells = _cells(computed)
-    values = [[_plain(cell.value) for cell in row] for row in cells]
-    formulas = [
+def _formulas(sheet: Any) -> list[tuple[int, int, str]]:
+    return [
         (i, j, cell.value if isinstance(cell.value, str) else "=…")
-        for i, row in enumerate(_cells(written))
+        for i, row in enumerate(_cells(sheet))
         for j, cell in enumerate(row)
         if cell.data_type == "f"
     ]
+
+
+def _sheet_values(
+    sheet: Any, formulas: list[tuple[int, int, str]], may_be_stale: bool
+) -> list[list[Any]]:
+    """A sheet's values, with its own text in place of each formula that has none."""
+    cells = _cells(sheet)
+    values = [[_plain(cell.value) for cell in row] for row in cells]
     # Libraries that cannot compute save either nothing or 0, and ask Excel to compute on opening.
     placeholders = may_be_stale and not any(cells[i][j].value for i, j, _ in formulas)
     for i, j, formula in formulas:
@@ -54,20 +59,25 @@ def xlsx_grids(raw: bytes, source: str) -> dict[str, Grid]:
     openpyxl = optional("openpyxl", "files", f"Reading {source}")
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         require_small(sum(each.file_size for each in archive.infolist()), f"{source}, unpacked,")
-        settings = b"".join(
-            archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
-        )
-    may_be_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
-    # openpyxl gives either the values or the formulas, and never both.
-    computed, written = (
-        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only, keep_links=False)
-        for only in (True, False)
-    )
+
+        def mentions(pattern: bytes, part: str) -> bool:
+            names = (name for name in archive.namelist() if part in name)
+            return any(re.search(pattern, archive.read(name)) for name in names)
+
+        may_be_stale = mentions(rb'fullCalcOnLoad="(1|true)"', "workbook.xml")
+        has_formulas = mentions(rb"<(\w+:)?f[ />]", ".xml")
+
+    def sheets(values: bool) -> list[Any]:
+        options = {"read_only": True, "data_only": values, "keep_links": False}
+        return openpyxl.load_workbook(io.BytesIO(raw), **options).worksheets
+
+    # openpyxl gives either the values or the formulas, so formulas need a second reading.
+    formulas = {sheet.title: _formulas(sheet) for sheet in sheets(False)} if has_formulas else {}
     return {
         sheet.title: typed_grid(
-            source, _sheet_values(sheet, written[sheet.title], may_be_stale), first_number=1
+            source, _sheet_values(sheet, formulas.get(sheet.title, []), may_be_stale), 1
         )
-        for sheet in computed.worksheets
+        for sheet in sheets(True)
     }
 
 

@@ -1,0 +1,117 @@
+"""Which unit each count belongs to: labels, wide tables and repeated visits."""
+
+import pandas as pd
+import pytest
+from oracles import rows
+
+import jaxpop as jp
+
+PLOTS = {"A1": "Control", "A2": "Control", "B1": "Spray", "B2": "Spray"}
+
+
+def trial(column=None, at=(), label=None):
+    visits = [(plot, spray, t, 1) for plot, spray in PLOTS.items() for t in range(4)]
+    frame = pd.DataFrame(visits, columns=["plot", "spray", "t", "n"])
+    if column:
+        frame.loc[list(at), column] = label
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("column", "at", "label"),
+    [
+        ("spray", [2], "Control."),
+        ("spray", [2], "Ctrl"),
+        ("spray", [2], "Spray"),
+        ("spray", [2, 3], "Ctrl"),
+        ("spray", [4, 5, 6, 7], "Control."),
+        ("plot", [2], "A01"),
+        ("plot", [2], "Al"),
+    ],
+)
+def test_a_mistyped_label_is_reported_with_its_row(column, at, label):
+    with pytest.warns(jp.JaxpopWarning, match=f"row {at[0] + 1}, column '{column}': '{label}'"):
+        jp.read_counts(trial(column, at, label), "t", "n", ["plot", "spray"])
+
+
+def test_a_row_that_where_leaves_out_for_a_slip_is_reported():
+    with pytest.warns(jp.JaxpopWarning, match="row 3.*'Control.' was left out"):
+        jp.read_counts(
+            trial("spray", [2], "Control."), "t", "n", "plot", where={"spray": "Control"}
+        )
+
+
+def test_labels_that_are_meant_to_differ_raise_no_doubt():
+    labels = ["N+", "N-", "N+P", "1.5", "15", "1-11", "11-1", "Treated", "Untreated"]
+    frame = pd.DataFrame({"plot": labels, "t": range(9), "n": 1})
+    assert jp.read_counts(frame, "t", "n", "plot").n_units == 9
+    assert jp.read_counts(trial().drop([1, 6, 7]), "t", "n", ["plot", "spray"]).n_units == 4
+
+
+def test_a_plot_with_a_number_sign_is_no_comment(tmp_path):
+    path = tmp_path / "counts.csv"
+    path.write_text("plot,t,n,note\n# 1,0,5,\n#2,0,6\n# counted late, in rain\n")
+    assert rows(jp.read_counts(path, "t", "n", "plot")) == [["# 1", 0, 5], ["#2", 0, 6]]
+    path.write_text("t,n\n0,5\n# 1,6\n")
+    assert rows(jp.read_counts(path, "t", "n")) == [[0, 5]]
+
+
+COLOURS = {"red": "p*_red", "green": "p*_green"}
+
+
+def test_wide_tables_of_several_variables_are_paired_by_their_stars():
+    frame = pd.DataFrame({"t": [0], "p1_red": 1, "p2_red": 2, "p2_green": 3, "p1_green": 4})
+    data = jp.read_counts(frame, "t", COLOURS, wide="units")
+    assert list(data.values) == ["red", "green"]
+    assert rows(data) == [["1", 0, 1, 4], ["2", 0, 2, 3]]
+    by_time = jp.read_counts(frame.drop(columns="t"), count=COLOURS, wide="times")
+    assert rows(by_time) == [[1, 1, 4], [2, 2, 3]]
+    with pytest.warns(jp.JaxpopWarning, match="no column of 'green' to go with 'p1_red'"):
+        data = jp.read_counts(frame.drop(columns="p1_green"), "t", COLOURS, wide="units")
+    assert rows(data) == [["1", 0, 1, -1], ["2", 0, 2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "expected"),
+    [
+        (["day -7", "day 0"], {}, [-7, 0]),
+        (["day-7", "day-14"], {"time_unit": "weeks"}, [1, 2]),
+        (["June 3", "June 10"], {}, [3, 10]),
+        (["X2021.06.03", "X2021.06.10"], {}, [0, 7]),
+    ],
+)
+def test_times_in_a_header(names, options, expected):
+    data = jp.read_counts(pd.DataFrame([[1, 2]], columns=names), wide="times", **options)
+    assert rows(data) == [[expected[0], 1], [expected[1], 2]]
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["May 28", "Jun 4"], "has no year"),
+        (["day 3", "week 1"], "mix 'days', 'weeks'"),
+        (["week 1", "Total"], "'Total' holds no number or date.*--count"),
+    ],
+)
+def test_a_header_that_gives_no_sure_times_is_refused(names, message):
+    with pytest.raises(jp.JaxpopError, match=message):
+        jp.read_counts(pd.DataFrame([[1, 2]], columns=names), wide="times")
+
+
+@pytest.mark.parametrize("duplicates", ["refuse", "replicates"])
+def test_repeat_counts_are_sent_to_columns_of_their_own(duplicates):
+    long = pd.DataFrame({"t": [1, 1, 2, 2], "rep": ["count1", "count2"] * 2, "n": [3, 4, 5, 6]})
+    with pytest.raises(jp.JaxpopError, match="--count count1 count2") as caught:
+        jp.read_counts(long, "t", "n", duplicates=duplicates)
+    assert "sum" not in str(caught.value) and "mean" not in str(caught.value)
+    data = jp.read_counts(
+        long.pivot(index="t", columns="rep", values="n"), "t", ["count1", "count2"]
+    )
+    assert rows(data) == [[1, 3, 4], [2, 5, 6]]
+
+
+@pytest.mark.parametrize("cell", [">=20", "≥ 20", "<1", "20+", "10-20", "TNTC"])
+def test_a_censored_count_is_refused_without_the_advice_to_drop_it(cell):
+    with pytest.raises(jp.JaxpopError, match="row 2.*is a bound") as caught:
+        jp.read_counts(pd.DataFrame({"t": [1, 2], "n": ["3", cell]}), "t", "n")
+    assert "--missing" not in str(caught.value)
