@@ -4,9 +4,11 @@ It samples the same joint posterior as `nuts`, and is the independent check on i
 `_Sweep` writes out the closure's transition density for itself, as the paper does, with the hidden
 counts on their own scale. A fault in the Gaussian filter or in `likelihoods/joint.py` would make
 the two samplers disagree, which tests/methods/mcmc/test_gibbs.py looks for. Only the moment
-equations and their integrator are shared, and the filter serves only to start the chains.
+equations and their integrator are shared, and the filter serves only to start the chains and to
+check their draws.
 """
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -23,8 +25,8 @@ from jaxpop.filters.gaussian import hidden_species
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.joint import JointClosure
 from jaxpop.methods.checkpoints import RunState
+from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job, interruption
-from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import start_chains
 from jaxpop.methods.traces import kept_draws, record_chunk, whole_chunks
@@ -271,12 +273,18 @@ def gibbs(
                 "posterior. The bridge fails where a path bends between counts: use "
                 "latent_update='random_walk'."
             )
-        return make_fit(
+        # With the hidden counts integrated out, the draws get the same checks as those of `nuts`.
+        fit = make_checked_fit(
             job,
-            Posterior(space, JointClosure.build(model, data)),
+            posterior.with_steps(state["steps"]),
             trace["u"],
-            sampler=troubles,
-            remedy="Raise thin.",
-            states={name: np.swapaxes(trace["hidden"], 2, 3)},
+            troubles,
+            sample_stats={},
             diagnostics={"likelihood": "joint", "latent_acceptance": float(rates.mean())},
+            remedy="Raise thin.",
+        )
+        return dataclasses.replace(
+            fit,
+            states={name: np.swapaxes(trace["hidden"], 2, 3)},
+            likelihood=JointClosure.build(model, data).kind,
         )

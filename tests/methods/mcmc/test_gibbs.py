@@ -30,3 +30,13 @@ def test_the_bridge_is_right_on_close_counts_and_says_when_it_sticks(key, six_pl
         jp.nuts(key, model, priors, close).summary(),
         jp.gibbs(key, model, priors, close, latent_update="bridge").summary(),
     )
+
+
+@pytest.mark.slow
+def test_noisy_counts_fitted_as_exact_are_reported(key, six_plots):
+    model, priors, data, _ = six_plots
+    counts = data.values["count"] * np.random.default_rng(0).lognormal(0, 0.3, data.times.shape)
+    with pytest.warns(jp.JaxpopWarning) as caught:
+        fit = jp.gibbs(key, model, priors, data.with_values({"count": counts.round()}), n_draws=50)
+    assert "far noisier than this model allows" in fit.warnings["model"][0]
+    assert fit.warnings["model"][0] in [str(each.message) for each in caught]
