@@ -9,27 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpop.analysis.draws import (
-    design_of,
-    effects_of,
-    params_of,
-    pooled,
-    spread_rows,
-    treated_values,
-)
+from jaxpop.analysis.draws import params_of, pooled, spread_rows, treated_values
+from jaxpop.analysis.treatments import Treatment, population_designs, treatments_of
 from jaxpop.base.devices import compiled, float_type, require_memory
-from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
+from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole, warn
 from jaxpop.data.names import find_name, fold
 from jaxpop.model.design import labels_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
 from jaxpop.model.series import check_times, series_of
+from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.processes.simulate import report_status, run_paths
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit, short_number
+from jaxpop.results.maximum import Maximum
 
-Treatment = Mapping[str, Any]
-_GRID = 61
+_FEWEST_READINGS = 61
+_READINGS_PER_GAP = 4  # between two counts
 
 
 def label_of(treatment: Treatment) -> str:
@@ -68,7 +64,7 @@ class Outcomes:
             columns=["treatment", "outcome", "mean", "q2.5", "q97.5", "plot_q2.5", "plot_q97.5"],
         )
 
-    def _expected(self, outcome: str, wanted: Treatment) -> np.ndarray:
+    def _matching(self, wanted: Treatment) -> np.ndarray:
         def matches(treatment: Treatment) -> bool:
             columns = {
                 find_name(name, treatment, "treatment column"): level
@@ -84,12 +80,20 @@ class Outcomes:
             raise JaxpopError(
                 f"No simulated treatment has {label_of(wanted)}. See summary() for those there are."
             )
-        return np.nanmean(self.values[outcome][chosen], axis=(0, 2))
+        return chosen
 
     def contrast(self, outcome: str, first: Treatment, second: Treatment) -> pd.Series:
         """The expected outcome under `first` less `second`, averaged over what they omit."""
         require_choice("outcome", outcome, self.values)
-        gaps = self._expected(outcome, first) - self._expected(outcome, second)
+        one, other = self._matching(first), self._matching(second)
+        if (one == other).all():
+            raise JaxpopError(
+                f"{label_of(first)} and {label_of(second)} are the same simulated plots, so there "
+                "is nothing to contrast. Simulate both treatments, with by=."
+            )
+        gaps = np.subtract(
+            *(np.nanmean(self.values[outcome][k], axis=(0, 2)) for k in (one, other))
+        )
         figures = gaps.mean(), *np.quantile(gaps, [0.025, 0.975]), np.mean(gaps > 0)
         name = f"{outcome}: {label_of(first)} less {label_of(second)}"
         return pd.Series(figures, ["mean", "q2.5", "q97.5", "chance_positive"], name=name)
@@ -114,18 +118,42 @@ def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.
     return paths.states, paths.status
 
 
-def _treatments(fit: Fit, by: str | Sequence[str] | Sequence[Treatment]) -> list[dict[str, Any]]:
-    units = fit.data.units
-    entries: list[Any] = [by] if isinstance(by, str) else list(by)
-    if entries and not isinstance(entries[0], str):
-        return [
-            {find_name(k, units, "unit column"): v for k, v in each.items()} for each in entries
-        ]
-    columns = [find_name(name, units, "unit column") for name in entries]
-    combinations = sorted(set(zip(*(units[name].tolist() for name in columns), strict=True))) or [
-        ()
-    ]
-    return [dict(zip(columns, levels, strict=True)) for levels in combinations]
+def _n_readings(model: Model, fit: Fit, span: float) -> int:
+    """Enough to catch a peak: one at each step of a map, or several between two counts."""
+    if isinstance(model.process, DiscreteProcess):
+        spacing = model.process.dt
+    else:
+        gaps = np.diff(fit.data.times)
+        spacing = np.median(gaps[gaps > 0]) / _READINGS_PER_GAP if gaps.any() else np.inf
+    return max(_FEWEST_READINGS, int(np.ceil(span / spacing)) + 1)
+
+
+def _read_plots(
+    model: Model, stream: Stream, p: dict, first: dict, clocks: np.ndarray, state: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each plot's size at the times in its row of `clocks`, and its status."""
+    groups = [np.flatnonzero(clocks[:, 0] == start) for start in np.unique(clocks[:, 0])]
+    sizes, status = np.empty(clocks.shape, float_type()), np.empty(len(clocks), int)
+    for number, group in enumerate(groups):
+        # Plots that start together run together, repeated to one size so that one kernel serves.
+        rows = np.resize(group, max(map(len, groups)))
+        states, status[rows] = _from_counts(
+            model,
+            stream.child(number) if number else stream,
+            *({name: column[rows] for name, column in each.items()} for each in (p, first)),
+            clocks[group[0]].astype(float_type()),
+        )
+        sizes[rows] = _one_number(states, state)
+    return sizes, status
+
+
+def _one_number(states: Mapping[str, jax.Array], state: str) -> np.ndarray:
+    if states[state].ndim > 2:
+        raise JaxpopError(
+            f"The state {state!r} holds several numbers, so it has no one size. Add a state for "
+            "their sum, and name that."
+        )
+    return np.asarray(states[state])
 
 
 def outcomes(
@@ -142,35 +170,48 @@ def outcomes(
 ) -> Outcomes:
     """Peak size, peak time, cumulative load and passing a threshold, under each treatment.
 
-    Every plot of the trial is given the treatment in turn, keeping its other columns and its first
-    count, so unbalanced layouts compare fairly. Random effects are drawn afresh, as for new plots.
+    Every plot of the trial is given the treatment in turn, keeping its other columns, its start
+    and its first count, so unbalanced layouts compare fairly. Random effects are drawn afresh, as
+    for new plots.
 
     Args:
         by: unit columns, whose combinations are the treatments, or a list such as [{"Dose": 2.5}].
+            Each must be in the formula of a parameter that moves the population.
         threshold: adds the outcome of reaching this many by the time `until` (the last count).
         n: posterior draws, each with `n_plots` simulated plots.
     """
     require_choice("state", state, model.initial)
     require_whole(n_plots=n_plots)
     data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
-    require_memory(
-        "These outcomes", 3 * n * n_plots * _GRID * model.traits.state_size, "Lower n or n_plots."
-    )
-    start, end = float(np.median(series.start)), data.times.max() if until is None else until
-    if not end > start:
-        raise JaxpopError(f"until must come after the start, at time {start:g}.")
-    times = np.linspace(start, end, _GRID)
-    check_times(model, start, times[:1])
+    end = data.times.max() if until is None else until
+    if not series.start.max() < end < np.inf:
+        raise JaxpopError(f"until must be a time after the start, at {series.start.max():g}.")
+    if threshold is not None and not np.isfinite(threshold):
+        raise JaxpopError(f"threshold must be a finite number, not {threshold}.")
+    starts = np.asarray(series.start, float)
+    for start in np.unique(starts):
+        check_times(model, start, np.array([start, end]))
+    n_readings = _n_readings(model, fit, end - starts.min())
+    n_values = n * n_plots * n_readings * (3 * model.traits.state_size + 3)
+    require_memory("These outcomes", n_values, "Lower n or n_plots.")
     # Plots are dealt out in turn across draws, so that each is used about equally.
     plots = np.arange(n * n_plots).reshape(n, n_plots) % data.n_units
+    clocks = np.linspace(starts[plots].ravel(), end, n_readings, axis=1)
     base = {
         name: np.take_along_axis(table, plots, 1)
         for name, table in params_of(model, fit, rows).items()
     }
+    designs = population_designs(model, fit)
+    treatments = treatments_of(fit, designs, by)
+    if isinstance(fit, Maximum):
+        warn(
+            "This fit is a single best point, so the intervals of its outcomes leave out all doubt "
+            "about the parameters. Fit by a sampler, such as jp.pmmh (--method pmmh)."
+        )
     first = {name: np.asarray(column)[plots].ravel() for name, column in series.first.items()}
     stream, rng = Stream.from_key(key), Stream.from_key(key).numpy()
     multipliers = {}
-    for name in effects_of(fit):
+    for name in designs:
         sds = (
             pooled(fit.draws[f"{name}_sd"], rows) if f"{name}_sd" in fit.draws else np.zeros((n, 1))
         )
@@ -179,29 +220,26 @@ def outcomes(
             np.linalg.norm(sds, axis=1, keepdims=True) * np.hstack([half, -half])[:, :n_plots]
         )
 
-    treatments, results = _treatments(fit, by), []
+    results = []
     for treatment in treatments:
         p = dict(base)
-        for name, multiplier in multipliers.items():
-            matrix = design_of(fit, name).treated(data.units, data.n_units, treatment)
+        for name, design in designs.items():
+            matrix = design.treated(data.units, data.n_units, treatment)
             p[name] = (
                 np.take_along_axis(treated_values(fit, name, rows, matrix, treatment), plots, 1)
-                * multiplier
+                * multipliers[name]
             )
         flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
-        states, status = _from_counts(model, stream, flat, first, times.astype(float_type()))
+        sizes, status = _read_plots(model, stream, flat, first, clocks, state)
         report_status(status, f"paths for {label_of(treatment)}")
-        sizes = np.asarray(states[state]).reshape(n, n_plots, _GRID)
         peak = sizes.max(axis=-1)
         found = {
             "peak_size": peak,
-            "peak_time": times[sizes.argmax(axis=-1)] + 0 * peak,
-            "cumulative_load": np.trapezoid(sizes, times),
+            "peak_time": clocks[np.arange(plots.size), sizes.argmax(axis=-1)] + 0 * peak,
+            "cumulative_load": np.trapezoid(sizes, clocks),
         }
-        results.append(
-            found
-            | ({} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak})
-        )
+        found |= {} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak}
+        results.append({name: values.reshape(plots.shape) for name, values in found.items()})
     return Outcomes(
         treatments, {name: np.array([each[name] for each in results]) for name in results[0]}
     )
@@ -221,11 +259,13 @@ def extra_over_baseline(
 
     This is figure 7 of Gillespie and Golightly (2010): every state starts at 1 at time 0, unless
     `initial` says otherwise, and `state` is read at `time`. A slope's cell is one unit above its
-    mean.
+    mean. An effect that acts only on the counting, or on the start, has no column.
     """
     require_choice("state", state, model.initial)
     require_positive(time=time)
-    designs = {name: design_of(fit, name) for name in effects_of(fit)}
+    started = model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
+    check_times(started, 0.0, np.array([time], float))
+    designs = population_designs(started, fit)
     cells: dict[str, dict[str, Any]] = {"Intercept": {}}
     for design in designs.values():
         for term, column in zip(design.terms[1:], design.columns, strict=True):
@@ -234,7 +274,8 @@ def extra_over_baseline(
             }
     if len(cells) == 1:
         raise JaxpopError(
-            "This fit has no effects. Give a parameter a jp.Effects prior with a formula."
+            "This fit has no effects on the population's rates. Give a rate a jp.Effects prior "
+            "with a formula (--effects)."
         )
     rows = spread_rows(fit, n)
     p = {
@@ -247,8 +288,7 @@ def extra_over_baseline(
             for cell in cells.values()
         ]
         p[name] = np.concatenate(values).ravel().astype(float_type())
-    started = model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
     states, status = _from_counts(started, Stream.from_key(key), p, {}, jnp.array([0.0, time]))
     report_status(status)
-    totals = np.asarray(states[state])[:, -1].reshape(len(cells), n)
+    totals = _one_number(states, state)[:, -1].reshape(len(cells), n)
     return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])
