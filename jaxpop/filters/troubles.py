@@ -11,14 +11,25 @@ from jaxpop.filters.cloud import ParticleFilter, StepReport
 from jaxpop.filters.guided import can_guide
 
 COLLAPSED_ESS = 5.0
+#: Among many replicates, a collapse in a smaller share than this does not spoil their mean.
+_COLLAPSED_SHARE = 1 / 8
 
 
 def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepReport) -> list[str]:
-    """Plain words on whatever makes these passes, shaped (..., units, times), untrustworthy."""
-    steps = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *data.times.shape), steps)
+    """Plain words on whatever makes these passes untrustworthy.
+
+    Their shape is (parameter sets, replicates, units, times), or the end of that.
+    """
+    shape = (1, 1, 1, *np.shape(steps.ess))[-4:]
+    steps = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(shape), steps)
+    n_sets, n_replicates = shape[:2]
+
+    def in_sets(affected: np.ndarray) -> str:
+        number = affected.reshape(n_sets, -1).any(axis=1).sum()
+        return f" for {number} of {n_sets} parameter sets" if n_sets > 1 else ""
 
     def where(spot: Any) -> str:
-        _, unit, index = spot
+        unit, index = spot[2:]
         seen = [
             f"{k} = {v[unit, index]:g}"
             for k, v in data.values.items()
@@ -34,23 +45,41 @@ def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepRe
     troubles = []
     for spot in np.argwhere(steps.fault)[:1]:
         advice = Status(steps.fault[tuple(spot)]).advice
-        troubles.append(f"The log-likelihood is NaN. At {where(spot)}, particles {advice}.")
-    for spot in np.argwhere(np.isneginf(steps.log_weight) & (steps.fault == 0))[:1]:
         troubles.append(
-            f"The log-likelihood is -inf: no particle could have given the count at {where(spot)}. "
-            f"Check that count and the parameters. If it is only unlikely, try {remedy}."
+            f"The log-likelihood is NaN{in_sets(steps.fault)}. At {where(spot)}, particles "
+            f"{advice}."
+        )
+    # Each unit's replicates are averaged, so its likelihood is zero only if all of them died.
+    deaths = np.isneginf(steps.log_weight) & (steps.fault == 0)
+    n_dead = deaths.any(axis=3, keepdims=True).sum(axis=1, keepdims=True)
+    all_died = n_dead == n_replicates
+    for spot in np.argwhere(deaths & all_died)[:1]:
+        troubles.append(
+            f"The log-likelihood is -inf{in_sets(all_died)}: no particle could have given the "
+            f"count at {where(spot)}. Check that count and the parameters. If it is only unlikely, "
+            f"try {remedy}."
+        )
+    some_died = n_dead * ~all_died
+    most = some_died.max()
+    for spot in np.argwhere(deaths & (some_died == most) & (most > 0))[:1]:
+        number = f"Up to {most}" if np.count_nonzero(some_died) > 1 else most
+        units = f" in {some_died.any(axis=0).sum()} unit(s)" if data.n_units > 1 else ""
+        troubles.append(
+            f"{number} of {n_replicates} replicate filters died{units}{in_sets(some_died)}: none "
+            f"of their particles could have given the count at {where(spot)}. They count as zero "
+            f"in the mean, which is therefore noisy. Try {remedy}."
         )
     collapsed = np.isfinite(steps.log_weight) & (
         steps.ess < min(COLLAPSED_ESS, particle_filter.n_particles / 4)
     )
-    if collapsed.any():
+    if (collapsed.any(axis=3).mean(axis=1) >= _COLLAPSED_SHARE).any():
         order = np.argsort(np.where(collapsed, steps.log_weight, np.inf), axis=None)
         spots = np.transpose(np.unravel_index(order[: collapsed.sum()], collapsed.shape))
         worst = list(dict.fromkeys(where(spot) for spot in spots[:100]))[:3]
         troubles.append(
             f"The filter collapsed to under {COLLAPSED_ESS:g} effective particles at "
-            f"{collapsed.any(axis=0).sum()} time(s), worst at {'; '.join(worst)}. Its estimate is "
-            f"unreliable, and probably far too low. Try {remedy}."
+            f"{collapsed.any(axis=(0, 1)).sum()} time(s), worst at {'; '.join(worst)}. Its "
+            f"estimate is unreliable, and probably far too low. Try {remedy}."
         )
     if steps.cut.any():
         with np.errstate(all="ignore"):
