@@ -81,12 +81,26 @@ class Fit:
     def __post_init__(self) -> None:
         if not isinstance(self.likelihood, LikelihoodKind | None):
             raise JaxpopError("likelihood must be that of a jp.log_density or of a fit, or None.")
+        self._require_chains_of_draws()
         # A method gives its verdict under "sampler". Draws that come with none are judged here, so
         # that nobody's silence reads as convergence.
         if self._is_sample and self.draws and "sampler" not in self.warnings:
             troubles = divergence_troubles(self.sample_stats)
             troubles += mixing_troubles(self._summary, MORE_DRAWS)
             object.__setattr__(self, "warnings", {"sampler": troubles, **self.warnings})
+
+    def _require_chains_of_draws(self) -> None:
+        shapes = {name: np.shape(table) for name, table in self.draws.items()}
+        for name, shape in shapes.items():
+            terms = (len(self.terms[name]),) if name in self.terms else ()
+            if len(shape) < 2 or shape[2:] != terms:
+                raise JaxpopError(
+                    f"draws[{name!r}] has the shape {shape}, but must be (chains, draws), or "
+                    "(chains, draws, terms) with those named in terms. For a single chain, add "
+                    "an axis, as in draws[None]."
+                )
+        if len({shape[:2] for shape in shapes.values()}) > 1:
+            raise JaxpopError(f"Every parameter needs the same chains and draws, not {shapes}.")
 
     def columns(self) -> dict[tuple[str, str], np.ndarray]:
         """Draws (chains, draws) for each (parameter, term). A plain parameter's term is ''."""

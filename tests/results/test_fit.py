@@ -25,6 +25,12 @@ def test_a_fit_built_by_hand_is_judged_by_its_draws():
     assert "1 of 4000" in repr(by_hand(NOISE, sample_stats={"diverging": NOISE.max() == NOISE}))
 
 
+@pytest.mark.parametrize("draws", [NOISE[0], NOISE.reshape(2, -1, 4)])
+def test_a_fit_built_by_hand_needs_chains_of_draws(draws):
+    with pytest.raises(jp.JaxpopError, match=r"draws\['theta'\].*must be \(chains, draws\)"):
+        by_hand(draws)
+
+
 def test_a_fit_built_by_hand_saves_and_has_a_report(tmp_path):
     fit = by_hand(jax.numpy.asarray(NOISE + [[0], [3]]))
     fit.save(tmp_path / "fit.nc")
