@@ -19,7 +19,8 @@ _NAMED = _MONTHS | {name: k for k, name in enumerate(_ROMAN_MONTHS, 1)}
 
 _WEEKDAY = re.compile(rf"\b({'|'.join(_WEEKDAYS)})(?:s|r|rs|(?:s|nes|rs|ur)?day)?\b\.?")
 _FILLER = re.compile(
-    r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at|on|the|del?|uhr)\b|[(),日](?!(?<=\d,)\d)"
+    r"\([月火水木金土日]\)"  # a weekday in Japanese
+    r"|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at|on|the|del?|uhr)\b|[(),日](?!(?<=\d,)\d)"
 )
 _FIELD = rf"\d++|(?:{'|'.join(_MONTHS)})(?![a-z])"
 _GAP = r"[-/.,'_ 年月]*+"

@@ -34,6 +34,7 @@ def _decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, str | N
             raise JaxpopError(
                 f"{source} is not text in {encoding!r}. Set encoding (--encoding)."
             ) from error
+        row = len(raw[: getattr(error, "start", 0) + 1].splitlines())
     from charset_normalizer import from_bytes
 
     # Only lines with unusual bytes say anything about the code page.
@@ -49,7 +50,8 @@ def _decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, str | N
         except UnicodeError:
             continue
     raise JaxpopError(
-        f"Cannot tell the encoding of {source}. Save it as UTF-8, or set encoding (--encoding)."
+        f"{source}, row {row} is not UTF-8, and no other encoding fits the file. Retype that row "
+        "or, if you know the encoding, set it (--encoding)."
     )
 
 
@@ -83,8 +85,10 @@ def text_grid(
     text, guessed = _decode(raw, source, encoding)
     text = text.rstrip("\x1a\x00")  # end-of-file marks of old Windows programs
     if "\x00" in text:
+        row = len(text[: text.index("\x00") + 1].splitlines())
         raise JaxpopError(
-            f"{source} is not a text table, an Excel workbook or R data. Save it as CSV."
+            f"{source} is not a text table, an Excel workbook or R data: row {row} holds a zero "
+            "byte. Save it as CSV, without that character."
         )
     lines = io.StringIO(text, newline=None).readlines()
     if not text.strip():

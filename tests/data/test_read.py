@@ -141,6 +141,7 @@ def test_dates_in_parts_origins_filters_and_merging(read):
         ('t,n\n1,"5\n2,6\n', "row 2.*quotation"),
         ("t,nn\n1,5\n", "no column 'n'. Did you mean 'nn'"),
         ("t,n,n\n1,5,6\n", "'n#1' or 'n#2'"),
+        (b"t,n\n1,5\n2,6\x00\n3,7\n", "row 3 holds a zero byte"),
         ("t,n\n", "no rows"),
         ("", "empty"),
         (b"PK\x03\x04 broken", "damaged"),
