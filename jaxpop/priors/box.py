@@ -1,6 +1,7 @@
 """Boxes of starting points for maximum likelihood."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,24 +14,65 @@ from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.model.model import Model
 from jaxpop.priors.batches import prior_draws
+from jaxpop.priors.effects import Effects
 from jaxpop.priors.space import Space, is_number
 from jaxpop.random.streams import Stream
 
 
+def _is_a_unit_column(values: np.ndarray, data: Counts) -> bool:
+    columns = [column for column in data.units.values() if column.dtype.kind in "iuf"]
+    return any(np.allclose(column, values, atol=0) for column in columns)
+
+
+def _fixed_values(
+    name: str, entry: Any, data: Counts, n_starts: int
+) -> tuple[np.ndarray, list[str]]:
+    """A number or an array as `Box.fixed` holds it, with a warning if its shape is ambiguous."""
+    table, n_units, doubts = np.asarray(entry), data.n_units, []
+    if table.dtype.kind not in "fiu" or np.isnan(table).any():
+        raise JaxpopError(
+            f"box[{name!r}] must be (low, high), a distribution, or a number or an array that "
+            f"fixes it, not {entry!r}."
+        )
+    shapes = (
+        f"the shape (1, {n_units}) for one value for each unit, as in values[None], or "
+        f"({n_starts}, 1) for one for each search"
+    )
+    if table.shape == (n_starts,) == (n_units,) and _is_a_unit_column(table, data):
+        table = table[None]
+    elif table.shape == (n_starts,):
+        table = table[:, None]
+        if n_starts == n_units and (table != table[0]).any():
+            doubts = [
+                f"box[{name!r}] has {n_units} values, and there are as many units as searches. It "
+                f"was read as one value for each search, which all units share. Give it {shapes}."
+            ]
+    table = np.atleast_2d(table)
+    if table.shape not in itertools.product((1, n_starts), (1, n_units)):
+        raise JaxpopError(f"box[{name!r}] has the shape {np.shape(entry)}. Give it {shapes}.")
+    table = np.broadcast_to(table.astype(float_type()), (n_starts, table.shape[1]))
+    return table if table.shape[1] > 1 else table[:, 0], doubts
+
+
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """A space for the parameters that move, a start for each search, and what each holds fixed."""
+    """A space for the parameters that move, a start for each search, and what each holds fixed.
+
+    A fixed parameter has the shape (starts,), or (starts, units) if it varies by unit.
+    """
 
     space: Space
     starts: np.ndarray
     fixed: dict[str, np.ndarray]
+    #: Warnings of entries that could be read in two ways.
+    doubts: list[str]
 
     @classmethod
     def build(
         cls, stream: Stream, model: Model, box: Mapping[str, Any], data: Counts, n_starts: int
     ) -> "Box":
         model.require_names(box, "box")
-        laws, fixed, spans = {}, {}, {}
+        laws, fixed, spans, doubts = {}, {}, {}, []
         for name, entry in box.items():
             if isinstance(entry, dist.Distribution):
                 laws[name] = entry
@@ -41,20 +83,22 @@ class Box:
                     or not -np.inf < entry[0] <= entry[1] < np.inf
                 ):
                     raise JaxpopError(
-                        f"box[{name!r}] must be (low, high), two finite numbers in order."
+                        f"box[{name!r}] must be (low, high), two finite numbers in order. To fix "
+                        "it by unit, give a NumPy array."
                     )
                 low, high = spans[name] = float(entry[0]), float(entry[1])
                 positive = low >= 0 and high > 0
                 laws[name] = (
                     dist.LogNormal() if positive else dist.Normal(low, (high - low) / 2 or 1.0)
                 )
-            elif is_number(entry) or getattr(entry, "shape", None) == (n_starts,):
-                fixed[name] = np.broadcast_to(np.asarray(entry, float_type()), n_starts)
-            else:
+            elif isinstance(entry, Effects):
                 raise JaxpopError(
-                    f"box[{name!r}] must be (low, high), a distribution, a number, or an array "
-                    f"that fixes it at each of the {n_starts} starts, not {entry!r}."
+                    f"box[{name!r}] is a jp.Effects, which a search for the maximum cannot take. "
+                    "Estimate effects with a sampler, such as jp.nuts (--method nuts)."
                 )
+            else:
+                fixed[name], own_doubts = _fixed_values(name, entry, data, n_starts)
+                doubts += own_doubts
         if not laws:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a range (low, high)."
@@ -69,7 +113,7 @@ class Box:
             else:
                 column = np.log(low) + shares * np.log(high / low) if low else np.log(shares * high)
             starts[:, space.sites.index(name)] = column
-        return cls(space, starts, fixed)
+        return cls(space, starts, fixed, doubts)
 
 
 def params_at(space: Space, u: jax.Array, fixed: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,13 +22,18 @@ class Maximum(Fit):
     _is_sample = False
 
     @property
-    def params(self) -> dict[str, float]:
-        """The best end point, with the fixed parameters, ready to simulate or filter."""
-        found = {
-            name: trace[self.diagnostics["best_start"], -1] for name, trace in self.draws.items()
-        }
+    def params(self) -> dict[str, Any]:
+        """The best end point, with the fixed parameters, ready to simulate or filter.
+
+        One that was fixed by unit has the shape (1, units), as in a box or `jp.particle_filter`.
+        """
+        best = self.diagnostics["best_start"]
+        found = {name: trace[best, -1] for name, trace in self.draws.items()}
         return {
-            name: float(np.ravel(found.get(name, fixed))[0]) for name, fixed in self.priors.items()
+            name: np.array(self.unit_params[name][best], float)
+            if name in self.unit_params
+            else float(np.ravel(found.get(name, fixed))[0])
+            for name, fixed in self.priors.items()
         }
 
     @property
@@ -48,17 +53,27 @@ class Maximum(Fit):
             name: self.extras[name] for name in ("log_likelihood", "standard_error", "status")
         }
         table = pd.DataFrame(scores | {name: trace[:, -1] for name, trace in self.draws.items()})
-        return (
-            table.sort_values("log_likelihood", ascending=False)
-            .rename_axis("search #")
-            .reset_index()
-        )
+        figures, best = ["log_likelihood", "standard_error"], self.diagnostics["best_start"]
+        table = table.astype(dict.fromkeys(figures, float))
+        table.loc[best, figures] = self.log_likelihood, self.standard_error
+        others = table.drop(index=best).sort_values("log_likelihood", ascending=False)
+        return table.loc[[best, *others.index]].rename_axis("search #").reset_index()
 
     def summary(self) -> "pd.DataFrame":
-        """Each start's end point, score and status, best first."""
+        """Each start's end point, score and status. The first row is `params`, scored afresh."""
         return self._summary.copy()
 
     def _heading(self) -> list[str]:
-        point = ", ".join(f"{name} = {value:.5g}" for name, value in self.params.items())
+        point = ", ".join(
+            f"{name} = {', '.join(f'{each:.5g}' for each in np.ravel(value))}"
+            + " by unit" * (name in self.unit_params)
+            for name, value in self.params.items()
+        )
         score = f"{self.log_likelihood:.2f} (s.e. {self.standard_error:.2f})"
-        return [f"Maximum by {self.method}: log-likelihood {score} at {point}"]
+        lines = [f"Maximum by {self.method}: log-likelihood {score} at {point}"]
+        if self.standard_error and self._summary["log_likelihood"].max() > self.log_likelihood:
+            lines.append(
+                "The first search was chosen, and then scored again by more filters. The other "
+                "scores are noisier, so one may stand higher by chance."
+            )
+        return lines

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError
-from jaxpop.base.logs import log_mean_exp
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import announce
@@ -40,7 +39,7 @@ def starting_box(job: Job, n_starts: int) -> Box:
 
 def _points(box: Box, u: np.ndarray, starts: Any) -> dict[str, np.ndarray]:
     """The parameters at each row of `u`, with the fixed values of the given starts."""
-    fixed = {name: np.broadcast_to(column[starts], len(u)) for name, column in box.fixed.items()}
+    fixed = {name: table[np.broadcast_to(starts, len(u))] for name, table in box.fixed.items()}
     return fixed | {name: table[0] for name, table in constrained(box.space, u[None])[0].items()}
 
 
@@ -105,14 +104,17 @@ def make_maximum(
             u[:, -1], refined = _refine(job, box, u[:, -1], score)
         except KeyboardInterrupt:
             troubles.append(f"{INTERRUPTED} before it could refine the best search.")
-    varied = {name: column for name, column in box.fixed.items() if np.ptp(column) > 0}
+    varied = {name: table for name, table in box.fixed.items() if (table != table[0]).any()}
+    by_unit = {name: table[:, None] for name, table in box.fixed.items() if table.ndim > 1}
     traces = constrained(box.space, u)[0]
     traces |= {
-        name: np.repeat(column[:, None], u.shape[1], axis=1) for name, column in varied.items()
+        name: np.repeat(column[:, None], u.shape[1], axis=1)
+        for name, column in varied.items()
+        if name not in by_unit
     }
     ends = box.fixed | {name: table[:, -1] for name, table in traces.items()}
 
-    values, errors, causes, _ = score(job.stream(_Task.SCORE_END_POINTS), ends)
+    values, errors, causes, *_ = score(job.stream(_Task.SCORE_END_POINTS), ends)
     status = np.select(
         [np.isnan(values), np.isinf(values)], ["model gave NaN", "zero likelihood"], "ok"
     )
@@ -121,16 +123,15 @@ def make_maximum(
     allowance = refined * _BENEFIT_OF_DOUBT * np.nan_to_num(errors)
     merits = np.where(status == "ok", values + allowance, -np.inf)
     best = int(np.argmax(merits))
-    # The best point is repeated to fill the batch, whose shape is already compiled.
-    copies = {name: np.full_like(column, column[best]) for name, column in ends.items()}
-    fresh = score(job.stream(_Task.SCORE_THE_BEST), copies)
+    fresh = score.closely(job.stream(_Task.SCORE_THE_BEST), ends, best)
 
-    figures = {
-        "log_likelihood": float(log_mean_exp(fresh.values)),
-        "standard_error": float(np.sqrt(np.mean(fresh.errors**2) / len(fresh.errors))),
+    figures: dict[str, Any] = {
+        "log_likelihood": float(fresh.values[0]),
+        "standard_error": float(fresh.errors[0]),
         "best_start": best,
         "n_parameters": box.space.size,
     }
+    figures |= {"rounding_gaps": fresh.rounding_gaps} if fresh.rounding_gaps else {}
     extras = {
         "log_likelihood": values,
         "standard_error": errors,
@@ -139,11 +140,12 @@ def make_maximum(
         "leads": np.isin(np.arange(len(u)), _leaders(box, merits)),
         "log_likelihood_trace": trace["log_likelihood"][:, :length],
     }
-    troubles += _search_troubles(values, best, comparable=not varied) + fresh.troubles
+    troubles += _search_troubles(values, best, comparable=not varied) + fresh.troubles + box.doubts
     return announce(
         Maximum(
             **job.record(),
             draws=traces,
+            unit_params=by_unit,
             extras=extras,
             diagnostics=figures,
             warnings={"sampler": troubles},

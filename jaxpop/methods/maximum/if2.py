@@ -62,6 +62,7 @@ def _filters(
     model: Model,
     box: Mapping[str, Any],
     data: Counts,
+    n_starts: int,
     n_particles: int | None,
     proposal: str | Proposal,
 ) -> tuple[Particles, Particles]:
@@ -73,7 +74,8 @@ def _filters(
     default = _BOOTSTRAP_PARTICLES if blind else _GUIDED_PARTICLES
     searching = scoring.with_particles(n_particles or default)
     if noisy:  # where the data are short, a sharper score comes cheap
-        profiling = any(np.ndim(entry) for entry in box.values() if hasattr(entry, "dtype"))
+        by_search = (n_starts,), (n_starts, 1)
+        profiling = any(getattr(entry, "shape", None) in by_search for entry in box.values())
         room = np.clip(_SCORING_WORK // (default * data.times.size), 1, _MOST_SCORING_MULTIPLE)
         multiple = 1 if n_particles or profiling else int(room)
         scoring = scoring.with_particles(multiple * searching.n_particles)
@@ -121,8 +123,9 @@ def if2(
     Args:
         box: for each parameter, `(low, high)` to start from, or a number that fixes it. Searches
             may leave the box, but one with no negative number keeps its parameter positive. A
-            distribution gives starts and confines the search to its support. An array fixes the
-            parameter at one value for each start.
+            distribution gives starts and confines the search to its support. An array of the
+            shape (1, units) fixes the parameter at a value for each unit, and one of the shape
+            (n_starts, 1) at a value for each search. A flat array is read by its length.
         n_particles: by default 1,000, or 400 with a guided filter.
         rw_sd: the first random-walk sd at each count, on the log scale for a positive parameter.
             By default 0.6 / sqrt(number of counts).
@@ -138,7 +141,7 @@ def if2(
     require_choice("cooling", cooling, ("geometric", "hyperbolic"))
     if not 0 < final_scale <= 1:
         raise JaxpopError(f"final_scale must be above 0 and at most 1, not {final_scale}.")
-    searching, scoring = _filters(model, box, data, n_particles, proposal)
+    searching, scoring = _filters(model, box, data, n_starts, n_particles, proposal)
     settings = {
         "n_starts": n_starts, "n_iterations": n_iterations, "n_particles": searching.n_particles,
         "proposal": searching.particle_filter.proposal, "rw_sd": rw_sd, "cooling": cooling,
