@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from jaxpop.analysis.profile_cutoff import local_quadratic, needed_fall
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.particle import particle_filter
@@ -20,7 +20,7 @@ from jaxpop.results.maximum import Maximum
 def likelihood_slice(
     key: jax.Array,
     model: Model,
-    params: Mapping[str, float],
+    params: Mapping[str, Any],
     data: Counts,
     values: Mapping[str, Any],
     n_particles: int = 1000,
@@ -36,8 +36,13 @@ def likelihood_slice(
         [(name, float(v)) for name in values for v in np.ravel(values[name])],
         columns=["parameter", "value"],
     )
+    moved, column = table[["parameter"]].to_numpy(), table[["value"]].to_numpy()
+    shape = len(table), data.n_units
+    for name, value in params.items():
+        if np.shape(value) not in ((), shape[1:], (1, shape[1])):
+            raise JaxpopError(f"params[{name!r}] must be one number, or one for each unit.")
     batch = {
-        name: np.where(table["parameter"] == name, table["value"], value)
+        name: np.broadcast_to(np.where(moved == name, column, value), shape)
         for name, value in params.items()
     }
     run = particle_filter(
@@ -101,19 +106,12 @@ class Profile:
         return f"{self.name} is not identified: from {span} the profile is {shape}."
 
 
-def _local_quadratic(
-    x: np.ndarray, y: np.ndarray, at: float, n_near: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients of a tricube-weighted quadratic about `at`, and the map from `y` to them."""
-    gaps = x - at
-    reach = 1.2 * np.sort(np.abs(gaps))[n_near - 1]
-    root = np.sqrt(np.clip(1 - np.abs(gaps / reach) ** 3, 0, None) ** 3)
-    mapping = np.linalg.pinv(np.vander(gaps, 3, increasing=True) * root[:, None]) * root
-    return mapping @ y, mapping
-
-
 def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float) -> Profile:
-    """The Monte Carlo adjusted profile of Ionides, Bretó, Park, Smith and King (2017)."""
+    """A smooth through the points, and an interval that allows for their Monte Carlo error.
+
+    The idea is that of Ionides, Bretó, Park, Smith and King (2017). Their cutoff takes the noise to
+    be small and known, so ours comes from a bootstrap.
+    """
     # Far down its flanks a profile says nothing about the interval, but would bend the smooth.
     drop = (points["log_likelihood"].max() - points["log_likelihood"]).to_numpy()
     near = np.flatnonzero(drop < 12)
@@ -132,14 +130,9 @@ def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float)
     x = np.log(values) if logged else values
     n_near = int(np.clip(np.ceil(span * len(values)), 5, len(values)))
     grid = np.linspace(x[0], x[-1], 1000)
-    smooth = np.array([_local_quadratic(x, y, at, n_near)[0][0] for at in grid])
-    hat = np.array([_local_quadratic(x, y, at, n_near)[1][0] for at in x])
-    noise = np.sum((y - hat @ y) ** 2) / max(np.sum((np.eye(len(x)) - hat) ** 2), 1e-9)
-    (_, _, bend), mapping = _local_quadratic(x, y, grid[smooth.argmax()], n_near)
-    # Monte Carlo error in the position of the top adds to the statistical error, which is 1 / 2
-    # here.
-    widening = min(noise * np.sum(mapping[1] ** 2) / (-4 * bend), 0.5) if bend < 0 else 0.0
-    cutoff = smooth.max() - stats.chi2.ppf(level, 1) * (0.5 + widening)
+    smooth = local_quadratic(x, grid, n_near) @ y
+    simulated = "standard_error" not in used or bool((used["standard_error"] != 0).any())
+    cutoff = smooth.max() - needed_fall(x, y, n_near, level, simulated)
     curve = pd.DataFrame({"value": np.exp(grid) if logged else grid, "log_likelihood": smooth})
     inside = np.flatnonzero(smooth >= cutoff)
     low, high = (
@@ -176,7 +169,7 @@ def profile(
             "A profile needs five or more distinct finite values, and a level between 0 and 1."
         )
     fixed = np.repeat(grid, n_starts)
-    found = method(key, model, {**box, name: fixed}, data, n_starts=len(fixed), **options)
+    found = method(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
     ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]
     points = ends.rename(columns={name: "value"}).drop(columns="search #").reset_index(drop=True)
     return adjusted_profile(name, points, level, span)
