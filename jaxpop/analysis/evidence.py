@@ -6,29 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from jaxpop.analysis.comparable import Measure, require_same_counts, require_same_measure
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
 from jaxpop.results.fit import Fit
-
-
-def require_same_counts(fits: Mapping[str, Fit]) -> None:
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(fit, Fit) for fit in fits.values())
-    ):
-        raise JaxpopError("Give a dict from each model's name to its fit.")
-    (first_name, first), *others = fits.items()
-    for name, fit in others:
-        if fit.data.fingerprint() != first.data.fingerprint():
-            raise JaxpopError(
-                f"{first_name!r} and {name!r} saw different data, so they cannot be compared. Fit "
-                "both to the same counts."
-            )
-        if fit._n_scored != first._n_scored:
-            raise JaxpopError(
-                f"{first_name!r} and {name!r} scored different data: one starts from the first "
-                "counts, and the other predicts them. Start both the same way."
-            )
 
 
 def bayes_factors(
@@ -44,6 +24,8 @@ def bayes_factors(
             f"{listing(lacking)} has no evidence. Run jp.smc2 to its end, or jp.sir(..., "
             "draw_from=fit)."
         )
+    measures = {name: Measure.recorded(fit) for name, fit in fits.items()}
+    require_same_measure(measures, next(iter(fits.values())).data)
     if doubtful := [name for name, fit in fits.items() if not fit.converged]:
         warn(
             f"The sampler warned about {listing(doubtful)}, so the comparison may be unreliable "
