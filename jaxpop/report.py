@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpop import plots
-from jaxpop.analysis.checks import residuals, shared_misfits
 from jaxpop.analysis.predictive import predict
-from jaxpop.analysis.scoring import predicts_each_count
+from jaxpop.analysis.verdict import QUESTION, judge_model
 from jaxpop.base.errors import JaxpopWarning
 from jaxpop.base.files import atomic
 from jaxpop.model.model import Model
@@ -92,47 +91,26 @@ def _convergence(fit: Fit) -> str:
     if fit.log_evidence is not None:
         figures += f" The log evidence is {fit.log_evidence:.2f} (s.e. {fit.log_evidence_se:.2f})."
     answer = "Yes." if fit.converged else "Not reliably."
-    return _verdict(
-        "Did it converge?", fit.converged, answer, [figures, *fit.warnings.get("sampler", ())]
-    )
+    details = [figures, *fit.warnings.get("sampler", ())]
+    return _verdict("Did it converge?", fit.converged, answer, details)
 
 
-def _model_checks(key: jax.Array, model: Model | None, fit: Fit) -> tuple[str, list[str]]:
-    """The verdict on the model, and the figures behind it."""
-    details, question = list(fit.warnings.get("model", ())), "Does the model fit?"
-    if model is None:
-        return _verdict(
-            question,
-            False,
-            "No." if details else "Not checked.",
-            [*details, "Give the model to write_report for predictive checks."],
-        ), []
-    keys = jax.random.split(key, 3)
+def _predictions(key: jax.Array, model: Model, fit: Fit) -> list[str]:
+    """Figures of simulated paths, and any warning about those paths."""
+    data, times = fit.data, None
+    if data.times.shape[1] < 30 and hasattr(model.process, "network") and not model.reset:
+        times = np.linspace(data.times.min(), data.times.max(), 41)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpopWarning)
-        data, blocks, times = fit.data, [], None
-        if data.times.shape[1] < 30 and hasattr(model.process, "network") and not model.reset:
-            times = np.linspace(data.times.min(), data.times.max(), 41)
-        prediction = predict(keys[0], model, fit, times, 500)
-        for name in data.values:
-            caption = f"Paths simulated from each unit's start, against the {name}."
-            blocks.append(_block(caption, plots.predictive(prediction, name)))
-        if predicts_each_count(model, fit):
-            table = residuals(keys[1], model, fit)
-            details += shared_misfits(table)
-            covered, kind = table["covered"].mean(), "one-step predictive intervals"
-            caption = "One-step residuals, which are standard Normal if the model is right."
-            blocks.append(_block(caption, plots.residuals(table)))
-        else:
-            at_counts = prediction if times is None else predict(keys[2], model, fit, n=500)
-            covered, kind = at_counts.coverage(), "predictive intervals for whole paths"
-    least = 0.9 - max(0.1, 2.5 * np.sqrt(0.09 / fit._n_scored))
-    fine = not details and covered > least
-    details.append(f"90% {kind} cover {covered:.0%} of the counts.")
-    details += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpopWarning)
-    return _verdict(
-        question, fine, "These checks found no misfit." if fine else "No.", details
-    ), blocks
+        prediction = predict(key, model, fit, times, 500)
+    notes = dict.fromkeys(str(each.message) for each in caught if each.category is JaxpopWarning)
+    return [f"<p>{escape(note)}</p>" for note in notes] + [
+        _block(
+            f"Paths simulated from each unit's start, against the {name}.",
+            plots.predictive(prediction, name),
+        )
+        for name in data.values
+    ]
 
 
 def write_report(
@@ -144,16 +122,22 @@ def write_report(
     title: str = "jaxpop fit",
     extras: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-) -> None:
+) -> str:
     """Write a page with the verdict, then data, effects, predictions and diagnostics.
 
     With `model` it checks predictions, and with `priors` it draws them behind the posterior.
-    `extras` maps further captions to DataFrames or axes.
+    `extras` maps further captions to DataFrames or axes. Returns the verdict on the model.
     """
     with atomic(path, overwrite) as partial:
         data, searched = fit.data, isinstance(fit, Maximum)
         key = jax.random.key(np.ravel(fit.seed)[-1].item() if np.size(fit.seed) else 0)
-        verdict, predictions = _model_checks(key, model, fit)
+        keys = jax.random.split(key, 3)
+        predictions = _predictions(keys[0], model, fit) if model else []
+        judged = judge_model(keys[1], model, fit)
+        verdict = _verdict(QUESTION, judged.fine, judged.answer, judged.details)
+        if judged.residuals is not None:
+            caption = "One-step residuals: independent and standard Normal if the model is right."
+            predictions.append(_block(caption, plots.residuals(judged.residuals)))
         by = next((name for name, column in data.units.items() if 1 < len(set(column)) <= 6), None)
         estimates = [
             _block(f"Effects on {name}.", plots.effects(fit, name))
@@ -199,3 +183,4 @@ def write_report(
             f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>{_convergence(fit)}{verdict}{body}</body></html>\n",
             encoding="utf-8",
         )
+    return str(judged)

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxpop.analysis.draws import params_of, spread_rows
-from jaxpop.analysis.scoring import noise_free_scores
-from jaxpop.base.errors import JaxpopWarning, listing, warn
+from jaxpop.analysis.misfits import Residuals, patterns_in, shared_misfits
+from jaxpop.analysis.one_step import one_step_counts
+from jaxpop.analysis.scoring import noise_free_details
+from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
 from jaxpop.base.logs import log_mean_exp
-from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.filters.particle import particle_filter
 from jaxpop.model.model import Model
 from jaxpop.model.series import series_of
@@ -19,80 +20,80 @@ from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
 
-_COUNTS_PER_DRAW = 20
-
-
-def _simulated_counts(rng: np.random.Generator, family: str, predicted: Prediction) -> np.ndarray:
-    """Counts from the laws that the Gaussian filter scores them under."""
-    mean, variance, floor = (np.repeat(table, _COUNTS_PER_DRAW, axis=0) for table in predicted)
-    noise, variance = rng.normal(size=mean.shape), np.maximum(variance, 0)
-    normal, level = mean + np.sqrt(variance) * noise, np.fmax(mean - floor, 1e-9)
-    if family == "lognormal":
-        spread = np.log1p(variance / level**2)
-        return floor + level * np.exp(np.sqrt(spread) * noise - spread / 2)
-    if family != "count":
-        return normal
-    size = level**2 / np.fmax(variance - level, 1e-6 * level)
-    return np.where(
-        variance > 0.999 * mean, rng.poisson(rng.gamma(size, level / size)), np.round(normal)
-    )
+_SIMULATED_COUNTS = 4000  # for each real one, shared among the draws
+_FEWEST_PER_DRAW = 20
 
 
-def shared_misfits(table: pd.DataFrame) -> list[str]:
-    """The times at which the units' `residuals` lean one way, which coverage alone would miss."""
-    groups = table.groupby(["variable", "time"])["residual"].agg(["mean", "size"])
-    limit = -ndtri(0.0005 / len(groups))  # a right model is flagged once in a thousand fits
-    leaning = groups[(groups["size"] > 1) & (groups["mean"].abs() * groups["size"] ** 0.5 > limit)]
-    if leaning.empty:
-        return []
-    places = ", ".join(
-        f"too {'low' if mean > 0 else 'high'} for {name!r} at time {time:g}"
-        for (name, time), mean in leaning["mean"].items()
-    )
-    return [
-        f"Across the units, predictions are {places}. The model misses something that they share, "
-        "such as the weather or the shape of the peak."
-    ]
+def _quantile_residuals(
+    rng: np.random.Generator, simulated: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Normal scores of the counts' ranks along the last axis but one. NaN if nothing was simulated.
+
+    Ties are broken at random, which makes the residuals of small counts Normal too.
+    """
+    below, tied = np.sum(simulated < counts, axis=-2), np.sum(simulated == counts, axis=-2)
+    n = np.sum(~np.isnan(simulated), axis=-2)
+    return np.where(n > 0, ndtri((below + rng.random(n.shape) * (tied + 1)) / (n + 1)), np.nan)
 
 
 def residuals(
     key: jax.Array, model: Model, fit: Fit, level: float = 0.9, n: int = 200
 ) -> pd.DataFrame:
-    """Each count beside its prediction from the unit's earlier counts, averaged over the posterior.
+    """Each count beside its prediction from the unit's earlier counts, averaged over `n` draws.
 
     `residual` is standard Normal if the model is right, and `covered.mean()` is the coverage of the
-    central intervals. The model must be deterministic, or run a network.
+    central intervals. `attrs["misfits"]` names each pattern that a right model would not leave,
+    such as autocorrelation or a trend.
     """
-    data, rng = fit.data, Stream.from_key(key).numpy()
-    predictions = noise_free_scores(model, fit, params_of(model, fit, spread_rows(fit, n)))[1]
-    tables = []
+    if not 0 < level < 1:
+        raise JaxpopError(f"level must lie between 0 and 1, not {level}.")
+    data, stream, rows = fit.data, Stream.from_key(key), spread_rows(fit, n)
+    per_draw = max(_SIMULATED_COUNTS // n, _FEWEST_PER_DRAW)
+    predictions, rng = one_step_counts(stream.child(0), model, fit, rows, per_draw), stream.numpy()
+    n_tuned = fit.diagnostics["n_parameters"] if isinstance(fit, Maximum) else 0
+    tables, variables = [], {}
     for name, scored in series_of(model, data).counts.items():
-        unit, index = np.nonzero(~np.isnan(scored))
-        counts = data.values[name][unit, index]
-        predicted = Prediction(*(table[:, unit, index] for table in predictions[name]))
-        simulated = _simulated_counts(rng, model.traits.families[name], predicted)
-        low, high = np.nanquantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        # Ties are broken at random, which makes the residuals of small counts Normal too.
-        rank = np.sum(simulated < counts, axis=0) + rng.random(len(counts)) * (
-            np.sum(simulated == counts, axis=0) + 1
-        )
-        tables.append(
-            pd.DataFrame(
-                {
-                    "unit": [data.label(each) for each in unit],
-                    "time": data.times[unit, index],
-                    "variable": name,
-                    "count": counts,
-                    "mean": np.nanmean(predicted.mean, axis=0),
-                    "low": low,
-                    "high": high,
-                    "residual": ndtri(rank / (len(simulated) + 1)),
-                    "covered": (counts >= low) & (counts <= high),
-                }
+        # From here on, each is (draws, simulated counts, units, times).
+        simulated, means = (np.moveaxis(table, 1, 2) for table in predictions[name])
+        predicted = ~np.isnan(simulated).all(axis=(0, 1))
+        for unit, index in np.argwhere(~np.isnan(scored) & ~predicted)[:1]:
+            raise JaxpopError(
+                f"{data.place(name, unit, index)} has no prediction, since the model gave NaN or "
+                "could not have given an earlier count. Check that this is the model that was "
+                "fitted, and fit again with a larger n_particles if it was simulated."
             )
+        unit, index = np.nonzero(~np.isnan(scored))
+        if not unit.size:
+            continue
+        counts, times = (
+            data.values[name][unit, index].astype(simulated.dtype),
+            data.times[unit, index],
         )
-    return pd.concat(tables, ignore_index=True)
+        simulated, mean = simulated[..., unit, index], np.nanmean(means[..., unit, index], (0, 1))
+        together = simulated.reshape(-1, len(counts))
+        low, high = np.nanquantile(together, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        overall, by_draw = (
+            _quantile_residuals(rng, each, counts) for each in (together, simulated)
+        )
+        by_draw = np.where(np.isnan(by_draw), overall, by_draw)
+        variables[name] = Residuals(by_draw, unit, times, mean, n_tuned)
+        columns = {
+            "unit": [data.label(each) for each in unit],
+            "time": times,
+            "variable": name,
+            "count": data.values[name][unit, index],
+            "mean": mean,
+            "low": low,
+            "high": high,
+            "residual": overall,
+            "covered": (counts >= low) & (counts <= high),
+        }
+        tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["misfits"] = shared_misfits(table) + patterns_in(variables)
+    return table
 
 
 def check_closure(
@@ -108,7 +109,7 @@ def check_closure(
     exact = model.replace(process=Gillespie(network_of(model, "check_closure")))
     if isinstance(model.process, Gillespie):
         exact = model
-    gaussian = noise_free_scores(model, fit, p)[0]
+    gaussian = noise_free_details(model, fit, p).contributions
     n_particles = n_particles or (
         10_000 if set(data.values) & set(model.traits.exactly_observed) else 2000
     )

@@ -12,16 +12,19 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import logsumexp
 
+from jaxpop.analysis.comparable import Measure, require_same_counts, require_same_measure
 from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
-from jaxpop.analysis.evidence import require_same_counts
 from jaxpop.analysis.scoring import (
+    fitted_particles,
     needs_particles,
+    noise_free_details,
     noise_free_likelihood,
-    noise_free_scores,
     particle_scores,
 )
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, warn
 from jaxpop.base.logs import log_mean_exp
+from jaxpop.likelihoods.particles import Particles
+from jaxpop.likelihoods.rounding import rounding_gaps, stand_ins
 from jaxpop.methods.mcmc.nuts import nuts
 from jaxpop.methods.mcmc.pmmh import pmmh
 from jaxpop.methods.particle_checks import noise_variance
@@ -50,8 +53,7 @@ def _filtered_scores(
     stream: Stream, model: Model, fit: Fit, samples: list[dict]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`_scores` by pairs of particle filters, which grow until the two agree."""
-    fitted = fit.diagnostics.get("n_particles") or fit.settings.get("n_particles") or 0
-    n = max(max(fitted, _FEWEST_PARTICLES) // len(samples), _SMALLEST_FILTER)
+    n = max(max(fitted_particles(fit), _FEWEST_PARTICLES) // len(samples), _SMALLEST_FILTER)
     streams = map(stream.child, itertools.count())
     for multiple in _PARTICLE_MULTIPLES:
         first, second = (
@@ -77,8 +79,19 @@ def _scores(
     """
     if needs_particles(model, fit):
         return _filtered_scores(stream, model, fit, samples)
-    scores = [noise_free_scores(model, fit, p)[0].sum(axis=-1) for p in samples]
+    scores = [noise_free_details(model, fit, p).contributions.sum(axis=-1) for p in samples]
     return _mean_over_samples(scores), np.zeros(fit.data.n_units, bool)
+
+
+def _measure(model: Model, fit: Fit) -> Measure:
+    """That of `_scores`, which the model tells even if the fit did not record it."""
+    if needs_particles(model, fit):
+        return Measure(Particles.build(model, fit.data).kind.densities, {})
+    likelihood, predictions = noise_free_likelihood(model, fit), {}
+    if stand_ins(likelihood):
+        p = params_of(model, fit, spread_rows(fit, _DRAWS))
+        predictions = noise_free_details(model, fit, p).predictions
+    return Measure(likelihood.kind.densities, rounding_gaps(likelihood, predictions))
 
 
 def _with_fresh_effects(model: Model, fit: Fit, rng: np.random.Generator) -> list[dict]:
@@ -143,6 +156,8 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     `table.attrs["units"][name]` holds each unit's score and k.
     """
     require_same_counts({name: entry[1] for name, entry in candidates.items()})
+    measures = {name: _measure(model, fit) for name, (model, fit, *_) in candidates.items()}
+    require_same_measure(measures, next(iter(candidates.values()))[1].data)
     stream, by_unit = Stream.from_key(key), {}
     rng = stream.numpy()
     for name, (model, fit, *priors) in candidates.items():

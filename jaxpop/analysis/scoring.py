@@ -1,7 +1,6 @@
 """Scoring a fit's counts again at chosen draws, under its own likelihood or another."""
 
 import contextlib
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,9 +8,8 @@ import numpy as np
 from jaxpop.base.devices import compiled, float_type, map_items, sequential_float64
 from jaxpop.base.errors import JaxpopError
 from jaxpop.filters.batches import filter_batch
-from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.likelihoods.choice import choose_likelihood, likelihood_named
-from jaxpop.likelihoods.interface import Likelihood, Point
+from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
@@ -25,16 +23,6 @@ def own_likelihood(fit: Fit) -> type[Likelihood] | None:
     return likelihood_named(fit.likelihood.name) if fit.likelihood else None
 
 
-def predicts_each_count(model: Model, fit: Fit) -> bool:
-    """Whether the fit's likelihood predicts each count from the parameters and earlier counts."""
-    own = own_likelihood(fit)
-    return bool(own and own.predicts) and not _start_is_sampled(model)
-
-
-def _start_is_sampled(model: Model) -> bool:
-    return model.traits.deterministic and bool(model.traits.random_starts)
-
-
 def noise_free_likelihood(model: Model, fit: Fit) -> Likelihood:
     """The fit's own if it needs neither random numbers nor a hidden path, or else the usual one."""
     own = own_likelihood(fit)
@@ -43,28 +31,33 @@ def noise_free_likelihood(model: Model, fit: Fit) -> Likelihood:
     return likelihood.with_steps(fit.diagnostics.get("steps", _USUAL_STEPS))
 
 
+def scoring_precision(fit: Fit) -> contextlib.AbstractContextManager:
+    """Float64, but draws that a user took in float32 are scored as they were then."""
+    own = own_likelihood(fit)
+    as_drawn = own and own.predicts and fit.settings.get("precision") == "float32"
+    return contextlib.nullcontext() if as_drawn else sequential_float64(fit.data.n_units)
+
+
 @compiled
-def _details(likelihood: Likelihood, p: dict) -> tuple:
-    def one(p: dict) -> Any:
-        details = likelihood.details(None, Point(p))
-        return details.contributions, details.predictions
-
-    return map_items(one, p)
+def _details(likelihood: Likelihood, p: dict) -> Details:
+    return map_items(lambda p: likelihood.details(None, Point(p)), p)
 
 
-def noise_free_scores(
-    model: Model, fit: Fit, p: dict[str, np.ndarray]
-) -> tuple[np.ndarray, dict[str, Prediction]]:
-    """Contributions and predictions, (draws, units, times), at parameters (draws, units)."""
-    if _start_is_sampled(model):
+def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Details:
+    """Arrays of (draws, units, times), at parameters (draws, units)."""
+    if model.traits.deterministic and model.traits.random_starts:
         raise JaxpopError(
-            "A deterministic model with a random start has no one-step predictions. Use jp.predict."
+            "A deterministic model with a random start cannot be scored from its parameters alone. "
+            "Fit it with jp.pmmh."
         )
-    # Draws that a user took in float32 from this very likelihood are scored as they were then.
-    as_drawn = predicts_each_count(model, fit) and fit.settings.get("precision") == "float32"
-    with contextlib.nullcontext() if as_drawn else sequential_float64(fit.data.n_units):
+    with scoring_precision(fit):
         p = {name: table.astype(float_type()) for name, table in p.items()}
         return jax.device_get(_details(noise_free_likelihood(model, fit), p))
+
+
+def fitted_particles(fit: Fit) -> int:
+    """The size of the fit's own filters, or 0 if it had none."""
+    return fit.diagnostics.get("n_particles") or fit.settings.get("n_particles") or 0
 
 
 def needs_particles(model: Model, fit: Fit) -> bool:

@@ -108,7 +108,7 @@ class Folder:
         self, fit: Any, model: Any, title: str, priors: Mapping[str, Any] | None = None
     ) -> None:
         path = self.path / "report.html"
-        jp.write_report(
+        verdict = jp.write_report(
             path,
             fit,
             model,
@@ -117,4 +117,4 @@ class Folder:
             extras=self.extras,
             overwrite=self.overwrite,
         )
-        print(f"\nWrote {path}, with the draws, tables and figures beside it.")
+        print(f"\n{verdict}\n\nWrote {path}, with the draws, tables and figures beside it.")

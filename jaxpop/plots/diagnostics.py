@@ -81,6 +81,9 @@ def residuals(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
         -1.96, 1.96, color=SKY, alpha=0.2, linewidth=0
     )
     axes[0].plot(table["time"], table["residual"], "o", color=BLUE, markersize=3, alpha=0.6)
+    if table["unit"].nunique() == 1:  # joined up, a single series shows its runs and cycles
+        for _, rows in table.groupby("variable"):
+            axes[0].plot(rows["time"], rows["residual"], color=BLUE, linewidth=0.6, alpha=0.5)
     expected = stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered))
     one_axes(axes[1], "Normal quantile", "One-step residual").axline(
         (0, 0), slope=1, color=GREY, linewidth=0.8

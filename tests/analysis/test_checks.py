@@ -1,18 +1,94 @@
+import dataclasses
+
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
+from cases import ARRIVALS, GOMPERTZ, RATES, still
+from scipy import linalg, stats
 
 import jaxpop as jp
-from jaxpop.analysis.checks import shared_misfits
+from jaxpop.likelihoods.kind import LikelihoodKind
+
+BY_PARTICLES = LikelihoodKind("particles", "unbiased", (), False)
+# A rank among 4,000 has an sd of at most 0.008. A filter's 4,000 share ancestors, which adds a bit.
+RANK_ERROR = 0.04
 
 
-def test_a_miss_that_all_plots_share_is_named():
-    residual = np.random.default_rng(0).normal(0, 0.6, 108)
-    table = pd.DataFrame({"variable": "count", "time": np.repeat([2, 3, 4, 5], 27)})
-    assert not shared_misfits(table.assign(residual=residual))
-    [message] = shared_misfits(table.assign(residual=residual + (table["time"] == 4)))
-    assert "are too low for 'count' at time 4. " in message
+def fit_at(params, data, likelihood=None):
+    """A fit whose every draw is the same point."""
+    draws = {name: np.full((1, 4), value, float) for name, value in params.items()}
+    quiet = {"sampler": []}
+    return jp.Fit("mine", data, params, {}, [0], draws, warnings=quiet, likelihood=likelihood)
+
+
+def assert_ranks_between(table, below, up_to):
+    ranks = stats.norm.cdf(table["residual"])
+    assert (ranks > np.asarray(below) - RANK_ERROR).all()
+    assert (ranks < np.asarray(up_to) + RANK_ERROR).all()
+
+
+@pytest.mark.slow
+def test_a_noiseless_fit_is_checked_against_its_own_observation_law(key):
+    # A negative binomial with these moments would put a count of 20 at 0.79, and a zero under 0.05.
+    model = still(1.0).replace(observe=lambda x, p: {"y": dist.ZeroInflatedPoisson(0.4, x["x"])})
+    y = np.array([0, 12, 20, np.nan, 0, 27, 16])
+    table = jp.residuals(key, model, fit_at({"theta": 20}, jp.Counts({"y": y}, np.arange(7))))
+    y = y[~np.isnan(y)]
+    assert_ranks_between(
+        table, *((k >= 0) * (0.4 + 0.6 * stats.poisson.cdf(k, 20)) for k in (y - 1, y))
+    )
+    np.testing.assert_allclose(table["mean"], 12, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_guided_fit_has_the_residuals_of_the_kalman_filter(key, gompertz_data):
+    y, data = gompertz_data
+    table = jp.residuals(key, jp.catalog.gompertz(), fit_at(GOMPERTZ, data, BY_PARTICLES), n=32)
+    mean, variance, keep, ranks = 0.0, 0.0, np.exp(-GOMPERTZ["r"]), []
+    for seen in np.log(y):
+        mean, variance = keep * mean, keep**2 * variance + GOMPERTZ["sigma"] ** 2
+        if not np.isnan(seen):
+            total = variance + GOMPERTZ["tau"] ** 2
+            ranks.append(stats.norm.cdf(seen, mean, total**0.5))
+            mean, variance = (
+                mean + variance / total * (seen - mean),
+                variance * (1 - variance / total),
+            )
+    assert_ranks_between(table, ranks, ranks)
+
+
+@pytest.mark.slow
+def test_a_simulated_network_has_the_residuals_of_the_forward_algorithm(key):
+    y, sizes = np.array([[5, 0, 9, 8, 2, 12], [1, 2, 1, 7, 15, 6]]), np.arange(60)
+    data = jp.Counts({"count": y}, np.arange(1, 7))
+    table = jp.residuals(key, ARRIVALS, fit_at(RATES, data, BY_PARTICLES), n=32)
+    rates = np.diag(np.full(59, RATES["alpha"]), 1) + np.diag(RATES["mu"] * sizes[1:], -1)
+    step, bounds = linalg.expm(rates - np.diag(rates.sum(axis=1))), []
+    for row in y:
+        chances = 1.0 * (sizes == 4)
+        for count in row:
+            chances = chances @ step / chances.sum()
+            bounds.append([chances @ stats.poisson.cdf(k, sizes) for k in (count - 1, count)])
+            chances = chances * stats.poisson.pmf(count, sizes)
+    assert_ranks_between(table, *np.transpose(bounds))
+
+
+def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
+    noise, times = np.random.default_rng(0).normal(size=40), np.arange(40)
+
+    def verdict(y, **changes):
+        fit = dataclasses.replace(fit_at({"theta": 0}, jp.Counts({"y": y}, times)), **changes)
+        said = jp.write_report(tmp_path / "report.html", fit, still(1.0), overwrite=True)
+        assert said.partition("\n")[0] in (tmp_path / "report.html").read_text()
+        return said
+
+    assert "These checks found no misfit" in verdict(noise)
+    # The same counts in another order have the same coverage.
+    said = verdict(np.sort(noise), likelihood=LikelihoodKind("noiseless", "approximate", (), True))
+    assert "fit? No." in said and "autocorrelation" in said and "rising trend" in said
+    assert "likelihood is approximate" in said
+    said = verdict(noise, warnings={}, sample_stats={"diverging": np.ones((1, 4), bool)})
+    assert "fit? Not judged." in said and "no misfit" not in said
 
 
 @pytest.mark.slow

@@ -1,0 +1,135 @@
+"""Counts simulated from a fit's prediction of each count, given the unit's earlier ones.
+
+A fit is checked under the kind of likelihood that it used. Only the closure's predictions come
+from a stand-in for the observation laws, since that is how it scored the counts.
+"""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.analysis.draws import params_of, pooled
+from jaxpop.analysis.scoring import (
+    fitted_particles,
+    noise_free_details,
+    noise_free_likelihood,
+    own_likelihood,
+    scoring_precision,
+)
+from jaxpop.base.devices import compiled, float_type, map_items, require_memory
+from jaxpop.base.errors import JaxpopError
+from jaxpop.base.pytrees import take
+from jaxpop.filters.gaussian_update import Prediction
+from jaxpop.filters.one_step import Simulated, counts_one_step_ahead, simulate_counts
+from jaxpop.likelihoods.particles import Particles
+from jaxpop.model.model import Model
+from jaxpop.model.process import State
+from jaxpop.model.series import series_of
+from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
+
+_FEWEST_PARTICLES = 256
+_PARTICLE_MULTIPLES = 1, 8  # the second is tried if most of a unit's filters died
+
+
+def _by_closure(
+    rng: np.random.Generator, family: str, predicted: Prediction, seen: np.ndarray, n: int
+) -> Simulated:
+    """Counts from the laws that the Gaussian filter scores them under."""
+    mean, variance, floor = (np.repeat(table[:, :, None], n, axis=2) for table in predicted)
+    noise, variance = rng.normal(size=mean.shape), np.maximum(variance, 0)
+    counts, level = mean + np.sqrt(variance) * noise, np.fmax(mean - floor, 1e-9)
+    if family == "lognormal":
+        spread = np.log1p(variance / level**2)
+        counts = floor + level * np.exp(np.sqrt(spread) * noise - spread / 2)
+    elif family == "count":
+        size = level**2 / np.fmax(variance - level, 1e-6 * level)
+        mixed = rng.poisson(rng.gamma(size, level / size))
+        counts = np.where(variance > 0.999 * mean, mixed, np.round(counts))
+    elif family == "exact" and not (seen % 1 > 0).any():  # the Normal stands in for whole numbers
+        counts = np.maximum(np.round(counts), 0)
+    return Simulated(counts, mean)
+
+
+def _observe_paths(
+    model: Model, stream: Stream, p: dict, states: State, times: jax.Array, n: int
+) -> dict[str, Simulated]:
+    def observe(stream: Stream, x: State, p: dict, t: jax.Array) -> dict[str, Simulated]:
+        return jax.vmap(lambda own: simulate_counts(model, own, x, p, t))(stream.split((n,)))
+
+    by_time = jax.vmap(observe, (0, 0, None, 0), 1)
+    by_draw = jax.vmap(jax.vmap(by_time), (0, 0, 0, None))
+    shape = len(next(iter(p.values()))), *times.shape
+    return by_draw(stream.split(shape), states, p, times)
+
+
+def _filter_ahead(likelihood: Particles, stream: Stream, p: dict, n: int) -> dict[str, Simulated]:
+    shape = next(iter(p.values())).shape
+
+    def one(item: tuple) -> dict[str, Simulated]:
+        stream, p, unit = item[0], item[1], take(likelihood.series, item[2])
+        return counts_one_step_ahead(likelihood.particle_filter, stream, p, unit, n)
+
+    units = jnp.indices(shape)[1].ravel()
+    items = stream.split(units.shape), jax.tree.map(jnp.ravel, p), units
+    flat = map_items(one, items, lanes_each=max(likelihood.n_particles, n))
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
+
+
+_observe_compiled = compiled(_observe_paths, static=("n",))
+_filter_compiled = compiled(_filter_ahead, static=("n",))
+
+
+def _by_paths(
+    stream: Stream, model: Model, fit: Fit, p: dict, states: State, n: int
+) -> dict[str, Simulated]:
+    """For a deterministic model, in which the earlier counts add nothing to the path."""
+    with scoring_precision(fit):
+        p, states = jax.tree.map(lambda table: table.astype(float_type()), (p, states))
+        times = series_of(model, fit.data).times
+        return jax.device_get(_observe_compiled(model, stream, p, states, times, n=n))
+
+
+def _by_particles(stream: Stream, model: Model, fit: Fit, p: dict, n: int) -> dict[str, Simulated]:
+    fewest = max(fitted_particles(fit), _FEWEST_PARTICLES)
+    for multiple in _PARTICLE_MULTIPLES:
+        n_particles = 1 if model.traits.has_one_path else multiple * fewest
+        likelihood = Particles.build(model, fit.data, n_particles)
+        simulated = jax.device_get(_filter_compiled(likelihood, stream, p, n=n))
+        died = np.isnan(next(iter(simulated.values())).counts[..., -1]).all(axis=-1)
+        if died.mean(axis=0).max() <= 0.5:
+            break
+    return simulated
+
+
+def _predicts_without_particles(model: Model, fit: Fit) -> bool:
+    own = own_likelihood(fit)
+    if not (own and own.simulates):
+        with contextlib.suppress(JaxpopError):  # a fit that names no likelihood may be of any model
+            return noise_free_likelihood(model, fit).predicts
+    return False
+
+
+def one_step_counts(
+    stream: Stream, model: Model, fit: Fit, rows: np.ndarray, n: int
+) -> dict[str, Simulated]:
+    """`n` counts for each of the fit's draws in `rows`, as (draws, units, n, times)."""
+    p, traits = params_of(model, fit, rows), model.traits
+    n_values = 8 * len(rows) * n * fit.data.times.size * len(model.observed)
+    require_memory("These residuals", n_values, "Fit fewer units at a time.")
+    if traits.deterministic and traits.random_starts:
+        if not set(model.initial) <= set(fit.states):
+            return _by_particles(stream, model, fit, p, n)
+        states = {name: pooled(fit.states[name], rows) for name in model.initial}
+        return _by_paths(stream, model, fit, p, states, n)
+    if not _predicts_without_particles(model, fit):
+        return _by_particles(stream, model, fit, p, n)
+    details, rng = noise_free_details(model, fit, p), stream.numpy()
+    if traits.deterministic:
+        return _by_paths(stream, model, fit, p, details.mean, n)
+    return {
+        name: _by_closure(rng, traits.families[name], predicted, fit.data.values[name], n)
+        for name, predicted in details.predictions.items()
+    }

@@ -1,0 +1,95 @@
+"""Counts simulated one step ahead of a particle filter, before it has seen the real ones."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.base.pytrees import take
+from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport
+from jaxpop.filters.passes import pass_streams, run_pass
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params, State
+from jaxpop.model.series import Series
+from jaxpop.random.distributions import draw
+from jaxpop.random.moments import moments_or_nan
+from jaxpop.random.streams import Stream
+
+
+class Simulated(NamedTuple):
+    """Draws of an observed variable, and the mean of the law behind each, or else the draw."""
+
+    counts: jax.Array
+    means: jax.Array
+
+
+def simulate_counts(
+    model: Model, stream: Stream, x: State, p: Params, t: jax.Array
+) -> dict[str, Simulated]:
+    """One count of each variable from one path's state, by the model's own observation laws."""
+    simulated = {}
+    for number, (name, law) in enumerate(model.laws(x, {**p, **model.covariates}, t).items()):
+        count, mean = draw(stream.fold(number), law), moments_or_nan(law)[0]
+        simulated[name] = Simulated(count, jnp.where(jnp.isfinite(mean), mean, count))
+    return simulated
+
+
+class _Ahead(NamedTuple):
+    cloud: Cloud
+    simulated: dict[str, Simulated]
+
+
+@dataclasses.dataclass(frozen=True)
+class _PredictingStepper:
+    """A filter that sends scouts ahead at each time, since its own particles may be guided."""
+
+    particle_filter: ParticleFilter
+    n_scouts: int
+
+    @property
+    def n_particles(self) -> int:
+        return self.particle_filter.n_particles
+
+    def start(self, stream: Stream, p: Params, unit: Series) -> _Ahead:
+        blank = Simulated(*jnp.zeros((2, self.n_scouts)))
+        return _Ahead(
+            self.particle_filter.start(stream, p, unit), dict.fromkeys(unit.counts, blank)
+        )
+
+    def step(
+        self, stream: Stream, before: _Ahead, p: Params, unit: Series, index: jax.Array
+    ) -> tuple[_Ahead, StepReport, jax.Array]:
+        model, n, n_scouts = self.particle_filter.model, self.n_particles, self.n_scouts
+        cloud, ancestors = self.particle_filter.resample(stream, before.cloud)
+        # The filter uses the children of its stream up to n.
+        moving, counting = stream.fold(n + 1), stream.fold(n + 2).split((n_scouts,))
+        chosen = take(cloud, jnp.arange(n_scouts) * n // n_scouts)
+        scouts, _ = ParticleFilter(model, n_scouts).assimilate(
+            moving, chosen, p, unit._replace(counts={}), index
+        )
+        simulated = jax.vmap(lambda own, x: simulate_counts(model, own, x, p, unit.times[index]))(
+            counting, scouts.x
+        )
+        arrived = jax.tree.map(
+            lambda values: jnp.where(scouts.log_weights > -jnp.inf, values, jnp.nan),
+            {name: simulated[name] for name in unit.counts},
+        )
+        cloud, report = self.particle_filter.assimilate(stream, cloud, p, unit, index)
+        return _Ahead(cloud, arrived), report, ancestors
+
+
+def counts_one_step_ahead(
+    particle_filter: ParticleFilter, stream: Stream, p: Params, unit: Series, n: int
+) -> dict[str, Simulated]:
+    """`n` counts, (n, times), each given the unit's earlier ones. NaN once the filter has died."""
+    stepper = _PredictingStepper(particle_filter, n)
+    simulated, scores = run_pass(
+        stepper,
+        pass_streams(stream, unit),
+        p,
+        unit,
+        lambda ahead, report, _: (ahead.simulated, report.log_weight),
+    ).records
+    alive = jnp.isfinite(jnp.cumsum(jnp.append(0, scores[:-1])))
+    return jax.tree.map(lambda table: jnp.where(alive, table.T, jnp.nan), simulated)
