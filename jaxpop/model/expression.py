@@ -12,6 +12,8 @@ from jaxpop.base.errors import JaxpopError, suggestion
 
 MAX_DEPTH = 200
 TIME = "t"
+BEFORE = "before"
+"""In an intervention, `before(N)` is the value that N had when the intervention was set off."""
 NAME = r"[^\W\d]\w*"
 
 
@@ -48,8 +50,9 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "min": (2, jnp.minimum),
     "max": (2, jnp.maximum),
     "where": (3, lambda test, yes, no: jnp.where(test != 0, yes, no)),
+    BEFORE: (1, lambda value: value),
 }
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide, "^": _power,
     "and": _indicator(jnp.logical_and), "or": _indicator(jnp.logical_or),
     **{name: _indicator(test) for name, test in COMPARISONS.items()},
@@ -162,7 +165,7 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
         return values[expression]
     if isinstance(expression, Call):
         arguments = [evaluate(argument, values) for argument in expression.arguments]
-        return _OPERATIONS[expression.function](*arguments)
+        return OPERATIONS[expression.function](*arguments)
     return expression
 
 

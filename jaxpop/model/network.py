@@ -4,29 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpop.base.errors import JaxpopError
-from jaxpop.model.calculus import degree, derivative
-from jaxpop.model.covariate import Covariate, values_at
-from jaxpop.model.expression import (
-    COMPARISONS,
-    TIME,
-    Call,
-    Expression,
-    call,
-    evaluate,
-    names,
-    substitute,
-)
+from jaxpop.model import switches
+from jaxpop.model.covariate import Covariate
+from jaxpop.model.expression import TIME, Expression, names
+from jaxpop.model.interventions import fire, holds
 from jaxpop.model.reactions import Intervention, Reaction, parse_line
 
 MAX_CHARACTERS = 1_000_000
-WITHIN = "t within"
-"""The time as switches see it: a moment inside the current stretch between two switches, so
-that a step ending on a switch still uses the rates before it. No user's name holds a space."""
 
 
 class Network:
@@ -52,91 +40,100 @@ class Network:
         interventions = [line for line in lines if isinstance(line, Intervention)]
         if not reactions:
             raise JaxpopError("The network has no reaction. Add one, as in 'N -> 0 @ mu * N'.")
-        mentioned = [name for r in reactions for name in (*r.reactants, *r.products)]
-        mentioned += [name for each in interventions for name in each.assignments]
-        self.species = tuple(dict.fromkeys(mentioned))
+        reacting = [name for r in reactions for name in (*r.reactants, *r.products)]
+        assigned = [name for each in interventions for name in each.assignments]
+        self.species = tuple(dict.fromkeys(reacting + assigned))
+        #: The species that are numbers of individuals. The rest keep any value, such as a date.
+        self.counted = frozenset(reacting)
 
-        self._switches: dict[Expression, None] = {}
-        self.reactions = tuple(r._replace(rate=self._mark_switches(r.rate)) for r in reactions)
+        self._switches: dict[switches.Switch, None] = {}
+        self.reactions = tuple(r._replace(rate=self._marked(r.rate)) for r in reactions)
         self.interventions = tuple(
-            each._replace(condition=self._mark_switches(each.condition)) for each in interventions
+            each._replace(condition=self._marked(each.condition)) for each in interventions
+        )
+        self._switches_and_landmarks = self._switches | dict.fromkeys(
+            mark for r in self.reactions for mark in switches.landmarks(r.rate, self.species)
         )
         expressions = [reaction.rate for reaction in reactions]
+        taken = {*self.species, TIME}
         for each in interventions:
-            expressions += [each.condition, *each.assignments.values()]
+            expressions += [each.condition, *each.assignments.values(), *each.remembered.values()]
+            taken |= each.remembered.keys()
         used = dict.fromkeys(name for expression in expressions for name in names(expression))
-        self.parameters = tuple(name for name in used if name not in {*self.species, TIME})
+        self.parameters = tuple(name for name in used if name not in taken)
         self.changes = np.array([[r.change(name) for r in reactions] for name in self.species])
 
     def __repr__(self) -> str:
         return f'Network("""\n{self.text}\n""")'
 
-    def _mark_switches(self, expression: Expression) -> Expression:
-        """Record when each comparison that is linear in `t` flips, and have it read WITHIN."""
-        if not isinstance(expression, Call):
-            return expression
-        if expression.function in COMPARISONS:
-            gap = call("-", *expression.arguments)
-            if degree(gap, {TIME}) == 1 and not set(names(gap)) & set(self.species):
-                if expression.function in ("==", "!="):
-                    raise JaxpopError(
-                        "Time is never exactly equal to a value for long enough to matter. "
-                        "Compare t with >= or < instead of == or !=."
-                    )
-                at_zero = substitute(gap, {TIME: 0.0})
-                self._switches[call("/", call("-", 0.0, at_zero), derivative(gap, TIME))] = None
-                return substitute(expression, {TIME: WITHIN})
-        return call(expression.function, *map(self._mark_switches, expression.arguments))
-
-    @property
-    def switch_parameters(self) -> set[str]:
-        return {name for switch in self._switches for name in names(switch)}
+    def _marked(self, expression: Expression) -> Expression:
+        return switches.mark_switches(expression, set(self.species), self._switches)
 
     def covariates(self, p: Mapping[str, Any]) -> dict[str, Covariate]:
         return {name: p[name] for name in self.parameters if isinstance(p.get(name), Covariate)}
 
-    def has_switches(self, p: Mapping[str, Any]) -> bool:
-        return bool(self._switches or self.covariates(p))
+    def _stops(self, landmarks: bool) -> dict[switches.Switch, None]:
+        return self._switches_and_landmarks if landmarks else self._switches
+
+    def has_switches(self, p: Mapping[str, Any], landmarks: bool = False) -> bool:
+        timed = any(TIME in names(each.argument) for each in self._stops(landmarks))
+        return timed or bool(self.covariates(p))
 
     def smooth_names(self, p: Mapping[str, Any]) -> set[str]:
         """The names whose values drift between switches."""
         tables = self.covariates(p)
         return {TIME, *(name for name in tables if tables[name].interpolation == "linear")}
 
-    def stretch(self, p: Mapping[str, Any], since: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The first switch after `since` (infinity if none), and a moment between the two."""
-        end = jnp.full_like(since, jnp.inf)
-        for switch in self._switches:
-            time = evaluate(switch, p)
-            end = jnp.where((time > since) & (time < end), time, end)
-        for table in self.covariates(p).values():
-            end = jnp.minimum(end, table.next_time(since))
-        far = since + 1 + jnp.abs(since)
-        return end, jax.lax.stop_gradient(since + (jnp.minimum(end, far) - since) / 2)
+    def stepping_names(self, p: Mapping[str, Any]) -> set[str]:
+        """The names whose values change only at switches."""
+        tables = self.covariates(p)
+        return {*map(switches.held, (TIME, *tables)), *tables} - self.smooth_names(p)
+
+    def stretch(
+        self, p: Mapping[str, Any], since: jax.Array, landmarks: bool = False
+    ) -> tuple[jax.Array, jax.Array]:
+        """The first switch after `since` (infinity if none), and a moment between the two.
+
+        A solver that chooses its own steps asks to stop at the `landmarks` of smooth rates too.
+        """
+        own = {name: p[name] for name in self.parameters}
+        return switches.next_stretch(self._stops(landmarks), self.covariates(p), own, since)
 
     def scope(self, p: Mapping[str, Any], t: ArrayLike, within: ArrayLike) -> dict[str, Any]:
         """What expressions can read besides the species."""
-        return {**values_at(p, t, within), TIME: t, WITHIN: within}
+        return switches.scope({name: p[name] for name in self.parameters}, t, within)
 
     def conditions(self, x: Mapping[str, Any], scope: Mapping[str, Any]) -> list[jax.Array]:
-        values = {**scope, **x}
-        return [jnp.not_equal(evaluate(each.condition, values), 0) for each in self.interventions]
+        return [holds(each, x, scope) for each in self.interventions]
+
+    def reads_state(self, expression: Expression) -> bool:
+        return bool(set(names(expression)) & set(self.species))
 
     def watches_state(self, intervention: Intervention) -> bool:
-        return bool(set(names(intervention.condition)) & set(self.species))
+        return self.reads_state(intervention.condition)
 
     def intervene(
         self, x: Mapping[str, Any], scope: Mapping[str, Any], before: list[jax.Array], whole: bool
     ) -> dict[str, Any]:
-        """Apply, in order, each intervention whose condition was false `before` and now holds."""
-        x = dict(x)
-        for each, held in zip(self.interventions, before, strict=True):
-            values = {**scope, **x}
-            fires = jnp.not_equal(evaluate(each.condition, values), 0) & ~held
-            for name, expression in each.assignments.items():
-                value = evaluate(expression, values)
-                x[name] = jnp.where(fires, jnp.round(value) if whole else value, x[name])
-        return x
+        """Fire each intervention whose condition was false `before`, and any that it sets off."""
+        return fire(self.interventions, x, scope, before, self.counted if whole else ())
+
+    def unscheduled(self, p: Mapping[str, Any]) -> list[Intervention]:
+        """The interventions that can be set off between switches."""
+        moving = {*self.species, *self.smooth_names(p)}
+        return [each for each in self.interventions if moving & set(names(each.condition))]
+
+    def after_move(
+        self, p: Mapping[str, Any], old: Mapping[str, Any], new: Mapping[str, Any], whole: bool
+    ) -> dict[str, Any]:
+        """The state after an event or a step inside a stretch, once all that it set off has fired.
+
+        `old` and `new` each hold a scope and a state.
+        """
+        lines = self.unscheduled(p)
+        before = [holds(each, {}, old) for each in lines]
+        x = {name: new[name] for name in self.species}
+        return fire(lines, x, new, before, self.counted if whole else ())
 
 
 def _parse_lines(text: str) -> list[Reaction | Intervention]:

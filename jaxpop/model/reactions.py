@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from jaxpop.base.errors import JaxpopError
-from jaxpop.model.expression import NAME, RESERVED, Expression, names, parse
+from jaxpop.model.expression import BEFORE, NAME, RESERVED, Call, Expression, call, names, parse
 
 _EXAMPLE = "Write a reaction as 'birth: N -> 2 N @ lam * N'."
 
@@ -23,6 +23,26 @@ class Intervention(NamedTuple):
     name: str
     condition: Expression
     assignments: dict[str, Expression]
+    #: What stood inside each `before(...)`, by the name that the assignments read in its place.
+    remembered: dict[str, Expression]
+
+
+def _remembering(expression: Expression, remembered: dict[str, Expression]) -> Expression:
+    """The expression with a name for each `before(...)`, whose contents go into `remembered`."""
+    if not isinstance(expression, Call):
+        return expression
+    if expression.function == BEFORE:
+        name = f"{BEFORE} {len(remembered)}"
+        remembered[name] = expression.arguments[0]
+        return name
+    return call(expression.function, *(_remembering(a, remembered) for a in expression.arguments))
+
+
+def _of_the_present(text: str) -> Expression:
+    expression = parse(text)
+    if _remembering(expression, {}) != expression:
+        raise JaxpopError(f"{BEFORE}(...) has a meaning only after an intervention's 'then'.")
+    return expression
 
 
 def _species(name: str) -> str:
@@ -55,7 +75,7 @@ def _reaction(name: str, text: str) -> Reaction:
     if not at or not rate_text.strip():
         raise JaxpopError(f"the rate is missing: put it after '@'. {_EXAMPLE}")
     reactants, products = map(_side, scheme.split("->"))
-    rate = parse(rate_text)
+    rate = _of_the_present(rate_text)
     ignored = [species for species in reactants if species not in names(rate)]
     if ignored:
         shown = rate_text.strip()
@@ -81,8 +101,12 @@ def _intervention(name: str, text: str) -> Intervention:
     actions = re.split(rf"(?:^|,)\s*({NAME})\s*=(?!=)", parts[-1])
     if len(parts) != 2 or len(actions) < 3 or actions[0].strip():
         raise JaxpopError("write an intervention as 'spray: when N > 250 then N = 0.1 * N'.")
-    assignments = zip(map(_species, actions[1::2]), map(parse, actions[2::2]), strict=True)
-    return Intervention(name, parse(parts[0]), dict(assignments))
+    remembered: dict[str, Expression] = {}
+    assignments = {
+        _species(species): _remembering(parse(value), remembered)
+        for species, value in zip(actions[1::2], actions[2::2], strict=True)
+    }
+    return Intervention(name, _of_the_present(parts[0]), assignments, remembered)
 
 
 def parse_line(line: str, default_name: str) -> Reaction | Intervention:

@@ -15,8 +15,10 @@ from jaxpop.base.devices import as_one_kernel, compute_once
 from jaxpop.base.errors import require_whole
 from jaxpop.base.status import Status, flag
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, zeroed
+from jaxpop.model.switches import snapped
 from jaxpop.processes.kinetics import DenseKinetics
 from jaxpop.processes.network_process import (
+    MOST_SWITCHES,
     NetworkProcess,
     add_time,
     rates_are_usable,
@@ -33,7 +35,7 @@ class _Paths(NamedTuple):
     clock: jax.Array  # with `residue`, the time at which the round began
     residue: jax.Array
     elapsed: jax.Array  # from then until the last event
-    since: jax.Array  # the last switch
+    stretch: tuple[jax.Array, jax.Array] | None  # the next switch, and a moment before it
     round: jax.Array
     position: jax.Array  # events of this round already fired
     events: jax.Array
@@ -99,7 +101,8 @@ class Gillespie(NetworkProcess):
         counters = (jnp.zeros(n, jnp.int32),) * 4
         packed = kinetics.pack(x)
         status = self.check_counts(counters[0], packed)
-        paths = _Paths(packed, start, zero, zero, start, *counters, status)
+        stretch = self.network.stretch(p, start) if self.network.has_switches(p) else None
+        paths = _Paths(packed, start, zero, zero, stretch, *counters, status)
         outputs = jax.tree.map(lambda now: jnp.zeros((*now.shape, n_times + 1), now.dtype), packed)
         paths, outputs = repeat_while_any(
             lambda carry: running(carry[0]), advance, (paths, outputs)
@@ -114,16 +117,21 @@ class Gillespie(NetworkProcess):
     ) -> tuple[_Paths, jax.Array]:
         """Fire one round, and say which paths have arrived at their goal."""
         network, kinetics = self.network, self.kinetics
-        switch, within = network.stretch(p, paths.since)
+        stretch, within, stop = paths.stretch, paths.clock, goal
+        if stretch:
+            switch, within = snapped(stretch[0], goal), stretch[1]
+            stop = jnp.minimum(switch, goal)
         scope = network.scope(p, paths.clock, within)
-        left = (jnp.minimum(switch, goal) - paths.clock) - paths.residue
-        x, elapsed, position = self._events(stream, paths, scope, jnp.where(running, left, -1))
+        left = jnp.where(running, (stop - paths.clock) - paths.residue, -1)
+        x, elapsed, position = self._events(stream, paths, p, within, left)
 
         events = paths.events + (position - paths.position)
         budget = min(self.max_events or DEFAULT_MAX_EVENTS, 2**31 - 2 * ROUND)
         status = self.check_counts(paths.status, x)
         status = flag(status, ~rates_are_usable(kinetics.rates(x, scope)), Status.BAD_RATE)
-        status = flag(status, events > budget, Status.EVENT_BUDGET)
+        # Each switch ends a round, so a rate that flickers without end runs out of rounds.
+        spent = (events > budget) | (paths.round > max(budget, MOST_SWITCHES))
+        status = flag(status, spent, Status.EVENT_BUDGET)
         status = jnp.where(running, status, paths.status)
 
         renewed = position == ROUND
@@ -131,23 +139,36 @@ class Gillespie(NetworkProcess):
         clock, residue = add_time(paths.clock, paths.residue, elapsed)
         clock = jnp.where(renewed, clock, paths.clock)
         residue = jnp.where(renewed, residue, paths.residue)
-        since = paths.since
-        if network.has_switches(p):
+        if stretch:
             # The wait that ran past the switch is dropped. Waits have no memory, so this is exact.
             switched = paused & (switch <= goal)
-            clock, since = jnp.where(switched, switch, clock), jnp.where(switched, switch, since)
-            residue = jnp.where(switched, 0, residue)
+            clock, residue = jnp.where(switched, switch, clock), jnp.where(switched, 0, residue)
             renewed, paused = renewed | switched, paused & ~switched
-            if network.interventions:
-                state = kinetics.unpack(x)
-                x = kinetics.pack(self.settle(state, p, since, network.conditions(state, scope)))
+            x, stretch = jax.lax.cond(
+                jnp.any(switched),
+                lambda: self._switch(x, p, paths.stretch, clock, switched),
+                lambda: (x, paths.stretch),
+            )
         elapsed, position = jnp.where(renewed, 0, elapsed), jnp.where(renewed, 0, position)
         progress = paths.round + renewed, position, events, paths.reached, status
-        return _Paths(x, clock, residue, elapsed, since, *progress), paused
+        return _Paths(x, clock, residue, elapsed, stretch, *progress), paused
 
-    def _events(self, stream: Stream, paths: _Paths, scope: Params, left: jax.Array) -> tuple:
+    def _switch(self, x: Any, p: Params, old: Any, t: jax.Array, switched: jax.Array) -> tuple:
+        """The state and the stretch, once the paths that have reached a switch are past it."""
+        network, kinetics = self.network, self.kinetics
+        new = jax.tree.map(lambda *both: jnp.where(switched, *both), network.stretch(p, t), old)
+        if network.interventions:
+            state = kinetics.unpack(x)
+            before = network.conditions(state, network.scope(p, t, old[1]))
+            x = kinetics.pack(network.intervene(state, network.scope(p, t, new[1]), before, True))
+        return x, new
+
+    def _events(
+        self, stream: Stream, paths: _Paths, p: Params, within: jax.Array, left: jax.Array
+    ) -> tuple:
         """Fire the round's remaining events for as long as they fall within the time `left`."""
         network, kinetics = self.network, self.kinetics
+        scope = network.scope(p, paths.clock, within)
         lanes = Stream(stream.key0[None], stream.key1[None])
         uniforms = lanes.uniforms(paths.round[None], jnp.arange(ROUND)[:, None])
         waits, picks = -jnp.log(uniforms[0]), uniforms[1]
@@ -161,11 +182,10 @@ class Gillespie(NetworkProcess):
             choice = compute_once(jnp.where(fires, choice, len(rates)).astype(total.dtype))
             fires = choice < len(rates)
             moved = kinetics.fire(x, choice)
-            if any(map(network.watches_state, network.interventions)):
-                before = network.conditions(kinetics.unpack(x), scope)
-                moved = kinetics.pack(
-                    network.intervene(kinetics.unpack(moved), scope, before, True)
-                )
+            if network.unscheduled(p):
+                now = network.scope(p, paths.clock + (paths.residue + arrival), within)
+                old, new = now | kinetics.unpack(x), now | kinetics.unpack(moved)
+                moved = kinetics.pack(network.after_move(p, old, new, True))
             return moved, jnp.where(fires, arrival, elapsed), position + fires
 
         def loop() -> tuple:

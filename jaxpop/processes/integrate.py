@@ -7,12 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import JaxpopError, require_positive, require_whole
+from jaxpop.base.errors import require_positive, require_whole
 from jaxpop.base.status import Status, flag
-from jaxpop.model.expression import Call, Expression, evaluate
 from jaxpop.model.process import Params
+from jaxpop.model.switches import snapped
 from jaxpop.processes.equations import Field, MomentEquations
-from jaxpop.processes.network_process import NetworkProcess, repeat_while_any
+from jaxpop.processes.network_process import MOST_SWITCHES, NetworkProcess, repeat_while_any
+from jaxpop.processes.thresholds import Watch, watched_thresholds
+
+_MOST_WARY_STOPS = 200
+"""In one stretch. A path can slide along a threshold in a rate, crossing it without end."""
+
+Cross = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
+"""`cross(y, since, stop, within, wary)` gives the new `y`, and `stop` or an earlier threshold."""
 
 
 def _across_switches(
@@ -21,26 +28,32 @@ def _across_switches(
     p: Params,
     start: jax.Array,
     end: jax.Array,
-    cross: Callable[[jax.Array, jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    cross: Cross,
+    may_stop_early: bool = False,
 ) -> jax.Array:
-    """Call `cross(y, since, stop, within) -> (y, time reached)` until the end is reached."""
+    """Call `cross` until the end is reached. The result is NaN if that takes too many stops."""
     network = equations.network
 
     def stretch(carry: tuple) -> tuple:
-        y, since = carry
-        switch, within = network.stretch(p, since)
-        moved, stop = cross(y, since, jnp.minimum(switch, end), within)
+        y, since, stops, early_stops = carry
+        switch, within = network.stretch(p, since, landmarks=True)
+        goal = jnp.minimum(snapped(switch, end), end)
+        moved, stop = cross(y, since, goal, within, early_stops < _MOST_WARY_STOPS)
         if network.interventions:
             # A threshold is judged from the stretch's start, since a solve stops on crossing one.
             state = dict(zip(network.species, y, strict=False))
             before = network.conditions(state, network.scope(p, since, within))
             scope = network.scope(p, stop, network.stretch(p, stop)[1])
             moved = equations.intervene(moved, scope, before)
-        return moved, stop
+        return moved, stop, stops + 1, jnp.where(jnp.any(stop < goal), early_stops + 1, 0)
 
-    if not (network.has_switches(p) or network.interventions):
-        return stretch((y, start))[0]
-    return repeat_while_any(lambda carry: carry[1] < end, stretch, (y, start))[0]
+    opening = y, start, jnp.int32(0), jnp.int32(0)
+    if not (network.has_switches(p, landmarks=True) or network.interventions or may_stop_early):
+        return stretch(opening)[0]
+    y, reached, *_ = repeat_while_any(
+        lambda carry: (carry[1] < end) & (carry[2] < MOST_SWITCHES), stretch, opening
+    )
+    return jnp.where(jnp.broadcast_to(reached < end, y.shape), jnp.nan, y)
 
 
 def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -> jax.Array:
@@ -66,22 +79,10 @@ def integrate_in_steps(
     smooth in the parameters. Their drivers choose `steps` by doubling it.
     """
 
-    def cross(y: jax.Array, since: jax.Array, stop: jax.Array, within: jax.Array) -> tuple:
+    def cross(y: jax.Array, since: Any, stop: Any, within: Any, _: Any) -> tuple:
         return _runge_kutta(equations.field(p, within), y, since, stop, steps), stop
 
     return _across_switches(equations, y, p, start, end, cross)
-
-
-def margin(condition: Expression, values: Params) -> Any:
-    """A continuous number that is positive where the condition holds."""
-    if isinstance(condition, Call) and condition.function in ("and", "or"):
-        combine = jnp.minimum if condition.function == "and" else jnp.maximum
-        return combine(*(margin(part, values) for part in condition.arguments))
-    if not isinstance(condition, Call) or condition.function not in ("<", "<=", ">", ">="):
-        raise JaxpopError("Under ODE, write each condition with <, <=, >, >=, 'and' and 'or'.")
-    left, right = (evaluate(side, values) for side in condition.arguments)
-    gap = (left - right) / (jnp.abs(left) + jnp.abs(right) + 1e-30)
-    return gap if ">" in condition.function else -gap
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -110,47 +111,39 @@ class SolvedProcess(NetworkProcess):
 
         rtol = self.rtol or (1e-5 if y.dtype == jnp.float32 else 1e-8)
 
-        def cross(y: jax.Array, since: jax.Array, stop: jax.Array, within: jax.Array) -> tuple:
-            field = equations.field(p, within)
+        network = self.network
+        watching = bool(watched_thresholds(network))
+
+        def cross(y: jax.Array, since: Any, stop: Any, within: Any, wary: Any) -> tuple:
             # Time is counted from the stretch's start, so that a late start loses no digits.
-            solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, _: field(since + t, y)),
+            def scope(t: jax.Array) -> Params:
+                return network.scope(p, since + t, within)
+
+            def field(t: jax.Array, y: jax.Array) -> jax.Array:
+                return equations.derivatives(y, scope(t))
+
+            watch = Watch(network, scope, field, y, stop - since, rtol, wary) if watching else None
+            solution: Any = diffrax.diffeqsolve(
+                diffrax.ODETerm(lambda t, y, _: field(t, y)),
                 self.solver or diffrax.Tsit5(),
                 jnp.zeros_like(since),
                 stop - since,
                 None,
                 y,
                 stepsize_controller=diffrax.PIDController(rtol=rtol, atol=self.atol),
-                event=self._thresholds(y, self.network.scope(p, since, within), rtol),
+                event=watch.event() if watch else None,
                 adjoint=diffrax.ForwardMode(),
                 max_steps=self.max_steps,
                 throw=False,
             )
-            crossed = solution.result == diffrax.RESULTS.event_occurred
-            solved = crossed | (solution.result == diffrax.RESULTS.successful)
-            reached = jnp.where(crossed, since + solution.ts[0], stop)  # type: ignore[index]
-            solved &= (reached > since) | ~crossed  # or an endless run of thresholds would hang
-            return jnp.where(solved, solution.ys[0], jnp.nan), jnp.where(solved, reached, end)  # type: ignore[index]
+            stopped = solution.result == diffrax.RESULTS.event_occurred
+            solved = stopped | (solution.result == diffrax.RESULTS.successful)
+            y, reached = solution.ys[0], stop
+            if watch:
+                elapsed, at_threshold = watch.following(solution.ts[0], y)
+                y = jnp.where(stopped, at_threshold, y)
+                reached = jnp.where(stopped, since + elapsed, stop)
+            return jnp.where(solved, y, jnp.nan), jnp.where(solved, reached, end)
 
-        y = _across_switches(equations, y, p, start, end, cross)
+        y = _across_switches(equations, y, p, start, end, cross, may_stop_early=watching)
         return y, flag(jnp.int32(0), ~jnp.isfinite(y).all(), Status.SOLVER_FAILED)
-
-    def _thresholds(self, y: jax.Array, scope: Params, rtol: float) -> Any:
-        """An event that stops the solve just after any threshold is crossed, either way."""
-        import diffrax
-        import optimistix
-
-        network = self.network
-        watched = [each.condition for each in network.interventions if network.watches_state(each)]
-        if not watched:
-            return None
-
-        def margins(y: jax.Array) -> jax.Array:
-            values = {**scope, **dict(zip(network.species, y, strict=False))}
-            return jnp.stack([margin(condition, values) for condition in watched])
-
-        side = jnp.where(margins(y) > 0, 1, -1)
-        return diffrax.Event(
-            lambda t, y, args, **_: jnp.min(side * margins(y)) + rtol,
-            optimistix.Newton(rtol / 10, rtol / 10),
-        )

@@ -16,8 +16,11 @@ import scipy.sparse
 from scipy.sparse.linalg import expm_multiply
 
 from jaxpop.base.errors import JaxpopError, listing, require_whole, warn
+from jaxpop.model.expression import names
 from jaxpop.model.model import Model
+from jaxpop.model.network import Network
 from jaxpop.model.process import Params
+from jaxpop.model.switches import snapped
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of, single_values
 from jaxpop.processes.simulate import output_times
@@ -66,12 +69,17 @@ class _Space:
         return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
 
     def stacked(self, x: Mapping[str, Any]) -> np.ndarray:
+        for name in self.species:
+            if (np.asarray(x[name]) % 1 > 0).any():
+                raise JaxpopError(
+                    f"An intervention gives {name!r} a value that is not a whole number, which "
+                    "the master equation has no state for. Round it with floor(...), or simulate."
+                )
         return np.stack([np.broadcast_to(x[name], self.size) for name in self.species])
 
-    def generator(self, scope: Params) -> scipy.sparse.csr_array:
+    def generator(self, p: Params, scope: dict[str, Any]) -> scipy.sparse.csr_array:
         network, kinetics = self.process.network, self.process.kinetics
         rates = np.asarray(kinetics.rates(kinetics.pack(self.x), scope))
-        before = network.conditions(self.x, scope)
         # A state with a negative rate may be out of reach, so it loses its mass instead of failing.
         usable = (rates >= 0).all(axis=0) & np.isfinite(rates).all(axis=0)
         matrix = scipy.sparse.diags_array(-np.abs(np.nan_to_num(rates, posinf=0)).sum(axis=0))
@@ -79,7 +87,7 @@ class _Space:
             moved = {
                 name: self.x[name] + step for name, step in zip(self.species, change, strict=True)
             }
-            targets = self.stacked(network.intervene(moved, scope, before, True))
+            targets = self.stacked(network.after_move(p, scope | self.x, scope | moved, True))
             matrix = matrix + self.transfer(targets, np.where(usable, rate, 0))
         return matrix.tocsr()
 
@@ -98,6 +106,16 @@ class _Space:
         return self.transfer(self.stacked(begun)) @ np.asarray(jax.vmap(mass)(self.x))
 
 
+def _refuse_clock_readers(network: Network, p: Params) -> None:
+    for each in filter(network.watches_state, network.interventions):
+        values = *each.assignments.values(), *each.remembered.values()
+        if any(network.smooth_names(p) & set(names(value)) for value in values):
+            raise JaxpopError(
+                f"What {each.name!r} sets depends on when its threshold is crossed, which the "
+                "master equation does not keep. Simulate it with jp.Gillespie."
+            )
+
+
 def master_equation(
     model: Model, params: Params, times: Any, limits: Mapping[str, int]
 ) -> Probabilities:
@@ -112,14 +130,16 @@ def master_equation(
         p = {**single_values(model, params), **model.covariates}
         process = Gillespie(network)
         process.refuse_drift(p)
+        _refuse_clock_readers(network, p)
         space = _Space(process, limits)
         mass, rows = space.start(model, p, jnp.asarray(now)), []
         kept = np.array([name not in model.reset for name in space.species])[:, None]
         for goal in grid:
             while now < goal:
                 switch, within = network.stretch(p, jnp.asarray(now))
-                stop, scope = min(float(switch), goal), network.scope(p, now, within)
-                mass = expm_multiply(space.generator(scope) * (stop - now), mass)
+                stop = min(float(snapped(switch, goal)), goal)
+                scope = network.scope(p, now, within)
+                mass = expm_multiply(space.generator(p, scope) * (stop - now), mass)
                 settled = process.settle(
                     space.x, p, jnp.asarray(stop), network.conditions(space.x, scope)
                 )

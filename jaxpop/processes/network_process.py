@@ -15,6 +15,9 @@ from jaxpop.model.network import Network
 from jaxpop.model.process import Params, Process, State
 from jaxpop.processes.kinetics import Kinetics, kinetics_of
 
+MOST_SWITCHES = 100_000
+"""Between two outputs. More is taken for a rate that flickers without end."""
+
 
 @dataclasses.dataclass(frozen=True)
 class NetworkProcess(Process):
@@ -58,8 +61,6 @@ class NetworkProcess(Process):
             raise JaxpopError(f"initial has no value for {listing(missing)}. Add one, even if 0.")
         for name in network.parameters:
             p[name]
-        if moving := network.switch_parameters & set(network.covariates(p)):
-            raise JaxpopError(f"A switch time cannot depend on the covariate {listing(moving)}.")
         for reaction in network.reactions:
             if read := set(reset) & set(names(reaction.rate)):
                 raise JaxpopError(
@@ -74,11 +75,15 @@ class NetworkProcess(Process):
             x = {**x, **{name: jnp.round(x[name]) for name in self.consumed}}
         if not network.interventions:
             return x
+        # Adding zero hides a literal start. XLA would fold it through one line after another, and
+        # fails outright if that takes ten rounds.
+        x = {name: value + 0 * t for name, value in x.items()}
         # A date that has already passed does not fire. A threshold that is already crossed does.
         earlier = t - 4 * jnp.finfo(t.dtype).eps * (1 + jnp.abs(t))
         held = network.conditions(x, network.scope(p, earlier, earlier))
+        timed = network.smooth_names(p) | network.stepping_names(p)
         before = [
-            was & (not network.watches_state(each))
+            was & bool(timed & set(names(each.condition)) and not network.watches_state(each))
             for each, was in zip(network.interventions, held, strict=True)
         ]
         return network.intervene(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
+from jaxpop.processes.thresholds import require_crossable
 from jaxpop.random.streams import Stream
 
 
@@ -22,6 +23,7 @@ class ODE(SolvedProcess):
     def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
         super().rehearse(x, p, reset)
         self.refuse_drift(p, rates=False)
+        require_crossable(self.network)
 
     def is_deterministic(self, x: State, p: Params) -> bool:
         return True

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxpop.base.status import Status, flag
 from jaxpop.model.expression import evaluate, factors, names
-from jaxpop.model.network import WITHIN
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, step_through
+from jaxpop.model.switches import snapped
 from jaxpop.processes.network_process import NetworkProcess, repeat_while_any
 from jaxpop.random.streams import Stream
 
@@ -46,13 +46,13 @@ class SteppedProcess(NetworkProcess):
             def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
                 paths, since = carry
                 switch, within = network.stretch(p, since)
-                stop = jnp.minimum(switch, end)
+                stop = jnp.minimum(snapped(switch, end), end)
                 paths = self._cross(own, paths, p, stop, stop - since, within)
                 if network.interventions:
                     state = kinetics.unpack(paths.x)
                     before = network.conditions(state, network.scope(p, stop, within))
                     paths = paths._replace(x=kinetics.pack(self.settle(state, p, stop, before)))
-                return paths, stop
+                return paths, jnp.where(paths.status == 0, stop, end)
 
             packed, zeros = kinetics.pack(x), jnp.zeros(len(stream.key0), jnp.int32)
             carry = _Paths(packed, zeros, self.check_counts(zeros, packed)), start + zeros
@@ -87,11 +87,10 @@ class SteppedProcess(NetworkProcess):
             moved, usable = self.leap(
                 lanes, slots, x, network.scope(p, stop - left + h / 2, within), h
             )
-            if network.interventions:
-                before = network.conditions(kinetics.unpack(x), now)
-                later = network.scope(p, stop - after, within)
+            if network.unscheduled(p):
+                new = network.scope(p, stop - after, within) | kinetics.unpack(moved)
                 moved = kinetics.pack(
-                    network.intervene(kinetics.unpack(moved), later, before, self.whole)
+                    network.after_move(p, now | kinetics.unpack(x), new, self.whole)
                 )
             running = left > 0
             trouble = self.check_counts(flag(status, ~usable, Status.BAD_RATE), moved)
@@ -110,8 +109,8 @@ class SteppedProcess(NetworkProcess):
         """Whether every rate that could change is switched off, so that one step is exact."""
         network = self.network
         moving = {*network.species, *network.smooth_names(p)}
-        gates = {WITHIN, *network.covariates(p)}
-        constant: Any = not any(moving & set(names(i.condition)) for i in network.interventions)
+        gates = network.stepping_names(p)
+        constant: Any = not network.unscheduled(p)
         for reaction in network.reactions:
             if moving & set(names(reaction.rate)):
                 off: Any = False
