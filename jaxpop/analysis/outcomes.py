@@ -17,9 +17,10 @@ from jaxpop.data.names import find_name, fold
 from jaxpop.model.design import labels_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
-from jaxpop.model.series import check_times, series_of
+from jaxpop.model.series import Series, check_times, series_of
 from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.processes.simulate import report_status, run_paths
+from jaxpop.processes.windows import counted_length
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit, short_number
 from jaxpop.results.maximum import Maximum
@@ -118,6 +119,15 @@ def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.
     return paths.states, paths.status
 
 
+def _with_counted_period(model: Model, series: Series, state: str) -> Model:
+    """The model, with a reset `state` covering what its counts do, however often it is read."""
+    rules = model.reset_rules
+    if state not in rules or rules[state].period:
+        return model
+    period = counted_length(model, series, state)
+    return model.replace(reset=dict.fromkeys(rules) | {state: period})
+
+
 def _n_readings(model: Model, fit: Fit, span: float) -> int:
     """Enough to catch a peak: one at each step of a map, or several between two counts."""
     if isinstance(model.process, DiscreteProcess):
@@ -183,6 +193,7 @@ def outcomes(
     require_choice("state", state, model.initial)
     require_whole(n_plots=n_plots)
     data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
+    model = _with_counted_period(model, series, state)
     end = data.times.max() if until is None else until
     if not series.start.max() < end < np.inf:
         raise JaxpopError(f"until must be a time after the start, at {series.start.max():g}.")
@@ -231,7 +242,7 @@ def outcomes(
             )
         flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
         sizes, status = _read_plots(model, stream, flat, first, clocks, state)
-        report_status(status, f"paths for {label_of(treatment)}")
+        report_status(model, status, f"paths for {label_of(treatment)}")
         peak = sizes.max(axis=-1)
         found = {
             "peak_size": peak,
@@ -263,6 +274,7 @@ def extra_over_baseline(
     """
     require_choice("state", state, model.initial)
     require_positive(time=time)
+    model = _with_counted_period(model, series_of(model, fit.data), state)
     started = model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
     check_times(started, 0.0, np.array([time], float))
     designs = population_designs(started, fit)
@@ -289,6 +301,6 @@ def extra_over_baseline(
         ]
         p[name] = np.concatenate(values).ravel().astype(float_type())
     states, status = _from_counts(started, Stream.from_key(key), p, {}, jnp.array([0.0, time]))
-    report_status(status)
+    report_status(started, status)
     totals = _one_number(states, state)[:, -1].reshape(len(cells), n)
     return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])

@@ -14,10 +14,12 @@ from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.particles import event_budget
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Schedule
+from jaxpop.model.resets import warn_of_other_windows
 from jaxpop.model.series import Series, check_times, series_of
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.space import Space
 from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.processes.windows import counted_length, window_openings
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
 
@@ -62,9 +64,9 @@ def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Paths:
 
     def one(item: tuple) -> Paths:
         stream, p, unit = item
-        return run_paths(
-            model, stream.split((n,)), p, Schedule(unit.start, unit.start, unit.times), unit.first
-        )
+        schedule = Schedule(unit.start, unit.start, unit.times)
+        openings = window_openings(model, unit.times, unit.zero_at)
+        return run_paths(model, stream.split((n,)), p, schedule, unit.first, None, openings)
 
     return jax.lax.map(
         one, (stream.split((n_units,)), {name: table.T for name, table in p.items()}, series)
@@ -96,8 +98,14 @@ def simulate_units(
     require_memory("These predictions", n_values, "Ask for fewer paths or times.")
     clock = np.maximum(grid.astype(float_type()), np.asarray(series.start)[:, None])
     budgeted = with_budget(model, 4 * event_budget(data) * data.times.shape[1])
-    paths = jax.device_get(_each_unit(budgeted, stream, p, series._replace(times=clock, counts={})))
-    report_status(paths.status, "predictive paths")
+    layout = series._replace(times=clock, counts={})
+    if times is not None:
+        layout = layout._replace(zero_at={})
+        lengths = np.diff(clock, prepend=np.asarray(series.start)[:, None])
+        for state in (state for state, rule in model.reset_rules.items() if not rule.period):
+            warn_of_other_windows(state, counted_length(model, series, state), lengths)
+    paths = jax.device_get(_each_unit(budgeted, stream, p, layout))
+    report_status(model, paths.status, "predictive paths")
     begun = clock == grid.astype(float_type())
 
     def by_path(table: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ difference, for certain", which is the model's assumption and not a finding. Suc
 refused here.
 """
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,7 +20,6 @@ from jaxpop.results.fit import Fit
 Treatment = Mapping[str, Any]
 
 
-@functools.lru_cache(maxsize=16)
 def _population_parameters(model: Model) -> tuple[str, ...]:
     """Those that move or start the population, as against those that only blur its counts."""
     return model.replace(observe=lambda x, p: dict.fromkeys(model.observed, 0.0)).parameters

@@ -40,7 +40,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     if close:
         return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"The choices are {listing(by_folded.values())}."
+    return f"The choices are {listing(by_folded.values(), 16)}."
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

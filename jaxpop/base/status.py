@@ -39,8 +39,8 @@ _ADVICE = {
         "negative number, 0/0, or interventions that set each other off without end"
     ),
     Status.SOLVER_FAILED: (
-        "could not be integrated: the equations blew up or are stiff. Check the parameters, "
-        "raise max_steps, or pass an implicit solver such as diffrax.Kvaerno5()"
+        "could not be integrated: the equations blew up or are stiff. Check the parameters. Stiff "
+        "equations need float64 and an implicit solver, such as diffrax.Kvaerno5()"
     ),
     Status.NEGATIVE_COUNT: "were given a negative count by the initial state or an intervention",
 }

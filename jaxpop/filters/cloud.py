@@ -14,7 +14,9 @@ from jaxpop.base.status import Status
 from jaxpop.filters.guided import Proposal, can_guide, guided_move
 from jaxpop.filters.resampling import SCHEMES, resample
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, Schedule, State, each_path, zeroed
+from jaxpop.model.process import Params, Schedule, State, each_path, zeroed_where
+from jaxpop.model.rehearsal import proposal_digest
+from jaxpop.model.resets import open_windows
 from jaxpop.model.series import Series
 from jaxpop.processes.ensemble import run_ensemble
 from jaxpop.processes.maps import Map, check_finite
@@ -42,7 +44,7 @@ class StepReport(NamedTuple):
         return jnp.where(self.fault > 0, jnp.nan, self.log_weight)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter:
     """A model with the choices that make a particle filter of it. Its methods are kernels."""
@@ -55,6 +57,15 @@ class ParticleFilter:
     #: Carry the derivative of each resampled weight (Ścibior and Wood 2021).
     differentiable: bool = False
 
+    def tree_flatten(self) -> tuple[tuple[Model], tuple]:
+        return (self.model,), tuple((k, v) for k, v in vars(self).items() if k != "model")
+
+    @classmethod
+    def tree_unflatten(cls, choices: tuple, children: tuple[Model]) -> "ParticleFilter":
+        rebuilt = object.__new__(cls)  # the choices were checked when they were made
+        vars(rebuilt).update(choices, model=children[0])
+        return rebuilt
+
     def __post_init__(self) -> None:
         require_whole(n_particles=self.n_particles)
         require_choice("resampling", self.resampling, SCHEMES)
@@ -65,6 +76,8 @@ class ParticleFilter:
         if callable(self.proposal):
             if not isinstance(self.model.process, Map):
                 raise JaxpopError("A proposal needs the transition density that only jp.Map gives.")
+            # Compiled code is reused only while the proposal still computes the same.
+            vars(self)["proposal_digest"] = proposal_digest(self.model, self.proposal)
             return
         require_choice("proposal", self.proposal, ("bootstrap", "guided", "auto"))
         if self.proposal != "bootstrap":
@@ -96,7 +109,7 @@ class ParticleFilter:
         fresh = jnp.zeros(n)
         if self.differentiable:
             fresh = log_weights[ancestors] - jax.lax.stop_gradient(log_weights[ancestors])
-            fresh -= jnp.mean(fresh)
+            fresh -= log_mean_exp(fresh)
         if self.threshold is not None:
             due = n / jnp.mean(weights**2) < self.threshold * n
             ancestors = jnp.where(due, ancestors, jnp.arange(n, dtype=jnp.int32))
@@ -110,9 +123,9 @@ class ParticleFilter:
         model, n = self.model, self.n_particles
         p, t = {**p, **model.covariates}, unit.times[index]
         since = jnp.where(index > 0, unit.times[index - 1], unit.start)
-        schedule = Schedule(unit.start, since, t[None])
         counts = {name: table[index] for name, table in unit.counts.items()}
-        x = zeroed(cloud.x, tuple(model.reset), (index > 0) & (t > since))
+        x, earlier_status, since = self._open_windows(stream, cloud.x, p, unit, index, since)
+        schedule = Schedule(unit.start, since, t[None])
         if self.proposal == "bootstrap":
             block = run_ensemble(model.process, stream.split((n,)), x, p, schedule)
             x = {name: states[:, 0] for name, states in block.states.items()}
@@ -121,9 +134,33 @@ class ParticleFilter:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
             status = check_finite(x)
+        status = jnp.where(earlier_status != 0, earlier_status, status)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
         weights, step = _weigh(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
+
+    def _open_windows(
+        self, stream: Stream, x: State, p: Params, unit: Series, index: jax.Array, since: jax.Array
+    ) -> tuple[State, jax.Array, jax.Array]:
+        """The particles at the last zeroing on the way to a count, their status, and its time."""
+        n = self.n_particles
+
+        def advance(carry: tuple, leg: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
+            lanes = stream.fold(n + 1 + leg).split((n,))  # lower children move and resample
+            schedule = Schedule(unit.start, start, end[None])
+            block = run_ensemble(self.model.process, lanes, carry[0], p, schedule)
+            moved = {name: states[:, 0] for name, states in block.states.items()}
+            return moved, jnp.where(carry[1] != 0, carry[1], block.status)
+
+        (x, status), since = open_windows(
+            self.model.reset_rules,
+            {name: table[index] for name, table in unit.zero_at.items()},
+            since,
+            (x, jnp.zeros(n, jnp.int32)),
+            advance,
+            lambda carry, due: (zeroed_where(carry[0], due), carry[1]),
+        )
+        return x, status, since
 
     def step(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array

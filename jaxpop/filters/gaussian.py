@@ -14,9 +14,9 @@ from jaxpop.filters.gaussian_update import Prediction, update
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State, each_path
 from jaxpop.model.series import Series
-from jaxpop.processes.integrate import integrate_in_steps
+from jaxpop.processes.integrate import integrate_span
 from jaxpop.processes.moment_closure import realise
-from jaxpop.processes.moments import after_reset, initial_moments, solved_process
+from jaxpop.processes.moments import initial_moments, solved_process
 
 
 class GaussianPass(NamedTuple):
@@ -54,8 +54,9 @@ def gaussian_pass(
     hidden = [species.index(name) for name in hidden_species(model)]
 
     def interval(moments: tuple, inputs: tuple) -> tuple:
-        (since, t), counts, shocks = inputs
-        y = integrate_in_steps(equations, equations.pack(*moments), p, since, t, steps)
+        span, counts, shocks = inputs
+        t = span.end
+        y = integrate_span(model, equations, equations.pack(*moments), p, span, steps)
         mean, cov = equations.unpack(y)
         mean, cov, total, predictions = mean.T, cov.T, jnp.zeros_like(t), {}
         for name, count in counts.items():
@@ -66,7 +67,7 @@ def gaussian_pass(
         for row, shock in zip(hidden, () if shocks is None else shocks, strict=False):
             mean, cov = realise(mean, cov, row, shock)
         variance = jnp.stack([cov[row, row] for row in range(len(species))])
-        return after_reset(model, mean, cov), (total, predictions, mean, variance)
+        return (mean, cov), (total, predictions, mean, variance)
 
     if start is None:
         mean, cov = each_path(

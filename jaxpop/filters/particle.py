@@ -17,6 +17,7 @@ from jaxpop.filters.troubles import filter_troubles
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series, series_of
+from jaxpop.processes.rounding import series_rounding_trouble
 from jaxpop.random.streams import Stream, as_key
 
 FILTER_EVENTS = 1_000_000
@@ -142,5 +143,7 @@ def particle_filter(
     run, steps = _run_compiled(as_key(key), configured, p, series, shape=shape, summaries=summaries)
     if not is_traced(run):
         for trouble in filter_troubles(configured, data, steps):
+            warn(trouble)
+        for trouble in series_rounding_trouble(budgeted, p, series):
             warn(trouble)
     return run

@@ -19,11 +19,12 @@ from jaxpop.filters.resampling import pick
 from jaxpop.filters.troubles import filter_troubles
 from jaxpop.filters.weighted import WeightedStates
 from jaxpop.model.model import Model, with_budget
-from jaxpop.model.process import Params, Schedule, State, zeroed
+from jaxpop.model.process import Params, Schedule, State, zeroed_where
 from jaxpop.model.series import Series, check_times, series_of
 from jaxpop.processes.maps import Map
 from jaxpop.processes.moments import single_values
 from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.processes.windows import OnwardWindows, onward_windows
 from jaxpop.random.distributions import log_density
 from jaxpop.random.streams import Stream, as_key
 
@@ -59,7 +60,8 @@ def sample_backwards(
 
         def parent(item: tuple[Stream, State]) -> jax.Array:
             def density(x: State) -> Any:
-                laws = process.laws(zeroed(x, tuple(model.reset)), p, t)
+                due = {name: when[index + 1] > -jnp.inf for name, when in unit.zero_at.items()}
+                laws = process.laws(zeroed_where(x, due), p, t)
                 return sum(log_density(laws[name], item[1][name]) for name in laws)
 
             log_weights = cloud.log_weights + jax.vmap(density)(cloud.x)
@@ -116,7 +118,8 @@ def _every_step(model: Model, data: Counts, unit: Series) -> tuple[Counts, np.nd
     numbers = np.asarray(model.process.steps_until(unit.start, jnp.asarray(unit.times)))
     numbers = numbers - numbers[0]
     gaps = np.diff(numbers)
-    if (gaps < 1).any() or (model.reset and (gaps > 1).any()):
+    zeroed_at_any_time = any(not rule.follows_counts for rule in model.reset_rules.values())
+    if (gaps < 1).any() or (zeroed_at_any_time and (gaps > 1).any()):
         return None
     steps = np.arange(numbers[-1] + 1)
     values = {name: np.full(len(steps), np.nan) for name in data.values}
@@ -152,7 +155,7 @@ def smooth(
         if expanded is None:
             raise JaxpopError(
                 "Backward sampling needs a jp.Map with at least one step between counts, and "
-                "exactly one if it resets states. Use method='ancestral'."
+                "exactly one if its reset is a list. Use method='ancestral'."
             )
         (filled, series), kept = _one_unit(model, expanded[0], 0), expanded[1]
     particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
@@ -189,13 +192,19 @@ def smooth(
 
 @compiled
 def _forecast(
-    key: jax.Array, particle_filter: ParticleFilter, p: Params, unit: Series, times: jax.Array
+    key: jax.Array,
+    particle_filter: ParticleFilter,
+    p: Params,
+    unit: Series,
+    times: jax.Array,
+    windows: OnwardWindows,
 ) -> tuple:
     stream, n = Stream.from_key(key), particle_filter.n_particles
     cloud, _, steps = run_pass(particle_filter, pass_streams(stream.fold(0), unit), p, unit)
     x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
     schedule = Schedule(unit.start, unit.times[-1], times)
-    return steps, run_paths(particle_filter.model, stream.fold(2).split((n,)), p, schedule, {}, x)
+    x, lanes = zeroed_where(x, windows.closed), stream.fold(2).split((n,))
+    return steps, run_paths(particle_filter.model, lanes, p, schedule, {}, x, windows.openings)
 
 
 def forecast(
@@ -216,13 +225,19 @@ def forecast(
         raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
     check_times(model, float(series.start), grid)
     particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    windows, unknown = onward_windows(model, series, grid)
     steps, paths = _forecast(
         as_key(key),
         particle_filter,
         single_values(model, params),
         series,
         grid.astype(float_type()),
+        windows,
     )
     _require_particles(particle_filter, data, steps)
-    report_status(paths.status)
+    report_status(model, paths.status)
+    for state, outputs in unknown.items():
+        paths.states[state] = paths.states[state].at[:, outputs].set(jnp.nan)
+        for name in model.reset_rules[state].counted_by:
+            paths.observations[name] = paths.observations[name].at[:, outputs].set(jnp.nan)
     return dataclasses.replace(paths, times=grid)

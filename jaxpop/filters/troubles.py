@@ -44,7 +44,7 @@ def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepRe
     )
     troubles = []
     for spot in np.argwhere(steps.fault)[:1]:
-        advice = Status(steps.fault[tuple(spot)]).advice
+        advice = particle_filter.model.process.advice(Status(steps.fault[tuple(spot)]))
         troubles.append(
             f"The log-likelihood is NaN{in_sets(steps.fault)}. At {where(spot)}, particles "
             f"{advice}."

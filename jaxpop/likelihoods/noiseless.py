@@ -14,9 +14,11 @@ from jaxpop.likelihoods.interface import Details
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
-from jaxpop.processes.integrate import integrate_in_steps
+from jaxpop.model.series import Series, Span
+from jaxpop.processes.integrate import integrate_span
 from jaxpop.processes.ode import ODE
-from jaxpop.random.distributions import mean_and_variance, split_affine
+from jaxpop.processes.windows import sample_windows, window_openings
+from jaxpop.random.distributions import moments_or_nan, split_affine
 from jaxpop.random.streams import Stream
 
 
@@ -74,7 +76,7 @@ class Noiseless(IntegratedLikelihood):
         def score(p: Params, x: State, t: jax.Array, counts: State) -> tuple:
             laws = model.laws(x, p, t)
             floors = {name: split_affine(laws[name])[1] + jnp.zeros(()) for name in counts}
-            predictions = {k: Prediction(*mean_and_variance(laws[k]), floors[k]) for k in counts}
+            predictions = {k: Prediction(*moments_or_nan(laws[k]), floors[k]) for k in counts}
             return model.score(x, p, t, counts), predictions
 
         def score_unit(p: Params, *by_time: Any) -> tuple:
@@ -88,11 +90,10 @@ class Noiseless(IntegratedLikelihood):
         process = self.model.process
         assert isinstance(process, ODE)
         species = process.network.species
-        kept = jnp.array([[name not in self.model.reset] for name in species])
 
-        def interval(y: jax.Array, span: tuple) -> tuple:
-            y = integrate_in_steps(process.equations, y, p, span[0], span[1], self.steps)
-            return jnp.where(kept, y, 0), y
+        def interval(y: jax.Array, span: Span) -> tuple:
+            y = integrate_span(self.model, process.equations, y, p, span, self.steps)
+            return y, y
 
         opening = jnp.stack([start[name] for name in species])
         rows = jax.lax.scan(interval, opening, self.series.intervals())[1]
@@ -101,12 +102,12 @@ class Noiseless(IntegratedLikelihood):
     def _own_paths(self, p: Params, start: State) -> State:
         """The paths that `jp.simulate` would give."""
 
-        def one(p: Params, x: State, t0: jax.Array, times: jax.Array) -> State:
+        def one(p: Params, x: State, unit: Series) -> State:
             unused = Stream(*jnp.zeros((2, 1), jnp.uint32))
             lone_path = jax.tree.map(lambda value: value[None], x)
-            block = self.model.process.sample(
-                unused, lone_path, p, Schedule(t0, t0, times), tuple(self.model.reset)
-            )
+            schedule = Schedule(unit.start, unit.start, unit.times)
+            openings = window_openings(self.model, unit.times, unit.zero_at)
+            block = sample_windows(self.model, unused, lone_path, p, schedule, openings)
             return {name: states[0] for name, states in block.states.items()}
 
-        return each_path(one, p, start, self.series.start, self.series.times)
+        return each_path(one, p, start, self.series)

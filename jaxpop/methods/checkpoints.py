@@ -1,8 +1,8 @@
 """The state of a long run, and keeping it in a file that only the same call may resume."""
 
+import functools
 import hashlib
 import json
-import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,19 +10,11 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import numpyro
 
-from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.files import atomic
-from jaxpop.model.model import Model
-from jaxpop.model.process import Schedule
-from jaxpop.processes.simulate import run_paths
-from jaxpop.random.streams import Stream
-
-CHECKPOINT_VERSION = 2
-"""Raise this when the names or the meaning of a method's state change."""
 
 RunState = dict[str, Any]
 """Nested dicts of arrays. `done` and `total` measure progress, and the run ends when they meet."""
@@ -49,24 +41,17 @@ def unflatten(flat: Mapping[str, np.ndarray]) -> RunState:
     return state
 
 
-def model_digest(model: Model) -> str:
-    """A digest of what the model computes, since its functions cannot be compared or stored."""
-
-    def run(p: dict[str, jax.Array], t: jax.Array) -> Any:
-        stream = Stream(*jnp.zeros((2, 1), jnp.uint32))
-        return run_paths(model, stream, p, Schedule(t, t, t[None]), dict.fromkeys(model.initial, t))
-
-    traced = jax.make_jaxpr(run)(
-        dict.fromkeys(model.parameters, np.ones((), float_type())), jnp.ones(())
-    )
-    text = re.sub(
-        r"0x[0-9a-f]+", "", f"{traced}{model.t0}{[np.asarray(c).tolist() for c in traced.consts]}"
-    )
-    return hashlib.sha256(text.encode()).hexdigest()
+@functools.cache
+def code_digest() -> str:
+    """A digest of the code that runs a model. Models' digests can be compared only within one."""
+    hashed = hashlib.sha256(f"{jax.__version__} {numpyro.__version__}".encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        hashed.update(path.read_bytes())
+    return hashed.hexdigest()
 
 
 def write_checkpoint(path: Path, identity: dict[str, Any], state: RunState) -> None:
-    stamped = json.dumps({"version": CHECKPOINT_VERSION, **identity})
+    stamped = json.dumps({"version": code_digest(), **identity})
     if jax.process_index() == 0:
         with atomic(path, overwrite=True) as partial, partial.open("wb") as file:
             np.savez(file, allow_pickle=False, identity=stamped, **flatten(state))
@@ -82,10 +67,10 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> RunState:
             f"The checkpoint {path} is truncated, damaged, or not a checkpoint. Delete it to "
             "start again."
         ) from error
-    if found.get("version") != CHECKPOINT_VERSION:
+    if found.get("version") != code_digest():
         raise JaxpopError(
-            f"The checkpoint {path} is from another version of jaxpop, and is left as it is. "
-            "Finish the run with that version, or name another file to start again."
+            f"The checkpoint {path} is from another version of jaxpop, JAX or NumPyro, and is "
+            "left as it is. Finish the run with that version, or name another file to start again."
         )
     if different := [name for name in identity if found.get(name) != identity[name]]:
         raise JaxpopError(

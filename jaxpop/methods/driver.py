@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxpop.base.devices import float_type
 from jaxpop.data.counts import Counts
-from jaxpop.methods.checkpoints import RunState, model_digest, read_checkpoint, write_checkpoint
+from jaxpop.methods.checkpoints import RunState, read_checkpoint, write_checkpoint
 from jaxpop.model.model import Model
+from jaxpop.model.rehearsal import proposal_digest
 from jaxpop.priors.describe import describe
 from jaxpop.random.streams import Stream, as_key
 from jaxpop.results.fit import INTERRUPTED
@@ -34,6 +35,8 @@ class Job:
     priors: Mapping[str, Any]
     data: Counts
     settings: Mapping[str, Any]
+    #: Any arrays that it starts from, which are too large to record.
+    inherited: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def record(self) -> dict[str, Any]:
         """The fields that a Fit keeps of its call."""
@@ -55,8 +58,13 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this call to be resumed by it."""
-        data = json.dumps([self.data.fingerprint(), describe(self.data.units)]).encode()
-        digests = {"data": hashlib.sha256(data).hexdigest(), "model": model_digest(self.model)}
+        layout = sorted(self.data.values), self.data.times.shape, describe(self.data.units)
+        data = json.dumps([self.data.fingerprint(), *layout]).encode()
+        digests = {"data": hashlib.sha256(data).hexdigest(), "model": self.model.traits.digest}
+        inherited = b"".join(np.asarray(each).tobytes() for each in self.inherited.values())
+        digests["earlier fit"] = hashlib.sha256(inherited).hexdigest()
+        if callable(proposal := self.settings.get("proposal")):
+            digests["proposal"] = proposal_digest(self.model, proposal)
         return json.loads(json.dumps({**self.record(), **digests}))
 
     def stream(self, task: int) -> Stream:

@@ -59,7 +59,7 @@ class LogDensity:
         self._model, self._data, self._steps, self._options = model, data, steps, options
         self._priors = dict(priors) if isinstance(priors, Mapping) else priors
         self._built = self._build(likelihood)
-        self._built_in = float_type()
+        self._built_for = float_type(), model.traits.digest
         if steps is not None and not self._built.likelihood.takes_steps:
             raise JaxpopError(
                 f"This model's {self._built.likelihood.name} likelihood takes no fixed steps. "
@@ -77,8 +77,12 @@ class LogDensity:
         return Posterior.build(chosen, self._priors, self._data)
 
     def _posterior(self) -> Posterior:
-        """With its counts in the precision now in force, which may not be the one of its making."""
-        return self._built if float_type() == self._built_in else self._build(self.likelihood.name)
+        """For the precision now in force, and the values that the model reads now."""
+        self._model.refresh()
+        unchanged = self._built_for == (float_type(), self._model.traits.digest)
+        if unchanged and not callable(self._options["proposal"]):
+            return self._built
+        return self._build(self.likelihood.name)
 
     def _job(self, method: str) -> Job:
         """The searches and checks here always use the same seed, so that they repeat."""

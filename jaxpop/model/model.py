@@ -1,9 +1,8 @@
 """A model: a process, where it starts, and how it is observed."""
 
-import contextlib
+import copy
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,9 +12,13 @@ import numpy as np
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.base.surroundings import snapshot
+from jaxpop.base.tracing import call_safely
 from jaxpop.model.covariate import Covariate, values_at
 from jaxpop.model.process import Params, Process, State
-from jaxpop.random.distributions import certain, draw, is_random, log_density, split_affine
+from jaxpop.model.rehearsal import States, Traits, rehearse
+from jaxpop.model.resets import ResetRule
+from jaxpop.random.distributions import certain, draw, is_random, log_density
 from jaxpop.random.streams import Stream
 
 
@@ -31,71 +34,29 @@ class FirstCount:
     of: str | None = None
 
 
-class _States(dict):
-    """States by name, with a helpful error for a wrong one."""
+@dataclasses.dataclass(eq=False)
+class _Memory:
+    """What is known of a model, for as long as nothing that its functions read has changed."""
 
-    def __init__(self, states: Mapping[str, Any], read: set[str] | None = None) -> None:
-        super().__init__(states)
-        self.read = set() if read is None else read
+    model: "Model"
+    surroundings: list[Any] | None = None
+    traits: dict[np.dtype, Traits] = dataclasses.field(default_factory=dict)  # by precision
 
-    def __getitem__(self, name: str) -> jax.Array:
-        if name not in self:
-            raise JaxpopError(f"There is no state {name!r} at this point. {suggestion(name, self)}")
-        self.read.add(name)
-        return super().__getitem__(name)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(_Memory(self.model))  # a copied or unpickled model learns it all afresh
 
 
-class _Recorder(dict):
-    """Parameters that come into being as they are read."""
+@dataclasses.dataclass(frozen=True)
+class _Version:
+    """All that JAX compares when it looks for code compiled for a model."""
 
-    def __missing__(self, name: str) -> jax.Array:
-        return self.setdefault(name, jax.lax.optimization_barrier(jnp.ones(())))
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name]
-
-
-@contextlib.contextmanager
-def _explaining(what: str) -> Iterator[None]:
-    try:
-        yield
-    except JaxpopError:
-        raise
-    except Exception as error:
-        hint = "Check its arguments, and that it is written for one path."
-        if isinstance(error, jax.errors.JAXTypeError):
-            hint = "Use jax.numpy in place of math or numpy, and jnp.where in place of 'if'."
-        first_line = str(error).partition("\n")[0]
-        raise JaxpopError(
-            f"The model's {what} failed when tried ({type(error).__name__}: {first_line}). {hint}"
-        ) from error
+    memory: _Memory
+    digest: str
+    process: Process
+    model: "Model" = dataclasses.field(compare=False)
 
 
-@dataclasses.dataclass
-class _Traits:
-    """What one trial run of the user's functions showed."""
-
-    parameters: tuple[str, ...] = ()
-    initial_parameters: tuple[str, ...] = ()  # those that only the initial state reads
-    start_reads_parameters: bool = False
-    random_starts: tuple[str, ...] = ()
-    discrete_starts: tuple[str, ...] = ()
-    #: For each observed variable: "exact", "count", "lognormal" or "normal" (any other density).
-    families: dict[str, str] = dataclasses.field(default_factory=dict)
-    #: The state behind each variable that is a state seen without error.
-    exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
-    observed_states: set[str] = dataclasses.field(default_factory=set)
-    state_size: int = 0
-    deterministic: bool = False
-    why_no_gradient: str | None = None
-
-    @property
-    def has_one_path(self) -> bool:
-        """Whether the parameters decide the whole path, its start included."""
-        return self.deterministic and not self.random_starts
-
-
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """One description of a population, for every simulator and every fitting method.
@@ -109,7 +70,10 @@ class Model:
             value for one that is seen exactly. It is written for one path.
         t0: when the initial state holds, or "first" for each unit's first time. A model with a
             `FirstCount` starts at that count.
-        reset: states that return to zero after each observation, such as new cases.
+        reset: states that tally something for each count, such as new cases. A dict gives each one
+            the observed variable after whose counts it returns to zero, as in `{"D": "deaths"}`,
+            or the period that each count covers, as in `{"D": 7}`, or both. In a list, they
+            return to zero after each of a unit's times.
         covariates: tables that rates and functions read by name, like parameters.
     """
 
@@ -117,7 +81,7 @@ class Model:
     initial: Mapping[str, Any]
     observe: Callable[[State, Params], Mapping[str, Any]] | None = None
     t0: float | Literal["first"] = 0.0
-    reset: Sequence[str] = ()
+    reset: Sequence[str] | Mapping[str, Any] = ()
     covariates: Mapping[str, Covariate] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -130,20 +94,39 @@ class Model:
             raise JaxpopError("initial must map each state to its start, as in {'N': 10}.")
         if self.t0 != "first" and not (isinstance(self.t0, Real) and np.isfinite(self.t0)):
             raise JaxpopError(f"t0 must be a number or 'first', not {self.t0!r}.")
-        reset = (self.reset,) if isinstance(self.reset, str) else tuple(self.reset)
-        # Copied, because compiled code is cached by model and would not see a later change.
-        object.__setattr__(self, "reset", reset)
-        object.__setattr__(self, "initial", dict(self.initial))
-        object.__setattr__(self, "covariates", dict(self.covariates))
-        for name in set(reset) - set(self.initial):
-            raise JaxpopError(
-                f"reset names {name!r}, not a state. {suggestion(name, self.initial)}"
-            )
-        for name, table in self.covariates.items():
-            if not isinstance(table, Covariate):
-                raise JaxpopError(f"covariates[{name!r}] must be a jp.Covariate(times, values).")
-        self.process.check_initial(self.initial)
-        self.traits  # noqa: B018 - the trial run refuses a bad model here, not at first use
+        reset = (self.reset,) if isinstance(self.reset, str) else self.reset
+        vars(self).update(
+            reset=dict(reset) if isinstance(reset, Mapping) else tuple(reset),
+            initial=dict(self.initial),
+            covariates=dict(self.covariates),
+            _memory=_Memory(self),
+        )
+        self.refresh()  # the trial run refuses a bad model here, not at first use
+
+    def tree_flatten(self) -> tuple[tuple, _Version]:
+        return (), _Version(self._known, self.traits.digest, self.process, self)
+
+    @classmethod
+    def tree_unflatten(cls, version: _Version, _: tuple) -> "Model":
+        return version.model
+
+    @property
+    def _known(self) -> _Memory:
+        return vars(self)["_memory"]
+
+    def refresh(self) -> None:
+        """Notice any change to what the model reads, such as a notebook's variable.
+
+        Every public call does this first, so that it never runs code compiled for older values.
+        """
+        memory = self._known
+        step = getattr(self.process, "step", None)
+        readable = self.initial, self.observe, step, self.reset, self.covariates
+        if memory.surroundings is None or snapshot(*readable) != memory.surroundings:
+            memory.traits.clear()
+            memory.surroundings = None
+            self.traits  # noqa: B018
+            memory.surroundings = snapshot(*readable)  # afterwards, since a call can change them
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(process=jp.ODE(network))`."""
@@ -163,10 +146,27 @@ class Model:
         entries = {k: entry for k, entry in self.initial.items() if isinstance(entry, FirstCount)}
         return {name: entry.of or self.observed[0] for name, entry in entries.items()}
 
-    @functools.cached_property
-    def traits(self) -> _Traits:
-        traits = _Traits()
-        jax.eval_shape(lambda: self._rehearse(traits))
+    @property
+    def reset_rules(self) -> dict[str, ResetRule]:
+        return self.traits.reset_rules
+
+    @property
+    def traits(self) -> Traits:
+        memory, precision = self._known, float_type()
+        if precision not in memory.traits:
+            memory.traits[precision] = memory.model._checked_traits()
+        return memory.traits[precision]
+
+    def _checked_traits(self) -> Traits:
+        for name in set(self.reset) - set(self.initial):
+            raise JaxpopError(
+                f"reset names {name!r}, not a state. {suggestion(name, self.initial)}"
+            )
+        for name, table in self.covariates.items():
+            if not isinstance(table, Covariate):
+                raise JaxpopError(f"covariates[{name!r}] must be a jp.Covariate(times, values).")
+        self.process.check_initial(self.initial)
+        traits = rehearse(self)
         for name, entry in self.initial.items():
             choices = [*traits.families, *[None] * (len(traits.families) == 1)]
             if isinstance(entry, FirstCount) and entry.of not in choices:
@@ -174,62 +174,27 @@ class Model:
                     f"initial[{name!r}] needs FirstCount(of=...) to name one of the observed "
                     f"variables: {listing(traits.families)}."
                 )
+        if isinstance(self.reset, Mapping):
+            p = dict.fromkeys(traits.parameters, 0.5) | dict(self.covariates)
+            self.process.require_tallies(tuple(self.reset), traits.state_shapes, p)
         return traits
-
-    def _rehearse(self, traits: _Traits) -> None:
-        """Try each of the user's functions on one abstract path, noting what they read."""
-        stream, t = Stream.from_key(jax.random.key(0)), jnp.zeros(())
-
-        def realise(name: str, law: Any) -> jax.Array:
-            traits.random_starts += (name,)
-            traits.discrete_starts += (name,) if law.is_discrete else ()
-            return draw(stream, law)
-
-        starting, running = _Recorder(self.covariates), _Recorder(self.covariates)
-        with _explaining("initial state"):
-            x = self.start(starting, t, dict.fromkeys(self.initial, t + 1), realise)
-        x = _States({name: jax.lax.optimization_barrier(value) for name, value in x.items()})
-        traits.state_size = sum(value.size for value in x.values())
-        with _explaining("step"):
-            self.process.rehearse(x, running, tuple(self.reset))
-            traits.deterministic = self.process.is_deterministic(x, running)
-            traits.why_no_gradient = self.process.why_no_gradient(x, running)
-        with _explaining("observe(x, p)"):
-            x.read = traits.observed_states
-            laws = self.observe(x, values_at(running, t)) if self.observe else {}
-            if not isinstance(laws, Mapping):
-                raise JaxpopError(
-                    "observe must return a dict, as in {'count': dist.Poisson(x['N'])}, not "
-                    f"{type(laws).__name__}."
-                )
-            for name, law in laws.items():
-                if shape := draw(stream, law).shape:
-                    raise JaxpopError(
-                        f"observe gives {name!r} the shape {shape}. Each observed variable is one "
-                        "number, so give each part a name of its own."
-                    )
-                traits.families[name] = _family(law)
-                value = getattr(law, "v", law)
-                for state in (state for state, own in x.items() if own is value):
-                    traits.exactly_observed[name] = state
-        used = [name for name in {**running, **starting} if name not in self.covariates]
-        traits.parameters = tuple(used)
-        traits.start_reads_parameters = any(name in starting for name in used)
-        traits.initial_parameters = tuple(name for name in used if name not in running)
 
     def start(
         self, p: Params, t: jax.Array, first: State, realise: Callable[[str, Any], jax.Array]
     ) -> State:
         """One path's initial state. `realise(name, distribution)` settles each random one."""
-        now, x = values_at(p, t), _States({})
-        for name, entry in self.initial.items():
+        now, x = values_at(p, t), States({})
+
+        def resolve(name: str, entry: Any) -> Any:
             if isinstance(entry, FirstCount):
                 entry = entry.function(first[name], now) if entry.function else first[name]
             elif callable(entry) and not hasattr(entry, "log_prob"):
                 entry = entry(x, now)
-            if isinstance(entry, str):
-                entry = now[entry]
-            x[name] = certain(realise(name, entry) if is_random(entry) else entry)
+            return now[entry] if isinstance(entry, str) else entry
+
+        for name, entry in self.initial.items():
+            law = call_safely(resolve, name, entry)
+            x[name] = certain(realise(name, law) if is_random(law) else law)
         return dict(x)
 
     def draw_start(self, stream: Stream, p: Params, t: jax.Array, first: State) -> State:
@@ -239,7 +204,7 @@ class Model:
 
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
         """The distribution of each observed variable, for one path."""
-        return self.observe(x, values_at(p, t)) if self.observe else {}
+        return call_safely(self.observe, x, values_at(p, t)) if self.observe else {}
 
     def score(self, x: State, p: Params, t: jax.Array, counts: State) -> jax.Array:
         """The log density of one time's counts for one path. A missing count adds nothing."""
@@ -289,17 +254,8 @@ class Model:
             )
 
 
-def _family(law: Any) -> str:
-    """The kind of values that an observation takes, which sets how they are checked and scored."""
-    if not is_random(law):
-        return "exact"
-    if law.is_discrete:
-        return "count"
-    return "lognormal" if type(split_affine(law)[0]).__name__ == "LogNormal" else "normal"
-
-
-@functools.lru_cache(maxsize=64)
 def with_budget(model: Model, events: int) -> Model:
-    """The model with a default event budget. Cached, so that its compiled code is reused."""
-    process = model.process.with_budget(events)
-    return model if process == model.process else model.replace(process=process)
+    """The model with a default event budget. Such copies share their compiled code."""
+    budgeted = copy.copy(model)
+    vars(budgeted)["process"] = model.process.with_budget(events)
+    return budgeted

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.status import Status
 from jaxpop.random.streams import Stream
 
 State = dict[str, jax.Array]
@@ -51,8 +52,27 @@ class Process(abc.ABC):
         """
 
     @abc.abstractmethod
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
-        """Read the parameters that one path needs, and refuse a state that does not fit."""
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> Any:
+        """Read the parameters that one path needs, and refuse a state that does not fit.
+
+        Returns the result of any function of the user's that it ran.
+        """
+
+    @abc.abstractmethod
+    def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
+        """Refuse states that do more than add up, since their windows are summed in pieces."""
+
+    def settings(self) -> Any:
+        """All that decides the paths, besides the user's functions."""
+        return type(self).__name__, {k: v for k, v in vars(self).items() if k != "step"}
+
+    def counts_unguarded(self, x: State, p: Params) -> bool:
+        """Whether states may be whole counts, and no path is flagged when they grow too large."""
+        return False
+
+    def advice(self, status: Status) -> str:
+        """The cause of a path's trouble, and the remedy."""
+        return status.advice
 
     def check_initial(self, initial: Mapping[str, Any]) -> None:
         """Refuse a plain number that cannot be a start."""
@@ -106,7 +126,11 @@ def step_through(
 
 
 def zeroed(x: State, reset: tuple[str, ...], where: Any = True) -> State:
-    return {name: jnp.where(where, 0, x[name]) if name in reset else x[name] for name in x}
+    return zeroed_where(x, dict.fromkeys(reset, where))
+
+
+def zeroed_where(x: State, due: Mapping[str, Any]) -> State:
+    return {name: jnp.where(due[name], 0, x[name]) if name in due else x[name] for name in x}
 
 
 def split_params(p: Params) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,5 +1,7 @@
 """Counts as the kernels see them, checked against a model."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,16 @@ import numpy as np
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
 from jaxpop.data.counts import Counts
+from jaxpop.model import resets
 from jaxpop.model.model import Model
+
+
+class Span(NamedTuple):
+    """The time from one count to the next, and when each reset state is zeroed in it."""
+
+    start: jax.Array
+    end: jax.Array
+    zero_at: dict[str, jax.Array]
 
 
 class Series(NamedTuple):
@@ -19,11 +30,12 @@ class Series(NamedTuple):
     times: Any
     counts: dict[str, Any]  # NaN where there is nothing to score
     first: dict[str, Any]  # by state, for those that start from a count
+    zero_at: dict[str, Any]  # when each reset state is last zeroed before each time, or -inf
 
-    def intervals(self) -> tuple[jax.Array, jax.Array]:
-        """When the stretch before each count begins and ends, as (times, units)."""
+    def intervals(self) -> Span:
+        """The time before each count, as (times, units)."""
         clock = jnp.concatenate([self.start[None], self.times.T])
-        return clock[:-1], clock[1:]
+        return Span(clock[:-1], clock[1:], {name: when.T for name, when in self.zero_at.items()})
 
 
 def check_times(model: Model, start: float, times: np.ndarray) -> None:
@@ -48,6 +60,21 @@ def check_times(model: Model, start: float, times: np.ndarray) -> None:
             f"{gaps.min():g}. Count time from the start of the study, or turn on jax_enable_x64."
         )
     model.process.check_times(start, times)
+    for rule in model.reset_rules.values():
+        if rule.period:
+            model.process.check_times(start, np.maximum(times - rule.period, start))
+
+
+def warn_of_lost_individuals(model: Model, states: Mapping[str, Any]) -> None:
+    """Warn of counts too large for the float type, where the process cannot flag them itself."""
+    largest = 2 / np.finfo(float_type()).eps
+    if model.traits.counts_unguarded and float_type() == np.float32:
+        for name in (k for k, values in states.items() if (np.asarray(values) >= largest).any()):
+            warn(
+                f"The state {name!r} reaches 2**24, above which float32 does not hold every whole "
+                "number, so small changes to it are lost. Call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
 
 
 def require_counts(model: Model, data: Counts) -> None:
@@ -57,6 +84,7 @@ def require_counts(model: Model, data: Counts) -> None:
             f"data must be jp.Counts, not {type(data).__name__}. Use jp.Counts({{'count': y}}, "
             "times=t) or jp.read_counts(file_or_frame, time=..., count=...)."
         )
+    model.refresh()
     if not model.observed:
         raise JaxpopError("The model has no observe function, so it cannot score counts. Add one.")
     for name, table in data.values.items():
@@ -112,6 +140,13 @@ def series_of(model: Model, data: Counts) -> Series:
             f"The model starts at t0 = 0, long before the first count at {times.min():g}. If the "
             "initial state belongs to the first count, set t0='first'."
         )
+    zero_at = {}
+    for state, rule in model.reset_rules.items():
+        counted = resets.counted_at(rule, counts, times.shape)
+        zero_at[state] = resets.zero_times(state, rule, start, times, counted)
+        if not isinstance(model.reset, Mapping):
+            resets.warn_of_doubtful_windows(state, rule, start, times, counted)
+    warn_of_lost_individuals(model, {k: v for k, v in model.initial.items() if isinstance(v, Real)})
     return jax.tree.map(
-        lambda table: table.astype(float_type()), Series(start, times, counts, first)
+        lambda table: table.astype(float_type()), Series(start, times, counts, first, zero_at)
     )

@@ -87,13 +87,13 @@ def landmarks(expression: Expression, species: Collection[str]) -> Iterator[Swit
         if not isinstance(part, Call) or any(name in species for name in names(part)):
             continue
         inner = part.arguments[0]
+        has_centre = part.function in ("abs", "^", "tanh", "exp") or part.arguments == (inner,) * 2
         if part.function in ("min", "max"):
             yield Switch("<", call("-", *part.arguments))
         elif part.function in ("sin", "cos"):
             yield Switch("floor", call("/", inner, math.pi / 2))
-        elif part.function in ("abs", "^", "tanh", "exp") or part.arguments == (inner, inner):
-            if degree(inner, {TIME}) == 1:
-                yield Switch("<", inner)
+        elif has_centre and degree(inner, {TIME}) == 1:
+            yield Switch("<", inner)
 
 
 def _slack(t: Any) -> Any:
@@ -137,7 +137,7 @@ def _linear_jumps(switch: Switch, at_zero: Mapping[str, Any], since: jax.Array) 
     """The jumps around `since` of a switch whose argument is a straight line in time."""
     height = evaluate(switch.argument, at_zero)
     slope = evaluate(derivative(switch.argument, TIME), at_zero)
-    levels = [0.0]
+    levels: list[Any] = [0.0]
     if switch.function in _ROUNDINGS:
         nearest = jnp.round(height + slope * since)
         levels = [nearest - 1, nearest, nearest + 1]

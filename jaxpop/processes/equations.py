@@ -12,7 +12,7 @@ approximation takes them at the mean.
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -33,10 +33,11 @@ class MomentEquations:
     """Equations for a vector of the means and then the covariances on and above the diagonal.
 
     Axes after the first run over units. `closure` is "normal", "lna", or None for means alone.
+    Unless they are `noisy`, reactions add no variance, and only carry along that of the start.
     """
 
-    def __init__(self, network: Network, closure: str | None) -> None:
-        self.network, self.closure = network, closure
+    def __init__(self, network: Network, closure: str | None, noisy: bool = True) -> None:
+        self.network, self.closure, self.noisy = network, closure, noisy
         self.n = len(network.species)
         # JAX 0.10 fails on a 64-bit array that it meets under both precisions.
         self.upper = tuple(
@@ -79,6 +80,14 @@ class MomentEquations:
             (self.n, self.n, *y.shape[1:])
         )
 
+    def zeroed(self, y: jax.Array, due: Mapping[str, jax.Array]) -> jax.Array:
+        """With the mean and covariances of each species at zero where `due[species]` is true."""
+        for name, where in due.items():
+            index = self.network.species.index(name)
+            rows = np.isin(np.arange(len(y)), [index, *(self.row[index] if self.closure else ())])
+            y = jnp.where(rows.reshape(-1, *(1,) * (y.ndim - 1)) & where[None], 0, y)
+        return y
+
     def field(self, p: Params, within: jax.Array) -> Field:
         """The right-hand side for the stretch between switches that holds `within`."""
         return lambda t, y: self.derivatives(y, self.network.scope(p, t, within))
@@ -111,7 +120,7 @@ class MomentEquations:
 
         rows = [weighted(row) for row in changes]
         for i, j in zip(*self.upper, strict=True):
-            rows.append(pull(i, j) + pull(j, i) + weighted(changes[i] * changes[j]))
+            rows.append(pull(i, j) + pull(j, i) + weighted(changes[i] * changes[j] * self.noisy))
         return jnp.stack([jnp.broadcast_to(row, y.shape[1:]).astype(y.dtype) for row in rows])
 
     def _dense(self, y: jax.Array, rates: list, slopes: dict) -> jax.Array:
@@ -126,7 +135,7 @@ class MomentEquations:
                 jnp.stack([*slopes.values()])
             )
         pull = contract("ir,rk...,kj...->ij...", changes, gradient, y[self.row])
-        noise = contract("ir,jr,r...->ij...", changes, changes, stacked)
+        noise = contract("ir,jr,r...->ij...", changes, changes * self.noisy, stacked)
         return self.pack(drift, pull + jnp.swapaxes(pull, 0, 1) + noise)
 
     def intervene(self, y: jax.Array, scope: Params, before: list[jax.Array]) -> jax.Array:
@@ -144,5 +153,5 @@ class MomentEquations:
 
 
 @functools.lru_cache(maxsize=64)
-def equations_of(network: Network, closure: str | None) -> MomentEquations:
-    return MomentEquations(network, closure)
+def equations_of(network: Network, closure: str | None, noisy: bool = True) -> MomentEquations:
+    return MomentEquations(network, closure, noisy)

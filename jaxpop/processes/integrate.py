@@ -7,9 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import float_type
 from jaxpop.base.errors import require_positive, require_whole
 from jaxpop.base.status import Status, flag
+from jaxpop.model.model import Model
 from jaxpop.model.process import Params
+from jaxpop.model.resets import open_windows
+from jaxpop.model.series import Span
 from jaxpop.model.switches import snapped
 from jaxpop.processes.equations import Field, MomentEquations
 from jaxpop.processes.network_process import MOST_SWITCHES, NetworkProcess, repeat_while_any
@@ -70,8 +74,8 @@ def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -
     return jax.lax.fori_loop(0, jnp.where(jnp.any(end > start), steps, 0), step, y)
 
 
-def integrate_in_steps(
-    equations: MomentEquations, y: jax.Array, p: Params, start: Any, end: Any, steps: Any
+def integrate_span(
+    model: Model, equations: MomentEquations, y: jax.Array, p: Params, span: Span, steps: Any
 ) -> jax.Array:
     """Classical Runge-Kutta for all units at once, with `steps` in each stretch.
 
@@ -82,7 +86,12 @@ def integrate_in_steps(
     def cross(y: jax.Array, since: Any, stop: Any, within: Any, _: Any) -> tuple:
         return _runge_kutta(equations.field(p, within), y, since, stop, steps), stop
 
-    return _across_switches(equations, y, p, start, end, cross)
+    def advance(y: jax.Array, _: Any, start: jax.Array, end: jax.Array) -> jax.Array:
+        return _across_switches(equations, y, p, start, end, cross)
+
+    rules = model.reset_rules
+    y, since = open_windows(rules, span.zero_at, span.start, y, advance, equations.zeroed)
+    return advance(y, None, since, span.end)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -103,6 +112,17 @@ class SolvedProcess(NetworkProcess):
         require_positive(rtol=self.rtol or 1, atol=self.atol)
         require_whole(max_steps=self.max_steps)
 
+    def advice(self, status: Status) -> str:
+        if status != Status.SOLVER_FAILED:
+            return status.advice
+        needs = ["solver=diffrax.Kvaerno5()"] * (self.solver is None)
+        if float_type() == jnp.float32:  # whose rounding defeats an implicit solver too
+            needs.append("jax.config.update('jax_enable_x64', True)")
+        return (
+            "could not be integrated: the equations blew up or are stiff. Check the parameters. "
+            f"For stiff equations use {' with '.join(needs) or 'a larger max_steps'}"
+        )
+
     def solve(
         self, equations: MomentEquations, y: jax.Array, p: Params, start: Any, end: Any
     ) -> tuple[jax.Array, jax.Array]:
@@ -119,7 +139,7 @@ class SolvedProcess(NetworkProcess):
             def scope(t: jax.Array) -> Params:
                 return network.scope(p, since + t, within)
 
-            def field(t: jax.Array, y: jax.Array) -> jax.Array:
+            def field(t: Any, y: jax.Array) -> jax.Array:
                 return equations.derivatives(y, scope(t))
 
             watch = Watch(network, scope, field, y, stop - since, rtol, wary) if watching else None

@@ -37,4 +37,12 @@ class Langevin(SteppedProcess):
         moved = kinetics.apply(x, means + safe_sqrt(means) * stream.normal(0, slots))
         # A rate such as N (N - 1) dips below zero between whole numbers, which is no fault.
         usable = rates_are_usable(kinetics.rates(jax.tree.map(jnp.round, x), scope))
-        return jax.tree.map(lambda count: jnp.maximum(count, 0), moved), usable
+        spread = kinetics.apply(jax.tree.map(jnp.zeros_like, x), means, self.network.changes**2)
+        return jax.tree.map(_settled, moved, spread), usable
+
+
+def _settled(count: jax.Array, step_variance: jax.Array) -> jax.Array:
+    """Zero in place of a negative count, and an overflow where rounding swallows the steps."""
+    spacing = jnp.finfo(count.dtype).eps * count
+    swallowed = (spacing >= 2) & (step_variance > 0) & (step_variance < spacing**2)
+    return jnp.where(swallowed, jnp.inf, jnp.maximum(count, 0))

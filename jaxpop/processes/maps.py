@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
 from jaxpop.base.status import Status, flag
+from jaxpop.base.tracing import call_safely
 from jaxpop.model.covariate import values_at
 from jaxpop.model.process import (
     Params,
@@ -43,13 +44,31 @@ class DiscreteProcess(Process):
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         """One path's state after the step that begins at `t`."""
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> State:
         moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
         for name, value in x.items():
             if moved[name].shape != value.shape:
                 raise JaxpopError(
                     f"step changes the shape of {name!r} from {value.shape} to "
                     f"{moved[name].shape}. Write it for one path, with the shape in initial."
+                )
+        return moved
+
+    def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
+        head_start = 64.0
+
+        def step_from(tally: jax.Array) -> State:
+            x = {k: jnp.full(shape, tally if k in reset else 20.0) for k, shape in shapes.items()}
+            moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
+            return {k: value - tally if k in reset else value for k, value in moved.items()}
+
+        with jax.core.eval_context():
+            both = jax.device_get(jax.jit(jax.vmap(step_from))(np.array([0, head_start])))
+        for name, (plain, ahead) in both.items():
+            if not np.allclose(plain, ahead, rtol=1e-3, atol=1e-3, equal_nan=True):
+                raise JaxpopError(
+                    f"With reset given as a dict, the step may only add to {listing(reset)}, but "
+                    f"what it does to {name!r} depends on the tally so far. Give reset as a list."
                 )
 
     def checked(self, result: Any, x: State) -> Mapping[str, Any]:
@@ -110,7 +129,7 @@ class Map(DiscreteProcess):
     """
 
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
-        return self.checked(self.step(x, values_at(p, t), t), x)
+        return self.checked(call_safely(self.step, x, values_at(p, t), t), x)
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         laws = self.laws(x, p, t)
@@ -120,6 +139,11 @@ class Map(DiscreteProcess):
 
     def is_deterministic(self, x: State, p: Params) -> bool:
         return not any(map(is_random, self.laws(x, p, jnp.zeros(())).values()))
+
+    def counts_unguarded(self, x: State, p: Params) -> bool:
+        return any(
+            law.is_discrete for law in filter(is_random, self.laws(x, p, jnp.zeros(())).values())
+        )
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         for name, law in self.laws(x, p, jnp.zeros(())).items():
@@ -140,10 +164,13 @@ class Simulator(DiscreteProcess):
     costly = True
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
-        moved = self.checked(self.step(stream.to_key(), x, values_at(p, t), t), x)
+        moved = self.checked(call_safely(self.step, stream.to_key(), x, values_at(p, t), t), x)
         if any(map(is_random, moved.values())):
             raise JaxpopError("A Simulator's step returns values. For distributions, use jp.Map.")
         return {name: certain(moved[name]) for name in x}
+
+    def counts_unguarded(self, x: State, p: Params) -> bool:
+        return not self.differentiable
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         return None if self.differentiable else "its Simulator is not marked differentiable=True"

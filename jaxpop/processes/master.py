@@ -23,7 +23,9 @@ from jaxpop.model.process import Params
 from jaxpop.model.switches import snapped
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of, single_values
+from jaxpop.processes.rounding import rounding_trouble
 from jaxpop.processes.simulate import output_times
+from jaxpop.processes.windows import require_separate_windows, window_openings
 from jaxpop.random.distributions import log_density
 
 MAX_STATES = 5_000_000
@@ -91,6 +93,17 @@ class _Space:
             matrix = matrix + self.transfer(targets, np.where(usable, rate, 0))
         return matrix.tocsr()
 
+    def advance(self, mass: np.ndarray, p: Params, now: float, goal: float) -> np.ndarray:
+        network = self.process.network
+        while now < goal:
+            switch, within = network.stretch(p, jnp.asarray(now))
+            stop, scope = min(float(snapped(switch, goal)), goal), network.scope(p, now, within)
+            mass = expm_multiply(self.generator(p, scope) * (stop - now), mass)
+            before = network.conditions(self.x, scope)
+            settled = self.process.settle(self.x, p, jnp.asarray(stop), before)
+            mass, now = self.transfer(self.stacked(settled)) @ mass, stop
+        return mass
+
     def start(self, model: Model, p: Params, t: jax.Array) -> np.ndarray:
         def mass(state: Mapping[str, jax.Array]) -> jax.Array:
             terms = []
@@ -120,32 +133,31 @@ def master_equation(
     model: Model, params: Params, times: Any, limits: Mapping[str, int]
 ) -> Probabilities:
     """The exact probability of every state whose counts are within `limits`, in float64."""
-    if continuous := set(model.traits.random_starts) - set(model.traits.discrete_starts):
-        raise JaxpopError(
-            f"The master equation needs a whole-number start for {listing(continuous)}."
-        )
     with jax.enable_x64(True):
-        now, grid = output_times(model, times)
+        start, grid = output_times(model, times)
+        if continuous := set(model.traits.random_starts) - set(model.traits.discrete_starts):
+            raise JaxpopError(
+                f"The master equation needs a whole-number start for {listing(continuous)}."
+            )
+        require_separate_windows(model, grid, "the master equation")
         network = network_of(model, "The master equation")
         p = {**single_values(model, params), **model.covariates}
         process = Gillespie(network)
         process.refuse_drift(p)
         _refuse_clock_readers(network, p)
         space = _Space(process, limits)
-        mass, rows = space.start(model, p, jnp.asarray(now)), []
-        kept = np.array([name not in model.reset for name in space.species])[:, None]
-        for goal in grid:
-            while now < goal:
-                switch, within = network.stretch(p, jnp.asarray(now))
-                stop = min(float(snapped(switch, goal)), goal)
-                scope = network.scope(p, now, within)
-                mass = expm_multiply(space.generator(p, scope) * (stop - now), mass)
-                settled = process.settle(
-                    space.x, p, jnp.asarray(stop), network.conditions(space.x, scope)
-                )
-                mass, now = space.transfer(space.stacked(settled)) @ mass, stop
+        mass, rows, now = space.start(model, p, jnp.asarray(start)), [], float(start)
+        openings = window_openings(model, jnp.asarray(grid))
+        for index, goal in enumerate(grid):
+            for when, state in sorted((float(at[index]), state) for state, at in openings.items()):
+                if when >= start:
+                    mass, now = space.advance(mass, p, now, when), max(now, when)
+                    kept = np.array([[name != state] for name in space.species])
+                    mass = space.transfer(space.counts * kept) @ mass
+            mass, now = space.advance(mass, p, now, goal), goal
             rows.append(np.maximum(mass, 0))
-            mass = space.transfer(space.counts * kept) @ mass
+        for trouble in rounding_trouble(model, p, start, grid[-1], {}):
+            warn(trouble)
     lost = np.maximum(1 - np.sum(rows, axis=1), 0)
     if lost[-1] > 1e-3:
         warn(f"The limits lose {lost[-1]:.2g} of the probability by time {grid[-1]:g}. Raise them.")

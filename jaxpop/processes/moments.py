@@ -14,10 +14,13 @@ from jaxpop.base.status import Status
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params, State
+from jaxpop.model.resets import open_windows
+from jaxpop.processes.equations import equations_of
 from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.ode import ODE
 from jaxpop.processes.simulate import output_times
+from jaxpop.processes.windows import require_separate_windows, window_openings
 from jaxpop.random.distributions import mean_and_variance
 
 
@@ -81,29 +84,32 @@ def initial_moments(
     return mean, jnp.sum(factor[:, None] * factor[None], axis=-1)
 
 
-def after_reset(model: Model, mean: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    species = network_of(model, "A reset").species
-    for row in (species.index(name) for name in model.reset):
-        mean, cov = mean.at[row].set(0), cov.at[row].set(0).at[:, row].set(0)
-    return mean, cov
-
-
-@compiled
-def _moments(model: Model, p: Params, start: jax.Array, times: jax.Array) -> Moments:
+def _moments(model: Model, p: Params, start: Any, times: Any, traced_times: bool) -> Moments:
     process = solved_process(model, "jp.moments")
     equations, species = process.equations, process.network.species
+    if isinstance(process, ODE) and model.traits.random_starts:
+        equations = equations_of(process.network, "lna", noisy=False)
 
-    def run(p: Params, clock: jax.Array) -> tuple:
-        p = {**p, **model.covariates}
+    def run(varying: tuple[Params, jax.Array | None], known_clock: jax.Array) -> tuple:
+        p = {**varying[0], **model.covariates}
+        clock = known_clock if varying[1] is None else varying[1]
 
-        def interval(both: tuple, span: tuple) -> tuple:
-            y, status = process.solve(equations, equations.pack(*both), p, *span)
-            return after_reset(model, *equations.unpack(y)), (*equations.unpack(y), status)
+        def advance(y: jax.Array, _: Any, since: jax.Array, t: jax.Array) -> jax.Array:
+            return process.solve(equations, y, p, since, t)[0]
 
-        both = initial_moments(model, process, p, clock[0], {})
-        return jax.lax.scan(interval, both, (clock[:-1], clock[1:]))[1]
+        def interval(y: jax.Array, item: tuple) -> tuple:
+            since, t, zero_at = item
+            y, since = open_windows(model.reset_rules, zero_at, since, y, advance, equations.zeroed)
+            y, status = process.solve(equations, y, p, since, t)
+            return y, (*equations.unpack(y), status)
 
-    mean, cov, status = forward_gradient(run)(p, jnp.append(start, times))
+        y = equations.pack(*initial_moments(model, process, p, clock[0], {}))
+        zero_at = window_openings(model, clock[1:])
+        zero_at = {k: jnp.where(when < clock[0], -jnp.inf, when) for k, when in zero_at.items()}
+        return jax.lax.scan(interval, y, (clock[:-1], clock[1:], zero_at))[1]
+
+    clock = jnp.append(start, times)
+    mean, cov, status = forward_gradient(run)((p, clock if traced_times else None), clock)
     rows = list(enumerate(species))
     return Moments(
         times,
@@ -113,16 +119,25 @@ def _moments(model: Model, p: Params, start: jax.Array, times: jax.Array) -> Mom
     )
 
 
+_moments_compiled = compiled(_moments, static=("traced_times",))
+
+
 def moments(model: Model, params: Params, times: Any) -> Moments:
     """Solve the moment equations from the model's start. Works under `jit`, `vmap` and `grad`.
 
     A model whose process is `jp.MomentClosure` chooses the closure. Others get the Normal one.
     """
     start, grid = output_times(model, times)
-    result = _moments(model, single_values(model, params), start, grid)
+    traced_times = isinstance(grid, jax.core.Tracer)
+    if not traced_times:
+        require_separate_windows(model, grid, "jp.moments")
+    result = _moments_compiled(
+        model, single_values(model, params), start, grid, traced_times=traced_times
+    )
     if not is_traced(result):
         if result.status:
-            warn(f"The moment equations {Status(int(result.status)).advice}.")
+            advice = solved_process(model, "jp.moments").advice(Status(int(result.status)))
+            warn(f"The moment equations {advice}.")
         elif (
             min(np.min(value) for value in (*result.mean.values(), *result.variance.values()))
             < -1e-3

@@ -68,6 +68,16 @@ class NetworkProcess(Process):
                     f"{reaction.name!r} cannot depend on it. Count into a separate species."
                 )
 
+    def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
+        for each in self.network.interventions:
+            parts = each.condition, *each.assignments.values(), *each.remembered.values()
+            used = {*each.assignments, *(name for part in parts for name in names(part))}
+            if touched := used & set(reset):
+                raise JaxpopError(
+                    f"{listing(touched)} is a tally for the counts, so the intervention "
+                    f"{each.name!r} cannot read or set it. Give that a species of its own."
+                )
+
     def begin(self, x: State, p: Params, t: jax.Array) -> State:
         """Round the counts that reactions take from, and run interventions that are due."""
         network = self.network

@@ -1,7 +1,7 @@
 """Simulating a model: ensembles of paths and of the counts that they would give."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,10 @@ from jaxpop.base.gradients import forward_gradient
 from jaxpop.base.status import Status
 from jaxpop.data.counts import Counts
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, Schedule, State, each_path, split_params, zeroed
-from jaxpop.model.series import check_times
+from jaxpop.model.process import Params, Schedule, State, each_path, split_params
+from jaxpop.model.series import check_times, warn_of_lost_individuals
+from jaxpop.processes.rounding import rounding_trouble
+from jaxpop.processes.windows import sample_windows, warn_of_burn_in, window_openings
 from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream, as_key
 
@@ -53,10 +55,15 @@ def run_paths(
     schedule: Schedule,
     first: State,
     x: State | None = None,
+    openings: Mapping[str, jax.Array] | None = None,
 ) -> Paths:
-    """The kernel: one path for each stream, from the states `x` or else from the model's start."""
+    """The kernel: one path for each stream, from the states `x` or else from the model's start.
+
+    `openings` are those of `window_openings`, by default for outputs that are all counted.
+    """
     shared, own = split_params({**p, **model.covariates})
-    reset, times = tuple(model.reset), schedule.times
+    times = schedule.times
+    windows = window_openings(model, times) if openings is None else openings
 
     def block(inputs: tuple[Stream, Params, State | None]) -> tuple:
         stream, own, x = inputs
@@ -65,10 +72,8 @@ def run_paths(
             x = each_path(
                 lambda p, s: model.draw_start(s, p, schedule.start, first), p, stream.fold(0)
             )
-        else:
-            x = zeroed(x, reset)
-        states, status, reached, events = model.process.sample(
-            stream.fold(1), x, p, schedule, reset
+        states, status, reached, events = sample_windows(
+            model, stream.fold(1), x, p, schedule, windows
         )
 
         def finish(p: Params, stream: Stream, states: State, reached: jax.Array) -> tuple:
@@ -85,22 +90,27 @@ def run_paths(
     return Paths(times, *map_blocks(block, (stream, own, x)))
 
 
-def _simulate(key: jax.Array, model: Model, p: Params, start: Any, times: Any, n: int) -> Paths:
-    def run(p: Params, constants: tuple) -> Paths:
-        stream, schedule = constants
-        return run_paths(model, stream, p, schedule, {})
+def _simulate(
+    key: jax.Array, model: Model, p: Params, start: Any, times: Any, n: int, traced_times: bool
+) -> Paths:
+    def run(varying: tuple[Params, Schedule | None], constants: tuple) -> Paths:
+        return run_paths(model, constants[0], varying[0], varying[1] or constants[1], {})
 
-    constants = Stream.from_key(key).fold(jnp.arange(n)), Schedule(start, start, times)
-    return forward_gradient(run, model.require_gradient)(p, constants)
+    schedule = Schedule(start, start, times)
+    constants = Stream.from_key(key).fold(jnp.arange(n)), schedule
+    # Each number that may vary costs a gradient one pass, so known times are kept apart.
+    varying = p, schedule if traced_times else None
+    return forward_gradient(run, model.require_gradient)(varying, constants)
 
 
-_simulate_compiled = compiled(_simulate, static=("n",))
+_simulate_compiled = compiled(_simulate, static=("n", "traced_times"))
 
 
 def output_times(model: Model, times: Any) -> tuple[Any, Any]:
     """The start and the output times, checked where their values are known."""
     if not isinstance(model, Model):
         raise JaxpopError(f"model must be a jp.Model, not {type(model).__name__}.")
+    model.refresh()
     if model.first_counts:
         raise JaxpopError(
             "This model starts from each unit's first count, and here there are no counts. Give "
@@ -118,12 +128,12 @@ def output_times(model: Model, times: Any) -> tuple[Any, Any]:
     return start.astype(float_type()), times.astype(float_type())
 
 
-def report_status(status: Any, what: str = "paths") -> None:
+def report_status(model: Model, status: Any, what: str = "paths") -> None:
     codes = np.asarray(status)
     for code, number in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
         warn(
-            f"{number:,} of {codes.size:,} {what} {Status(code).advice}. They are NaN from where "
-            "they stopped, and leaving them out biases any summary."
+            f"{number:,} of {codes.size:,} {what} {model.process.advice(Status(code))}. They are "
+            "NaN from where they stopped, and leaving them out biases any summary."
         )
 
 
@@ -143,10 +153,15 @@ def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 
             )
     n_values = 2 * n * len(grid) * (model.traits.state_size + len(model.observed))
     require_memory(f"{n:,} paths at {len(grid):,} times", n_values, "Ask for fewer of either.")
-    paths = _simulate_compiled(as_key(key), model, p, start, grid, n=n)
+    traced_times = isinstance(grid, jax.core.Tracer)
+    paths = _simulate_compiled(as_key(key), model, p, start, grid, n=n, traced_times=traced_times)
     if is_traced(paths):
         return paths
-    report_status(paths.status)
+    report_status(model, paths.status)
+    warn_of_lost_individuals(model, paths.states)
+    warn_of_burn_in(model, start, grid)
+    for trouble in rounding_trouble(model, p, start, grid[-1], {}):
+        warn(trouble)
     fine = np.asarray(paths.status) == 0
     for name, table in paths.observations.items():
         if np.isnan(np.asarray(table)).any(axis=1)[fine].any():

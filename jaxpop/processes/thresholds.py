@@ -123,7 +123,8 @@ class Watch:
             return jnp.where(stop, _TINY, -_TINY) + (t - jax.lax.stop_gradient(t))
 
         closeness = 4 * float(jnp.finfo(self.side.dtype).eps)
-        return diffrax.Event(sign, optimistix.Bisection(closeness, 1e3 * _TINY, flip=False))
+        bisection = optimistix.Bisection(closeness, 1e3 * _TINY, flip=False)  # type: ignore[call-arg]
+        return diffrax.Event(sign, bisection)
 
     def following(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A stop's time and state, with the derivatives that keep it on the threshold crossed."""

@@ -72,7 +72,7 @@ def test_ctrl_c_keeps_the_work_and_a_resumed_fit_saves_whole(key, tmp_path, monk
             run(checkpoint=checkpoint, **change)
     whole = checkpoint.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(jp.JaxpopError, match="run.npz.*version"):
-        patch.setattr(checkpoints, "CHECKPOINT_VERSION", checkpoints.CHECKPOINT_VERSION + 1)
+        patch.setattr(checkpoints, "code_digest", lambda: "of a later release")
         run(checkpoint=checkpoint)
     assert checkpoint.read_bytes() == whole
     checkpoint.write_bytes(whole[:-200])

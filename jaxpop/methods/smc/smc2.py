@@ -13,7 +13,7 @@ from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.guided import Proposal
 from jaxpop.likelihoods.particles import Particles
-from jaxpop.methods.checkpoints import RunState, flatten, model_digest, unflatten
+from jaxpop.methods.checkpoints import RunState, code_digest, flatten, unflatten
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.particle_checks import failure_report
@@ -21,6 +21,7 @@ from jaxpop.methods.posterior import Posterior, evaluate_batch
 from jaxpop.methods.smc.importance import LARGEST_RUN_R_HAT, evidence_of, resample_indices
 from jaxpop.methods.smc.smc2_stage import Stage, nan_as_impossible
 from jaxpop.model.model import Model
+from jaxpop.model.series import series_of
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.describe import describe
 from jaxpop.random.streams import Stream
@@ -65,6 +66,14 @@ def _fresh(posterior: Posterior[Particles], stream: Stream, shape: tuple[int, in
     }
 
 
+def _same_model(earlier: Fit, job: Job) -> bool:
+    if earlier.diagnostics.get("code_digest") == code_digest():
+        return earlier.diagnostics["model_digest"] == job.model.traits.digest
+    # Other code gives the same model another digest, so only the stored text can be compared.
+    now = job.record()["settings"]
+    return all(earlier.settings.get(name) == now[name] for name in ("process", "network"))
+
+
 def _continued(earlier: Fit, job: Job) -> RunState:
     if not isinstance(earlier, Fit) or earlier.method != "smc2":
         raise JaxpopError("earlier must be a fit by jp.smc2.")
@@ -79,11 +88,17 @@ def _continued(earlier: Fit, job: Job) -> RunState:
     checks = {
         "counts (the new data must begin with all the old, for each unit)": same_data,
         "priors": earlier.priors == describe(job.priors),
-        "model": earlier.diagnostics["model_digest"] == model_digest(job.model),
+        "model": same_data and _same_model(earlier, job),
         "precision": state["draws"]["u"].dtype == float_type(),
     }
     for name in (name for name, same in checks.items() if not same):
         raise JaxpopError(f"The earlier fit had other {name}. Leave out earlier= to start again.")
+    before, now = (series_of(job.model, data).zero_at for data in (old, new))
+    for name in (k for k in now if not np.array_equal(before[k][:, :done], now[k][:, :done])):
+        raise JaxpopError(
+            f"A new count of {name!r} covers time that the earlier fit has already passed. Leave "
+            "out earlier= to start again."
+        )
     return state | {"total": new.times.shape[1]}
 
 
@@ -135,15 +150,14 @@ def smc2(
     likelihood = Particles.build(model, data, n_particles, proposal, _FIRST_PARTICLES)
     posterior = Posterior.build(likelihood, priors, data)
     posterior.space.require_proper("smc2")
-    settings = {
+    settings: dict[str, Any] = {
         "n_draws": n_draws,
         "n_runs": n_runs,
         "n_particles": n_particles,
         "proposal": proposal,
     }
-    job = Job(
-        "smc2", key, model, priors, data, settings | {"earlier": getattr(earlier, "seed", None)}
-    )
+    settings["earlier"] = getattr(earlier, "seed", None)
+    job = Job("smc2", key, model, priors, data, settings, getattr(earlier, "extras", {}))
     tune = n_particles is None and earlier is None and likelihood.n_particles > 1
 
     def begin() -> RunState:
@@ -197,6 +211,7 @@ def _finish(job: Job, posterior: Posterior[Particles], state: RunState) -> Fit:
         )
     evidence = {} if interruption(state) else evidence  # the history holds the evidence so far
     figures = {"n_particles": int(state["n_particles"]), "ess_limit": len(np.unique(u, axis=0))}
+    digests = {"model_digest": job.model.traits.digest, "code_digest": code_digest()}
     return make_fit(
         job,
         posterior,
@@ -205,6 +220,6 @@ def _finish(job: Job, posterior: Posterior[Particles], state: RunState) -> Fit:
         largest_r_hat=LARGEST_RUN_R_HAT,
         states=states,
         extras=flatten(state, "state:") | {f"history_{k}": v for k, v in state["history"].items()},
-        diagnostics=figures | diagnostics | {"model_digest": model_digest(job.model)},
+        diagnostics=figures | diagnostics | digests,
         **evidence,
     )

@@ -1,0 +1,133 @@
+"""Learning about a user's function from its trace, since its code cannot be compared or stored."""
+
+import contextvars
+import copy
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+def outputs_reading(
+    function: Callable[[Mapping[str, Any]], Mapping[str, Any]], inputs: Mapping[str, Any]
+) -> dict[str, tuple[str, ...]]:
+    """For each named input, the named outputs whose values may depend on it."""
+    traced, shapes = jax.make_jaxpr(
+        lambda inputs: {k: jax.tree.leaves(v) for k, v in function(inputs).items()},
+        return_shape=True,
+    )(dict(inputs))
+    outputs = jax.tree.unflatten(jax.tree.structure(shapes), traced.jaxpr.outvars)
+    readers = {}
+    for name, variable in zip(sorted(inputs), traced.jaxpr.invars, strict=True):
+        touched = {id(variable)}
+        for equation in traced.jaxpr.eqns:
+            if touched & set(map(id, equation.invars)):
+                touched |= set(map(id, equation.outvars))
+        readers[name] = tuple(k for k, parts in outputs.items() if touched & set(map(id, parts)))
+    return readers
+
+
+def _contents(traced: Any) -> Iterator[Any]:
+    """All that a trace computes: text for each equation, and the value of each constant.
+
+    Its printed form would be slower, and leaves out the tables that inner functions hold.
+    """
+    yield from getattr(traced, "consts", ())
+    jaxpr = getattr(traced, "jaxpr", traced)
+    numbers: dict[int, int] = {}
+
+    def wiring(variables: Sequence[Any]) -> Iterator[Any]:
+        for each in variables:
+            is_literal = isinstance(each, core.Literal)
+            yield each.val if is_literal else f"#{numbers.setdefault(id(each), len(numbers))}"
+
+    yield from wiring([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from wiring([*equation.invars, *equation.outvars])
+        for part in jax.tree.leaves(equation.params):
+            if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
+                yield from _contents(part)
+            else:
+                yield part if isinstance(part, np.ndarray) else _without_addresses(part)
+    yield from wiring(jaxpr.outvars)
+
+
+def _without_addresses(value: object) -> str:
+    """Text that is the same in every process. A function is known by its name alone."""
+    return getattr(value, "__name__", None) or re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", repr(value))
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, str):
+        return value.encode()
+    if isinstance(value, jax.core.Tracer):  # from a transformation around the call
+        return np.random.default_rng().bytes(16)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
+
+
+def digest(traced: core.ClosedJaxpr, *facts: object) -> str:
+    """A digest of all that a trace computes, and of any facts beside it, alike in every process."""
+    hashed = hashlib.sha256(_without_addresses(facts).encode())
+    for part in _contents(traced):
+        hashed.update(_as_bytes(part))
+    return hashed.hexdigest()
+
+
+_trace_is_kept = contextvars.ContextVar("trace_is_kept", default=True)
+
+
+def trace_briefly(function: Callable[[], Any]) -> core.ClosedJaxpr:
+    """A trace that will be read and dropped, in which user's functions are called as they are."""
+    token = _trace_is_kept.set(False)
+    try:
+        return jax.make_jaxpr(function)()
+    finally:
+        _trace_is_kept.reset(token)
+
+
+def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function so that JAX keeps only copies of the NumPy arrays that it reads.
+
+    JAX remembers its conversion of an array for as long as any trace holds it. That conversion then
+    hides a change to the array, and has the wrong type once the precision changes.
+    """
+    if not _trace_is_kept.get():
+        return function(*arguments)
+    results, arrays = [], {}
+
+    def gather(leaf: Any) -> None:
+        if isinstance(leaf, jax.core.Tracer | np.ndarray):
+            arrays[id(leaf)] = leaf
+
+    def run() -> list[Any]:
+        results.append(function(*arguments))
+        _map_arrays(gather, results[0])
+        return list(arrays.values())
+
+    traced = jax.make_jaxpr(run)()
+    if not any(isinstance(constant, np.ndarray) for constant in traced.consts):
+        return function(*arguments)
+    copies = [np.array(each) if isinstance(each, np.ndarray) else each for each in traced.consts]
+    computed = dict(zip(arrays, jax.core.eval_jaxpr(traced.jaxpr, copies), strict=True))
+    return _map_arrays(lambda leaf: computed.get(id(leaf), leaf), results[0])
+
+
+def _map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
+    """Like `jax.tree.map`, but a dict keeps its order and a distribution all of its attributes."""
+    if isinstance(value, Mapping):
+        return {name: _map_arrays(function, part) for name, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_map_arrays(function, part) for part in value)
+    if hasattr(value, "tree_flatten") and hasattr(value, "__dict__"):
+        rebuilt = copy.copy(value)
+        vars(rebuilt).update(_map_arrays(function, vars(value)))
+        return rebuilt
+    return function(value)
