@@ -32,7 +32,8 @@ from jaxpop.methods.starts.mode import start_chains
 from jaxpop.methods.traces import kept_draws, record_chunk, whole_chunks
 from jaxpop.model.model import Model
 from jaxpop.model.process import each_path
-from jaxpop.processes.integrate import integrate_in_steps
+from jaxpop.model.series import Span
+from jaxpop.processes.integrate import integrate_span
 from jaxpop.processes.moments import solved_process
 from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream
@@ -64,9 +65,8 @@ class _Sweep:
         )
         starts = [self.counts[:-1].ravel(), hidden[:-1].ravel()]
         y = self.equations.pack(jnp.stack(starts if row else starts[::-1]))
-        y = integrate_in_steps(
-            self.equations, y, p, times[:-1].ravel(), times[1:].ravel(), likelihood.steps
-        )
+        span = Span(times[:-1].ravel(), times[1:].ravel(), zero_at={})
+        y = integrate_span(likelihood.model, self.equations, y, p, span, likelihood.steps)
         mean, cov = self.equations.unpack(y.reshape(-1, *times[1:].shape))
         return mean[1 - row], mean[row], cov[1 - row, 1 - row], cov[row, row], cov[0, 1]
 
