@@ -1,26 +1,36 @@
-"""Moving a Map's particles with an eye on the next count."""
+"""Moving a Map's particles with an eye on the next count.
+
+A guide is a Laplace approximation to a step given the count. It can miss an atom, a tail or a
+second mode, so a share of the particles is drawn from the step's own law, and every particle is
+weighted against that mixture. The estimate is then unbiased however poor the guide, and no weight
+is more than the bootstrap filter's divided by the share. A trial round, which is thrown away,
+chooses the share at each count.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.base.devices import compute_once
 from jaxpop.base.errors import JaxpopError, listing
-from jaxpop.base.gradients import value_and_forward_gradient
+from jaxpop.filters.guide_fit import Guide, fit_guide
 from jaxpop.model.covariate import values_at
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.processes.maps import Map
-from jaxpop.random.distributions import draw, from_normal, is_random, log_density
+from jaxpop.random.anatomy import name_of
+from jaxpop.random.distributions import draw, is_discrete, is_random, log_density
+from jaxpop.random.normal_scores import Scores
 from jaxpop.random.streams import Stream
 
 Proposal = Callable[[State, Params, jax.Array, State], Mapping[str, Any]]
 
-_DEFENSIVE_EVERY = 32
-"""One particle in so many ignores the count, which bounds every weight if the guide is poor."""
-_MOST_NEWTON_STEPS = 40
+#: One particle in so many ignores the guide. The first serves when the trial shows nothing.
+_SPACINGS = np.array([2, 1, 8, 32], np.uint32)
+_TRIAL_SPACING = 2
 
 
 class GuidableStates(NamedTuple):
@@ -46,14 +56,25 @@ def guidable_states(model: Model) -> GuidableStates:
             Stream.from_key(jax.random.key(0)), p, t, dict.fromkeys(model.initial, t)
         )
         for name, law in process.laws(jax.lax.optimization_barrier(x), p, t).items():
-            if is_random(law) and name in model.traits.observed_states and not x[name].shape:
+            if name in model.traits.observed_states and not x[name].shape and _has_density(law):
                 if name in model.traits.exactly_observed.values():
                     found.pinned.append(name)
-                if not law.is_discrete:
+                if not is_discrete(law):
                     found.continuous.append(name)
 
     jax.eval_shape(look, dict.fromkeys(model.parameters, 1.0))
     return found
+
+
+def _has_density(law: Any) -> bool:
+    """A state whose law can only be drawn from is left to that law."""
+    if not is_random(law) or law.support is None:
+        return False
+    try:
+        log_density(law, jnp.ones(()))
+    except (NotImplementedError, JaxpopError):
+        return False
+    return True
 
 
 def can_guide(model: Model) -> bool:
@@ -61,82 +82,24 @@ def can_guide(model: Model) -> bool:
     return bool(found.pinned or found.continuous)
 
 
-def _cholesky(precision: jax.Array) -> list[list[jax.Array]]:
-    """Unrolled, since LAPACK is slow on tiny matrices. Flat directions keep the prior's width."""
-    factor: list[list[jax.Array]] = []
-    for i in range(len(precision)):
-        factor.append([])
-        for j in range(i + 1):
-            rest = precision[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
-            factor[i].append(jnp.sqrt(jnp.fmax(rest, 0.5)) if i == j else rest / factor[j][j])
-    return factor
+class _Step(NamedTuple):
+    """The last step before a count. Its methods are for one path."""
 
+    model: Model
+    process: Map
+    start: jax.Array
+    seen_at: jax.Array
+    counts: State
 
-def _solve_lower(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
-    result: list[jax.Array] = []
-    for i, row in enumerate(factor):
-        result.append((vector[i] - sum(row[k] * result[k] for k in range(i))) / row[i])
-    return jnp.stack(result)
+    def laws(self, x: State, p: Params) -> Mapping[str, Any]:
+        return self.process.laws(x, p, self.start)
 
+    def score(self, x: State, p: Params) -> jax.Array:
+        return self.model.score(x, p, self.seen_at, self.counts)
 
-def _solve_upper(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
-    n = len(factor)
-    mirrored = [[factor[n - 1 - k][n - 1 - i] for k in range(i + 1)] for i in range(n)]
-    return _solve_lower(mirrored, vector[::-1])[::-1]
-
-
-class _Point(NamedTuple):
-    z: jax.Array
-    value: jax.Array
-    step: jax.Array
-    gain: jax.Array  # twice the rise that the Newton step promises
-    precision: jax.Array
-
-
-def _laplace(target: Callable[[jax.Array], jax.Array], size: int) -> tuple[jax.Array, jax.Array]:
-    """The mode and curvature of `target`, by Newton steps within a trust region."""
-
-    def slope(z: jax.Array) -> tuple:
-        value, gradient = value_and_forward_gradient(target, z)
-        return gradient, (value, gradient)
-
-    def look(z: jax.Array) -> _Point:
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
-        factor = _cholesky(-curvature)
-        half = _solve_lower(factor, gradient)
-        return _Point(z, value, _solve_upper(factor, half), jnp.sum(half**2), -curvature)
-
-    def improve(carry: tuple) -> tuple:
-        best, radius, number = carry
-        length = jnp.max(jnp.abs(best.step))
-        trial = look(best.z + best.step * jnp.minimum(1, radius / length))
-        better = trial.value > best.value
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        return best, jnp.minimum(radius, length) * jnp.where(better, 2, 0.25), number + 1
-
-    best, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[0].gain > 0.25) & (carry[2] < _MOST_NEWTON_STEPS),
-        improve,
-        (look(jnp.zeros(size)), jnp.full((), 3.0, float), 0),
-    )
-    mode = best.z + jnp.where(best.gain <= 0.25, best.step, 0)
-    usable = jnp.isfinite(mode).all() & jnp.isfinite(best.precision).all()
-    return jnp.where(usable, mode, 0), jnp.where(usable, best.precision, jnp.eye(size))
-
-
-def _steer(
-    stream: Stream, target: Callable[[jax.Array], jax.Array], size: int, defensive: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Draw `z` near the mode of `target`, with log(standard Normal / proposal) there."""
-    mode, precision = _laplace(target, size)
-    factor, noise = _cholesky(precision), stream.normal(jnp.arange(size))
-    z = jnp.where(defensive, noise, mode + _solve_upper(factor, noise))
-    guided = sum(
-        jnp.log(factor[i][i]) - sum(factor[k][i] * (z - mode)[k] for k in range(i, size)) ** 2 / 2
-        for i in range(size)
-    )
-    share = 1 / _DEFENSIVE_EVERY
-    return z, -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + guided + jnp.sum(z**2) / 2)
+    @property
+    def is_blind(self) -> jax.Array:
+        return jnp.all(jnp.isnan(jnp.stack(list(self.counts.values()))))
 
 
 def guided_move(
@@ -159,68 +122,154 @@ def guided_move(
     first, last = (process.steps_until(schedule.origin, t) for t in (schedule.start, seen_at))
     lanes = stream.split((n,))
     before = process.run(lanes, x, p, schedule.origin, first, last - 1)
-    t = schedule.origin + (last - 1) * process.dt
-    guidable = guidable_states(model)
-    pinned, steered = guidable.pinned, guidable.steered
-    # The defensive particles are evenly spaced from a random start, so their number hardly varies.
-    offset = compute_once(stream.bits(0)[0])
-    defensive = (jnp.arange(n, dtype=jnp.uint32) + offset) % _DEFENSIVE_EVERY == 0
-
-    def automatic(p: Params, stream: Stream, x: State, defensive: jax.Array) -> tuple:
-        laws = process.laws(x, p, t)
-        moved = {
-            k: draw(stream.fold(i), laws[k]) for i, k in enumerate(sorted(x)) if k not in steered
-        }
-        ratio = jnp.zeros(())
-        for variable, name in model.traits.exactly_observed.items():
-            if name in pinned and variable in counts:
-                missing = jnp.isnan(counts[variable])
-                moved[name] = jnp.where(missing, moved[name], counts[variable])
-                ratio += jnp.where(missing, 0, log_density(laws[name], moved[name]))
-        if not steered:
-            return moved, ratio
-
-        def place(z: jax.Array, laws: Mapping[str, Any]) -> tuple[State, Any]:
-            values, ratios = zip(*map(from_normal, (laws[k] for k in steered), z), strict=True)
-            return dict(zip(steered, values, strict=True)), sum(ratios)
-
-        # Any fixed proposal gives a right gradient, so none needs to flow through the search.
-        still_laws, still_moved, still_p = jax.lax.stop_gradient((laws, moved, p))
-
-        def target(z: jax.Array) -> jax.Array:
-            values, ratio = place(z, still_laws)
-            return (
-                ratio
-                - jnp.sum(z**2) / 2
-                + model.score(still_moved | values, still_p, seen_at, counts)
-            )
-
-        z, correction = _steer(stream, target, len(steered), defensive)
-        values, shape_ratio = place(z, laws)
-        return moved | values, ratio + shape_ratio + correction
-
-    def custom(p: Params, stream: Stream, x: State, _: jax.Array) -> tuple:
-        assert proposal is not None
-        laws, offered = process.laws(x, p, t), proposal(x, values_at(p, t), t, counts)
-        if not isinstance(offered, Mapping) or set(offered) - set(x):
-            raise JaxpopError(
-                f"A proposal returns distributions for some of the states {listing(x)}."
-            )
-        blind = jnp.all(jnp.isnan(jnp.stack(list(counts.values()))))
-        moved, ratio = {}, jnp.zeros(())
-        for i, name in enumerate(sorted(x)):
-            moved[name] = draw(stream.fold(i), laws[name])
-            if name in offered:
-                value = draw(stream.fold(i), offered[name])
-                gain = log_density(laws[name], value) - log_density(offered[name], value)
-                moved[name] = jnp.where(blind, moved[name], value)
-                ratio += jnp.where(blind, 0, gain)
-        return moved, ratio
-
-    moved, ratio = each_path(
-        custom if proposal else automatic, p, lanes.fold(last - 1), before, defensive
-    )
+    step = _Step(model, process, schedule.origin + (last - 1) * process.dt, seen_at, counts)
+    lanes = lanes.fold(last - 1)
+    if proposal:
+        moved, ratio = each_path(lambda *path: _propose(step, proposal, *path), p, lanes, before)
+    else:
+        guidable = guidable_states(model)
+        moved, ratio = each_path(lambda *path: _pin(step, guidable, *path), p, lanes, before)
+        if guidable.steered:
+            offset = compute_once(stream.bits(0)[0])
+            moved, ratio = _steer(step, guidable.steered, p, lanes, offset, before, moved, ratio)
     stepped = last > first
     return {name: jnp.where(stepped, moved[name], x[name]) for name in x}, jnp.where(
         stepped, ratio, 0
     )
+
+
+def _propose(
+    step: _Step, proposal: Proposal, p: Params, stream: Stream, x: State
+) -> tuple[State, jax.Array]:
+    """One path's move by the user's own proposal."""
+    laws, offered = step.laws(x, p), proposal(x, values_at(p, step.start), step.start, step.counts)
+    if not isinstance(offered, Mapping) or set(offered) - set(x):
+        raise JaxpopError(f"A proposal returns distributions for some of the states {listing(x)}.")
+    moved, ratio = {}, jnp.zeros(())
+    for i, name in enumerate(sorted(x)):
+        moved[name] = draw(stream.fold(i), laws[name])
+        if name in offered:
+            _require_same_kind(name, laws[name], offered[name])
+            value = draw(stream.fold(i), offered[name])
+            gain = log_density(laws[name], value) - log_density(offered[name], value)
+            moved[name] = jnp.where(step.is_blind, moved[name], value)
+            ratio += jnp.where(step.is_blind, 0, gain)
+    return moved, ratio
+
+
+def _require_same_kind(name: str, law: Any, offered: Any) -> None:
+    if is_random(law) and is_random(offered) and is_discrete(law) is not is_discrete(offered):
+        raise JaxpopError(
+            f"The proposal draws {name!r} from {name_of(offered)}, but the step draws it from "
+            f"{name_of(law)}. They do not give a chance to the same single values, so the weights "
+            "would be wrong. Propose from the step's own family, or use proposal='auto'."
+        )
+
+
+def _pin(
+    step: _Step, guidable: GuidableStates, p: Params, stream: Stream, x: State
+) -> tuple[State, jax.Array]:
+    """One path's states that are not steered: set to their exact counts, or else just drawn."""
+    laws, ratio = step.laws(x, p), jnp.zeros(())
+    moved = {
+        name: draw(stream.fold(i), laws[name])
+        for i, name in enumerate(sorted(x))
+        if name not in guidable.steered
+    }
+    for name in guidable.pinned:
+        seen = jnp.array(False)
+        for variable, state in step.model.traits.exactly_observed.items():
+            if state == name and variable in step.counts:
+                missing = jnp.isnan(step.counts[variable])
+                moved[name] = jnp.where(missing, moved[name], step.counts[variable])
+                seen |= ~missing
+        ratio += jnp.where(seen, log_density(laws[name], moved[name]), 0)
+    return moved, ratio
+
+
+class _Offer(NamedTuple):
+    """A draw from the mixture of a guide and the step's own law."""
+
+    values: State
+    log_guide: jax.Array  # the log of the guide's density over the law's
+    kept: jax.Array
+
+    def log_weight(self, spacing: Any) -> jax.Array:
+        """The log of the law's density over the mixture's, if one in `spacing` follows the law."""
+        share = 1 / jnp.asarray(spacing, self.log_guide.dtype)
+        mixture = jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + self.log_guide)
+        return jnp.where(self.kept, -mixture, -jnp.inf)
+
+
+def _offer(stream: Stream, scores: dict[str, Scores], guide: Guide, unguided: jax.Array) -> _Offer:
+    unguided = unguided | ~guide.found
+    noise = stream.normal(jnp.arange(len(scores)))
+    z = jnp.where(unguided, noise, guide.draw(noise))
+    placed = [each.settle(stream.fold(k), z[k], unguided) for k, each in enumerate(scores.values())]
+    values, z_settled, ratios, regulars = zip(*placed, strict=True)
+    # Irregular values, such as an atom, are left wholly to the law: the guide's are given no weight.
+    regular = jnp.stack(regulars).all()
+    log_guide = jnp.where(regular, guide.log_ratio(jnp.stack(z_settled)) - sum(ratios), -jnp.inf)
+    named = dict(zip(scores, values, strict=True))
+    return _Offer(named, jnp.where(guide.found, log_guide, 0), unguided | regular)
+
+
+def _steer(
+    step: _Step,
+    names: list[str],
+    p: Params,
+    lanes: Stream,
+    offset: jax.Array,
+    before: State,
+    moved: State,
+    ratio: jax.Array,
+) -> tuple[State, jax.Array]:
+    """Add the steered states to those already `moved`, for every particle."""
+
+    def scores_of(x: State, p: Params) -> dict[str, Scores]:
+        laws = step.laws(x, p)
+        return {name: Scores.of(laws[name]) for name in names}
+
+    def fit_and_try(p: Params, stream: Stream, x: State, moved: State, unguided: Any) -> tuple:
+        scores = scores_of(x, p)
+
+        def target(z: jax.Array) -> jax.Array:
+            values, ratios = zip(*map(Scores.place, scores.values(), z), strict=True)
+            state = moved | dict(zip(names, values, strict=True))
+            return sum(ratios) - jnp.sum(z**2) / 2 + step.score(state, p)
+
+        guide = fit_guide(target, len(names))
+        guide = guide._replace(found=guide.found & ~step.is_blind)
+        trial = _offer(stream, scores, guide, unguided)
+        return guide, trial, step.score(moved | trial.values, p)
+
+    def one_in(spacing: Any) -> jax.Array:
+        """Evenly spaced from a random start, so that their number hardly varies."""
+        return (jnp.arange(len(ratio), dtype=jnp.uint32) + offset) & (spacing - np.uint32(1)) == 0
+
+    # Any fixed mixture gives a right gradient, so none needs to flow through the choice of one.
+    still_p, still_x, still_moved, still_ratio = jax.lax.stop_gradient((p, before, moved, ratio))
+    trial_lanes, final_lanes = lanes.fold(len(before)), lanes.fold(len(before) + 1)
+    guides, trials, fits = each_path(
+        fit_and_try, still_p, trial_lanes, still_x, still_moved, one_in(np.uint32(_TRIAL_SPACING))
+    )
+    spacing = _best_spacing(trials, fits + still_ratio)
+
+    def final(p: Params, stream: Stream, x: State, guide: Guide, unguided: jax.Array) -> _Offer:
+        return _offer(stream, scores_of(x, p), guide, unguided)
+
+    offers = each_path(final, p, final_lanes, before, guides, one_in(spacing))
+    return moved | offers.values, ratio + offers.log_weight(spacing)
+
+
+def _best_spacing(trials: _Offer, fits: jax.Array) -> jax.Array:
+    """The spacing under which the weights would have the least mean square, by the trial's draws."""
+    squares = 2 * fits + trials.log_weight(_TRIAL_SPACING)
+    squares, log_guide = compute_once(jnp.stack([squares, trials.log_guide]))
+    shares = jnp.asarray(1 / _SPACINGS, fits.dtype)[:, None]
+    # Each draw's term is exp(squares) / (share + (1 - share) guide), scaled so as not to overflow.
+    scale = jnp.maximum(log_guide, 0)
+    squares = jnp.where(jnp.isfinite(squares - scale), squares - scale, -jnp.inf)
+    mixtures = shares * jnp.exp(-jnp.minimum(scale, 40)) + (1 - shares) * jnp.exp(log_guide - scale)
+    terms = jnp.where(squares > -jnp.inf, jnp.exp(squares - jnp.max(squares)) / mixtures, 0)
+    return compute_once(jnp.asarray(_SPACINGS)[jnp.argmin(terms.sum(axis=1))])

@@ -17,7 +17,7 @@ _SUM_TOLERANCE = 1e-4  # NumPyro's 1e-6 would refuse chances that float32 has on
 
 
 def collapse(law: Any) -> tuple[Any, Any]:
-    """Where a continuous family has collapsed, and onto what. (False, 0.0) if it never can."""
+    """Where a family has collapsed, and onto what. (False, 0.0) if it never can."""
     if isinstance(law, dist.LogNormal):
         return (law.scale == 0) | jnp.isinf(law.loc), jnp.exp(law.loc)
     if isinstance(law, dist.InverseGamma):
@@ -26,9 +26,9 @@ def collapse(law: Any) -> tuple[Any, Any]:
         return (law.concentration == 0) | (law.rate == jnp.inf), 0.0
     if isinstance(law, dist.Exponential | dist.Gompertz):
         return law.rate == jnp.inf, 0.0
-    if isinstance(law, dist.Beta):
+    if isinstance(law, dist.Beta | dist.BetaBinomial):
         never, always = law.concentration1 == 0, law.concentration0 == 0
-        return never != always, jnp.where(always, 1.0, 0.0)
+        return never != always, jnp.where(always, certain(getattr(law, "total_count", 1)), 0)
     if isinstance(law, dist.Uniform):
         return law.low == law.high, law.low
     if isinstance(law, TRUNCATED):

@@ -33,7 +33,7 @@ from jaxpop.random.incomplete import log_complement
 from jaxpop.random.tails import log_mass_kept, log_tails
 
 #: NumPyro's truncated laws lose their digits when they keep less of the base law than this.
-LEAST_LOG_MASS_KEPT = math.log(0.01)
+LEAST_LOG_MASS_KEPT = math.log(1e-3)
 #: These give NaN for invalid arguments unaided, and are too common to check twice.
 _SELF_CHECKING = (dist.Poisson, dist.BinomialProbs, dist.Normal, dist.LogNormal)
 
@@ -52,6 +52,13 @@ def log_prob(law: Any, value: jax.Array) -> jax.Array:
         return jnp.where(mask, log_prob(law.base_dist, value), 0)
     score = _log_prob(law, value, 0.0)
     return score if type(law) in _SELF_CHECKING else jnp.where(is_valid(law), score, jnp.nan)
+
+
+def has_mass_at(law: Any, value: jax.Array) -> jax.Array:
+    """Whether this very value has a chance of its own. An endless stretch leaves only masses."""
+    if is_discrete(law) is False and not inner_laws(law):
+        return jnp.asarray(collapse(law)[0])
+    return _log_prob(law, value, jnp.inf) > -jnp.inf
 
 
 def _log_prob(law: Any, value: jax.Array, log_stretch: Any) -> jax.Array:

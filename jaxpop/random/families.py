@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxpop.random import masses
 from jaxpop.random.anatomy import BINOMIALS, CATEGORICALS, certain
 
-_LARGE_SHAPE = 200.0  # above this, NumPyro's differences of log-gammas are too coarse in float32
+LARGE_SHAPE = 200.0  # above this, NumPyro's differences of log-gammas are too coarse in float32
 
 
 def only_where(used: Any, arguments: Any) -> Any:
@@ -94,13 +94,13 @@ def _log_prob_inside(law: Any, value: jax.Array) -> jax.Array:
         failures = jnp.where(value == 0, 0, value * jax.nn.log_sigmoid(-law.logits))
         return jax.nn.log_sigmoid(law.logits) + failures
     if kind in (dist.Gamma, dist.Chi2):
-        return _large_or_plain(law.concentration > _LARGE_SHAPE, _gamma, law, value)
+        return _large_or_plain(law.concentration > LARGE_SHAPE, _gamma, law, value)
     if kind in (dist.Beta, dist.BetaProportion):
-        large = (law.concentration1 + law.concentration0 > _LARGE_SHAPE) & (value % 1 != 0)
+        large = (law.concentration1 + law.concentration0 > LARGE_SHAPE) & (value % 1 != 0)
         shapes = certain(law.concentration1), certain(law.concentration0)
         return either(large, _beta, lambda a, b, x: dist.Beta(a, b).log_prob(x), *shapes, value)
     if kind is dist.StudentT:
-        return _large_or_plain(law.df > _LARGE_SHAPE, _student, law, value)
+        return _large_or_plain(law.df > LARGE_SHAPE, _student, law, value)
     return law.log_prob(value)
 
 

@@ -11,11 +11,11 @@ from jaxpop.base.errors import JaxpopError
 from jaxpop.random.anatomy import as_drawn, certain, is_discrete, name_of
 from jaxpop.random.arguments import is_valid
 from jaxpop.random.densities import log_prob
-from jaxpop.random.distributions import draw
 from jaxpop.random.incomplete import Tails
 from jaxpop.random.moments import moments_or_nan
 from jaxpop.random.streams import Stream
 from jaxpop.random.tails import log_between, log_tails
+from jaxpop.random.variates import draw
 
 _WINDOW = 64  # the moments add up this many whole numbers one by one
 

@@ -1,0 +1,93 @@
+"""A Laplace approximation in a few dimensions, cheap enough to make for every particle."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.base.gradients import value_and_forward_gradient
+
+_MOST_NEWTON_STEPS = 40
+
+
+def _cholesky(precision: jax.Array) -> list[list[jax.Array]]:
+    """Unrolled, since LAPACK is slow on tiny matrices. Flat directions keep the prior's width."""
+    factor: list[list[jax.Array]] = []
+    for i in range(len(precision)):
+        factor.append([])
+        for j in range(i + 1):
+            rest = precision[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
+            factor[i].append(jnp.sqrt(jnp.fmax(rest, 0.5)) if i == j else rest / factor[j][j])
+    return factor
+
+
+def _solve_lower(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
+    result: list[jax.Array] = []
+    for i, row in enumerate(factor):
+        result.append((vector[i] - sum(row[k] * result[k] for k in range(i))) / row[i])
+    return jnp.stack(result)
+
+
+def _solve_upper(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
+    n = len(factor)
+    mirrored = [[factor[n - 1 - k][n - 1 - i] for k in range(i + 1)] for i in range(n)]
+    return _solve_lower(mirrored, vector[::-1])[::-1]
+
+
+class _Point(NamedTuple):
+    z: jax.Array
+    value: jax.Array
+    step: jax.Array
+    gain: jax.Array  # twice the rise that the Newton step promises
+    precision: jax.Array
+
+
+class Guide(NamedTuple):
+    """A Normal distribution. It is the standard one if no peak was `found`."""
+
+    mode: jax.Array
+    precision: jax.Array
+    found: jax.Array
+
+    def draw(self, noise: jax.Array) -> jax.Array:
+        return self.mode + _solve_upper(_cholesky(self.precision), noise)
+
+    def log_ratio(self, z: jax.Array) -> jax.Array:
+        """The log of its density over the standard Normal's."""
+        factor, gap = _cholesky(self.precision), z - self.mode
+        return jnp.sum(z**2) / 2 + sum(
+            jnp.log(factor[i][i]) - sum(factor[k][i] * gap[k] for k in range(i, len(z))) ** 2 / 2
+            for i in range(len(z))
+        )
+
+
+def fit_guide(target: Callable[[jax.Array], jax.Array], size: int) -> Guide:
+    """The mode and curvature of `target`, by Newton steps within a trust region."""
+
+    def slope(z: jax.Array) -> tuple:
+        value, gradient = value_and_forward_gradient(target, z)
+        return gradient, (value, gradient)
+
+    def look(z: jax.Array) -> _Point:
+        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
+        factor = _cholesky(-curvature)
+        half = _solve_lower(factor, gradient)
+        return _Point(z, value, _solve_upper(factor, half), jnp.sum(half**2), -curvature)
+
+    def improve(carry: tuple) -> tuple:
+        best, radius, number = carry
+        length = jnp.max(jnp.abs(best.step))
+        trial = look(best.z + best.step * jnp.minimum(1, radius / length))
+        better = trial.value > best.value
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        return best, jnp.minimum(radius, length) * jnp.where(better, 2, 0.25), number + 1
+
+    best, _, _ = jax.lax.while_loop(
+        lambda carry: (carry[0].gain > 0.25) & (carry[2] < _MOST_NEWTON_STEPS),
+        improve,
+        (look(jnp.zeros(size)), jnp.full((), 3.0, float), 0),
+    )
+    mode = best.z + jnp.where(best.gain <= 0.25, best.step, 0)
+    found = jnp.isfinite(best.value) & jnp.isfinite(mode).all() & jnp.isfinite(best.precision).all()
+    return Guide(jnp.where(found, mode, 0), jnp.where(found, best.precision, jnp.eye(size)), found)
