@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpop.base.errors import JaxpopError, warn
+from jaxpop.base.memory import tightest_limit
 
 CPU_LANES = 512
 """Paths advanced together on a CPU: they fit its cache, and one slow path delays few others."""
@@ -32,6 +33,14 @@ _open_devices: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
 _compiler: contextvars.ContextVar[str | None] = contextvars.ContextVar("compiler", default=None)
 
 
+def _cpu_devices() -> list[Any]:
+    """There are none if JAX was told to load only another platform, as by JAX_PLATFORMS=cuda."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return []
+
+
 def use_all_cores() -> int:
     """Make each CPU core a JAX device, and return their number. Call it before any JAX work."""
     affinity = getattr(os, "sched_getaffinity", None)
@@ -39,12 +48,12 @@ def use_all_cores() -> int:
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError:
-        if jax.local_device_count("cpu") < cores:
+        if 0 < len(_cpu_devices()) < cores:
             warn(
                 "JAX has already started, so it keeps its present devices. Call "
                 "jp.use_all_cores() straight after the imports, in a new process or kernel."
             )
-    return jax.local_device_count("cpu")
+    return len(_cpu_devices())
 
 
 def platform() -> str:
@@ -67,13 +76,15 @@ def float_type() -> np.dtype:
 def sequential_float64(n_units: int) -> Iterator[None]:
     """Float64, on the CPU unless the trial is large: a GPU is slow at many tiny steps in a row."""
     small = n_units <= _MOST_CPU_UNITS and jax.default_backend() != "cpu"
-    place = (
-        jax.default_device(jax.local_devices(backend="cpu")[0])
-        if small
-        else contextlib.nullcontext()
-    )
+    cpus = _cpu_devices() if small else []
+    place = jax.default_device(cpus[0]) if cpus else contextlib.nullcontext()
     with jax.enable_x64(True), place:
         yield
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """Without this, NVIDIA cards keep only 10 bits of each number in a float32 matrix product."""
+    return jax.default_matmul_precision("highest")
 
 
 @contextlib.contextmanager
@@ -100,7 +111,7 @@ def _cpu_options() -> dict[str, Any]:
 
 
 def compiled(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
-    """`jax.jit` with the platform's tuning and every device open.
+    """`jax.jit` with the platform's tuning, exact matrix products and every device open.
 
     XLA takes compiler options only from the outermost `jit`, so under a user's own
     transformation the function is compiled plainly instead.
@@ -111,7 +122,7 @@ def compiled(function: Callable[..., Any], static: Sequence[str] = ()) -> Callab
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:
             devices = tuple(jax.devices(name)) if name else ()
-            with _setting(_open_devices, devices), _setting(_compiler, compiler):
+            with _setting(_open_devices, devices), _setting(_compiler, compiler), full_precision():
                 return function(*args, **kwargs)
 
         options = _cpu_options() if name == "cpu" else None
@@ -189,16 +200,13 @@ def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = C
 
 
 def require_memory(what: str, n_values: float, remedy: str) -> None:
-    """Refuse at once a result that could not fit in this machine's memory."""
-    try:
-        available = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        available = 2.0**36
-    wanted = n_values * float_type().itemsize
-    if wanted > available / 2:
+    """Refuse at once a result that could not fit in memory."""
+    in_use = [device for device in jax.local_devices() if device.platform == platform()]
+    limit, wanted = tightest_limit(in_use), n_values * float_type().itemsize
+    if wanted > limit.size / 2:
         raise JaxpopError(
-            f"{what} would need {wanted / 1e9:,.0f} GB, over half of this machine's "
-            f"{available / 1e9:,.0f} GB. {remedy}"
+            f"{what} would need {wanted / 1e9:,.1f} GB, over half of {limit.owner}'s "
+            f"{limit.size / 1e9:,.1f} GB. {remedy}"
         )
 
 

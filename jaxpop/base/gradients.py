@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.devices import full_precision
+
 
 def forward_gradient(
     function: Callable[[Any, Any], Any],
@@ -46,7 +48,8 @@ def forward_gradient(
             return [leaf if _is_float(leaf) else None for leaf in jax.tree.leaves(outputs)], outputs
 
         direction = as_rows(tangents[0])
-        jacobians, outputs = jax.jacfwd(nudged, has_aux=True)(jnp.zeros(len(direction)))
+        with full_precision():  # a user's `grad` traces this rule after the kernel's own trace
+            jacobians, outputs = jax.jacfwd(nudged, has_aux=True)(jnp.zeros(len(direction)))
         direction = direction.T if by_unit else direction[:, 0]
         results, layout = jax.tree.flatten(outputs)
         pushed = [

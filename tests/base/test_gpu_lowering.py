@@ -126,7 +126,22 @@ def test_every_kernel_lowers_for_cuda_in_float32_with_no_host_callback(key, monk
         export = jax.export.export(
             jax.jit(lambda key, kernel=kernel: jax.tree.leaves(kernel(key))), platforms=["cuda"]
         )
-        with jax.default_matmul_precision("highest"):
-            text = export(key).mlir_module()
+        text = export(key).mlir_module()
         operations = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
         assert "callback" not in operations and "f64>" not in operations, name
+        assert all("HIGHEST" in line for line in matrix_products(text)), name
+
+
+def matrix_products(text):
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
+def test_a_models_own_matrix_products_keep_full_precision_on_a_gpu(key):
+    def step(x, p, t):
+        return {"n": dist.Normal(p["a"] * np.array([[0, 2.0], [0.5, 0]]) @ x["n"], 1.0)}
+
+    model = jp.Model(jp.Map(step), {"n": np.ones(2)}, lambda x, p: {"y": dist.Normal(x["n"][0])})
+    data = jp.Counts({"y": [2, 1]}, [1, 2])
+    score = jax.grad(lambda a: jp.particle_filter(key, model, {"a": a}, data, 8).log_likelihood)
+    text = jax.export.export(jax.jit(score), platforms=["cuda"])(1.0).mlir_module()
+    assert matrix_products(text) and all("HIGHEST" in line for line in matrix_products(text))
