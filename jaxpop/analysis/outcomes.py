@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.draws import params_of, pooled, spread_rows, treated_values
+from jaxpop.analysis.readings import final_reading, readings_of
 from jaxpop.analysis.treatments import Treatment, population_designs, treatments_of
 from jaxpop.base.devices import compiled, float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole, warn
@@ -17,16 +17,11 @@ from jaxpop.data.names import find_name, fold
 from jaxpop.model.design import labels_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
-from jaxpop.model.series import Series, check_times, series_of
-from jaxpop.processes.maps import DiscreteProcess
+from jaxpop.model.series import check_times, series_of
 from jaxpop.processes.simulate import report_status, run_paths
-from jaxpop.processes.windows import counted_length
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit, short_number
 from jaxpop.results.maximum import Maximum
-
-_FEWEST_READINGS = 61
-_READINGS_PER_GAP = 4  # between two counts
 
 
 def label_of(treatment: Treatment) -> str:
@@ -119,25 +114,6 @@ def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.
     return paths.states, paths.status
 
 
-def _with_counted_period(model: Model, series: Series, state: str) -> Model:
-    """The model, with a reset `state` covering what its counts do, however often it is read."""
-    rules = model.reset_rules
-    if state not in rules or rules[state].period:
-        return model
-    period = counted_length(model, series, state)
-    return model.replace(reset=dict.fromkeys(rules) | {state: period})
-
-
-def _n_readings(model: Model, fit: Fit, span: float) -> int:
-    """Enough to catch a peak: one at each step of a map, or several between two counts."""
-    if isinstance(model.process, DiscreteProcess):
-        spacing = model.process.dt
-    else:
-        gaps = np.diff(fit.data.times)
-        spacing = np.median(gaps[gaps > 0]) / _READINGS_PER_GAP if gaps.any() else np.inf
-    return max(_FEWEST_READINGS, int(np.ceil(span / spacing)) + 1)
-
-
 def _read_plots(
     model: Model, stream: Stream, p: dict, first: dict, clocks: np.ndarray, state: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -187,13 +163,13 @@ def outcomes(
     Args:
         by: unit columns, whose combinations are the treatments, or a list such as [{"Dose": 2.5}].
             Each must be in the formula of a parameter that moves the population.
+        state: the one to read. A reset state is read once in each period that its counts cover.
         threshold: adds the outcome of reaching this many by the time `until` (the last count).
         n: posterior draws, each with `n_plots` simulated plots.
     """
     require_choice("state", state, model.initial)
     require_whole(n_plots=n_plots)
     data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
-    model = _with_counted_period(model, series, state)
     end = data.times.max() if until is None else until
     if not series.start.max() < end < np.inf:
         raise JaxpopError(f"until must be a time after the start, at {series.start.max():g}.")
@@ -202,12 +178,12 @@ def outcomes(
     starts = np.asarray(series.start, float)
     for start in np.unique(starts):
         check_times(model, start, np.array([start, end]))
-    n_readings = _n_readings(model, fit, end - starts.min())
-    n_values = n * n_plots * n_readings * (3 * model.traits.state_size + 3)
+    readings = readings_of(model, series, state, starts, end)
+    n_values = n * n_plots * readings.clocks.shape[1] * (3 * model.traits.state_size + 3)
     require_memory("These outcomes", n_values, "Lower n or n_plots.")
     # Plots are dealt out in turn across draws, so that each is used about equally.
     plots = np.arange(n * n_plots).reshape(n, n_plots) % data.n_units
-    clocks = np.linspace(starts[plots].ravel(), end, n_readings, axis=1)
+    clocks = readings.clocks[plots.ravel()]
     base = {
         name: np.take_along_axis(table, plots, 1)
         for name, table in params_of(model, fit, rows).items()
@@ -241,13 +217,13 @@ def outcomes(
                 * multipliers[name]
             )
         flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
-        sizes, status = _read_plots(model, stream, flat, first, clocks, state)
+        sizes, status = _read_plots(readings.model, stream, flat, first, clocks, state)
         report_status(model, status, f"paths for {label_of(treatment)}")
         peak = sizes.max(axis=-1)
         found = {
             "peak_size": peak,
             "peak_time": clocks[np.arange(plots.size), sizes.argmax(axis=-1)] + 0 * peak,
-            "cumulative_load": np.trapezoid(sizes, clocks),
+            "cumulative_load": readings.load(sizes, plots.ravel()),
         }
         found |= {} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak}
         results.append({name: values.reshape(plots.shape) for name, values in found.items()})
@@ -274,8 +250,8 @@ def extra_over_baseline(
     """
     require_choice("state", state, model.initial)
     require_positive(time=time)
-    model = _with_counted_period(model, series_of(model, fit.data), state)
-    started = model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
+    reading = final_reading(model, series_of(model, fit.data), state, time)
+    started = reading.model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
     check_times(started, 0.0, np.array([time], float))
     designs = population_designs(started, fit)
     cells: dict[str, dict[str, Any]] = {"Intercept": {}}
@@ -300,7 +276,8 @@ def extra_over_baseline(
             for cell in cells.values()
         ]
         p[name] = np.concatenate(values).ravel().astype(float_type())
-    states, status = _from_counts(started, Stream.from_key(key), p, {}, jnp.array([0.0, time]))
+    clock = reading.clocks[0].astype(float_type())
+    states, status = _from_counts(started, Stream.from_key(key), p, {}, clock)
     report_status(started, status)
     totals = _one_number(states, state)[:, -1].reshape(len(cells), n)
     return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])

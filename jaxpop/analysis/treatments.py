@@ -31,13 +31,22 @@ def population_designs(model: Model, fit: Fit) -> dict[str, Design]:
     return {name: design_of(fit, name) for name in effects_of(fit) if name in acting}
 
 
+def _widened_formula(fit: Fit, designs: Mapping[str, Design], column: str) -> str:
+    """The fit's formulas with one more column, since a new formula would replace the old."""
+    fitted = [effects_of(fit)[name]["formula"].strip().removeprefix("~") for name in designs]
+    term = column if column.isidentifier() else f"`{column}`"
+    return " + ".join(
+        [*dict.fromkeys(f.strip() for f in fitted if f.strip() not in ("", "1")), term]
+    )
+
+
 def _require_known_effect(fit: Fit, designs: Mapping[str, Design], column: str, value: Any) -> None:
     using = [each for each in designs.values() if column in each.levels or column in each.centres]
     if not using:
         raise JaxpopError(
             f"{column!r} is in no formula of a parameter that moves the population, so this fit "
-            f"assumes that it has no effect, and cannot measure one. Fit again with it in a "
-            f"jp.Effects formula (--effects {column!r})."
+            "assumes that it has no effect, and cannot measure one. Add it to a jp.Effects "
+            f"formula (--effects {_widened_formula(fit, designs, column)!r}), and fit again."
         )
     if any(column in each.centres for each in using):
         tried = fit.data.units[column]

@@ -1,6 +1,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import jaxpop as jp
 
@@ -60,7 +61,7 @@ def fit_of_growing(times):
 @pytest.mark.parametrize(
     ("question", "words"),
     [
-        ({"by": "Block"}, "'Block' is in no formula.*--effects"),
+        ({"by": "Block"}, r"'Block' is in no formula.*--effects 'Water \+ Dose \+ Block'"),
         ({"by": ["Water", "Block"]}, "'Block' is in no formula"),
         ({"by": [{"Block": "no such level"}]}, "'Block' is in no formula"),
         ({"by": "Scout"}, "'Scout' is in no formula of a parameter that moves the population"),
@@ -104,3 +105,67 @@ def test_a_brief_peak_in_a_long_run_is_not_missed(key):
     fit = jp.Fit("mine", data, {"height": dist.Normal()}, {}, [0], {"height": np.full((1, 4), 7.0)})
     found = jp.outcomes(key, spike, fit, n=1, n_plots=1).summary().set_index("outcome")["mean"]
     assert found.to_dict() == {"peak_size": 7, "peak_time": 101, "cumulative_load": 7}
+
+
+def fit_of_cases(counts, times):
+    """A fit in which 10 cases arise in each unit of time."""
+    data = jp.Counts(counts, times)
+    return jp.Fit("mine", data, {"a": dist.LogNormal()}, {}, [0], {"a": np.full((1, 4), 10.0)})
+
+
+def expected(key, model, fit, **question):
+    table = jp.outcomes(key, model, fit, n=1, **{"n_plots": 1} | question).summary()
+    return table.set_index("outcome")["mean"]
+
+
+def test_a_reset_state_peaks_at_the_largest_of_its_counts(key):
+    model = jp.Model(
+        jp.Gillespie(jp.Network("0 -> new @ a")), {"new": 0}, lambda x, p: dict(x), reset=["new"]
+    )
+    fit = fit_of_cases({"new": [98, 110, 95, 104, 99]}, 10 * np.arange(1, 6))
+    found = expected(key, model, fit, state="new", threshold=115, n_plots=4000)
+    exceeds = 1 - stats.poisson.cdf(np.arange(200), 100) ** 5
+    assert found["peak_size"] == pytest.approx(exceeds.sum(), abs=4 * 7 / 4000**0.5)
+    assert found["passes_threshold"] == pytest.approx(exceeds[114], abs=4 * 0.5 / 4000**0.5)
+    assert found["cumulative_load"] == pytest.approx(10 * 500, abs=4 * 10 * (500 / 4000) ** 0.5)
+
+
+@pytest.mark.parametrize(("deaths", "period"), [("deaths", 7), (7, 7), (("deaths", 2), 2)])
+def test_each_reset_state_is_read_over_its_own_period(key, deaths, period):
+    model = jp.Model(
+        jp.Map(lambda x, p, t: {name: value + p["a"] for name, value in x.items()}),
+        {"C": 0, "D": 0, "N": 0},
+        lambda x, p: {"cases": dist.Poisson(x["C"]), "deaths": dist.Poisson(x["D"])},
+        reset={"C": "cases", "D": deaths},
+    )
+    days = np.arange(1, 17)
+    weekly = np.where(days % 7, np.nan, 10 * period)
+    fit = fit_of_cases({"cases": np.full(16, 10), "deaths": weekly}, days)
+    for state, peak in {"C": 10, "D": 10 * period, "N": 160}.items():
+        assert expected(key, model, fit, state=state)["peak_size"] == peak
+
+
+def test_a_reset_state_that_moves_the_population_is_zeroed_as_in_the_fit(key):
+    # N gains 0, 10, 20 and 30 in each four steps, and would gain nothing if zeroed at every step.
+    model = jp.Model(
+        jp.Map(lambda x, p, t: {"N": x["N"] + x["eggs"], "eggs": x["eggs"] + p["a"]}),
+        {"N": 0, "eggs": 0},
+        lambda x, p: {"count": dist.Poisson(x["N"])},
+        reset=["eggs"],
+    )
+    fit = fit_of_cases({"count": [60, 120, 180]}, [4, 8, 12])
+    with pytest.warns(jp.JaxpopWarning, match="'N' is read only when that is zeroed, every 4"):
+        assert expected(key, model, fit)["peak_size"] == 180
+    assert expected(key, model, fit, state="eggs")["peak_size"] == 40
+
+
+@pytest.mark.parametrize(("reset", "steps"), [(["new"], 2), ({"new": 1}, 1)])
+def test_extra_over_baseline_of_a_reset_state_covers_one_period(key, reset, steps):
+    model = jp.Model(
+        jp.Map(lambda x, p, t: {"new": x["new"] + p["growth"]}),
+        {"new": 0},
+        lambda x, p: {"count": dist.Poisson(p["seen"] * x["new"])},
+        reset=reset,
+    )
+    extra = jp.extra_over_baseline(key, model, fit_of_growing([2, 4]), 7.0, state="new", n=2)
+    assert extra["Water[low]"].tolist() == [steps] * 2
