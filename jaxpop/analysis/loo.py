@@ -45,7 +45,7 @@ _SMALLEST_FILTER = 8
 _LARGEST_VARIANCE = 0.1
 
 
-def _mean_over_samples(scores: list[np.ndarray]) -> np.ndarray:
+def _mean_over_samples(scores: list[Any]) -> np.ndarray:
     return log_mean_exp(np.where(np.isnan(scores), -np.inf, scores), axis=0)
 
 

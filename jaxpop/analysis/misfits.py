@@ -21,6 +21,9 @@ _LONGEST_LAG = 20
 _SLIGHT_CORRELATION, _SLIGHT_SD_RATIO, _SLIGHT_SHAPE = 0.1, 1.1, 0.99
 _MOST_SHAPIRO_COUNTS = 5000  # beyond which SciPy does not vouch for the p-value
 
+# Only some of the catalog's models take --error.
+_IN_OBSERVE = "in observe (--error for aphid or mustard, or else another --model)"
+
 
 class Residuals(NamedTuple):
     """Those of one variable, in order of unit and then of time."""
@@ -48,6 +51,30 @@ def _correlation(z: np.ndarray, pattern: np.ndarray) -> tuple[float, float]:
     return r, p_value if abs(r) > _SLIGHT_CORRELATION else 1.0
 
 
+def _correlation_within_units(residuals: Residuals) -> float:
+    """That of any two residuals of one unit, however far apart in time."""
+    z, firsts = residuals.z, np.flatnonzero(np.diff(residuals.units, prepend=-1))
+    sizes, squares = np.diff(firsts, append=z.shape[1]), np.sum(z**2, axis=1)
+    products = np.sum(np.add.reduceat(z, firsts, axis=1) ** 2, axis=1) - squares
+    return float(np.median(products / squares)) * z.shape[1] / np.sum(sizes * (sizes - 1))
+
+
+def _cause_of_autocorrelation(residuals: Residuals, lag: int, r: float) -> str:
+    if lag == 1 and r < 0:
+        return (
+            f"takes the counts' scatter for lasting change. Allow for counting error {_IN_OBSERVE}"
+        )
+    if np.ptp(residuals.units) and _correlation_within_units(residuals) > r / 2 > 0:
+        return (
+            "misses lasting differences between units. Allow for them with jp.Effects(random="
+            "['unit']) (--random unit)"
+        )
+    return (
+        "misses runs or cycles in the counts. Give it process noise, a delay or a season (another "
+        "--model)"
+    )
+
+
 def _autocorrelation(residuals: Residuals) -> Iterator[_Finding]:
     z, units = residuals.z, residuals.units
     n, longest = len(units), min(_LONGEST_LAG, np.bincount(units).max() // 4)
@@ -59,15 +86,7 @@ def _autocorrelation(residuals: Residuals) -> Iterator[_Finding]:
         share = float(np.median(products / np.sum(z**2, axis=1)))
         p_value = 2 * ndtr(-abs(share) * np.sqrt(n * (n + 2) / paired.sum()))
         r = np.clip(share * n / paired.sum(), -1, 1)
-        cause = "misses runs or cycles in the counts. Give it process noise, a delay or a season"
-        if lag == 1 and r < 0:
-            cause = (
-                "takes the counts' scatter for lasting change. Allow for counting error (--error)"
-            )
-        elif r > 0 and units[0] != units[-1]:
-            cause = "misses lasting differences between units. Allow for them (--random unit)"
-        else:
-            cause += " (another --model)"
+        cause = _cause_of_autocorrelation(residuals, lag, r)
         words = f"have an autocorrelation of {r:.2f} at lag {lag}, so the model {cause}."
         if abs(r) > _SLIGHT_CORRELATION:  # the longer lags share one test's level
             findings.append(_Finding(p_value * (1 if lag == 1 else longest - 1), words))
@@ -100,15 +119,17 @@ def _spread(residuals: Residuals) -> Iterator[_Finding]:
     if squares > n * _SLIGHT_SD_RATIO**2:
         yield _Finding(
             stats.chi2.sf(squares, n),
-            "are too widely spread, so the counts are noisier than the model allows. Allow for "
-            "more counting error (--error negative-binomial).",
+            "are too widely spread, so the counts are noisier than the model allows. Free a "
+            "fixed size of noise (--prior), or take a wider law of counting error, such as the "
+            f"negative binomial for whole counts, {_IN_OBSERVE}.",
         )
     freedom = n - residuals.n_tuned
     if squares < freedom / _SLIGHT_SD_RATIO**2:
         yield _Finding(
             2 * stats.chi2.cdf(squares, freedom),
-            "are too narrowly spread, so the counts are less noisy than the model assumes. Allow "
-            "for less counting error (--error).",
+            "are too narrowly spread, so the counts are less noisy than the model assumes. Free "
+            "a fixed size of noise (--prior), or take a narrower law of counting error "
+            f"{_IN_OBSERVE}.",
         )
 
 
@@ -119,7 +140,7 @@ def _uneven_spread(residuals: Residuals) -> Iterator[_Finding]:
     yield _Finding(
         p_value,
         f"{'widen' if r > 0 else 'narrow'} as the predicted count rises, so the model's noise "
-        "scales wrongly. Try another law of counting error (--error).",
+        f"scales wrongly. Try another law of counting error {_IN_OBSERVE}.",
     )
 
 
@@ -130,23 +151,26 @@ def _shape(residuals: Residuals) -> Iterator[_Finding]:
         yield _Finding(
             p_value,
             "are far from Normal, as when there are outliers or extra zeros. Check those counts, "
-            "or try another law of counting error (--error).",
+            f"or try another law of counting error {_IN_OBSERVE}.",
         )
 
 
-_TESTS: tuple[Callable[[Residuals], Iterator[_Finding]], ...] = (
-    _autocorrelation, _trend, _spread, _uneven_spread, _shape,
-)  # fmt: skip
+def _patterns_of(residuals: Residuals, level: float) -> list[str]:
+    def found(*tests: Callable[[Residuals], Iterator[_Finding]]) -> list[str]:
+        return [each.words for test in tests for each in test(residuals) if each.p_value < level]
+
+    if len(residuals.times) < _FEWEST_COUNTS:
+        return found(_spread)
+    # A wrong course also spoils the spread and shape, but more noise would hide it and not mend it.
+    return found(_autocorrelation, _trend) or found(_spread, _uneven_spread, _shape)
 
 
 def patterns_in(variables: dict[str, Residuals]) -> list[str]:
     """Words on each pattern that chance is unlikely to explain."""
     return [
-        f"The residuals of {name!r} {finding.words}"
+        f"The residuals of {name!r} {words}"
         for name, residuals in variables.items()
-        for test in (_TESTS if len(residuals.times) >= _FEWEST_COUNTS else (_spread,))
-        for finding in test(residuals)
-        if finding.p_value < _LEVEL / len(variables)
+        for words in _patterns_of(residuals, _LEVEL / len(variables))
     ]
 
 

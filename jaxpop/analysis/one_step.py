@@ -83,7 +83,7 @@ _filter_compiled = compiled(_filter_ahead, static=("n",))
 
 
 def _by_paths(
-    stream: Stream, model: Model, fit: Fit, p: dict, states: State, n: int
+    stream: Stream, model: Model, fit: Fit, p: dict, states: dict, n: int
 ) -> dict[str, Simulated]:
     """For a deterministic model, in which the earlier counts add nothing to the path."""
     with scoring_precision(fit):

@@ -1,7 +1,7 @@
 """Counts simulated one step ahead of a particle filter, before it has seen the real ones."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ from jaxpop.random.streams import Stream
 class Simulated(NamedTuple):
     """Draws of an observed variable, and the mean of the law behind each, or else the draw."""
 
-    counts: jax.Array
-    means: jax.Array
+    counts: Any
+    means: Any
 
 
 def simulate_counts(
@@ -62,13 +62,14 @@ class _PredictingStepper:
     ) -> tuple[_Ahead, StepReport, jax.Array]:
         model, n, n_scouts = self.particle_filter.model, self.n_particles, self.n_scouts
         cloud, ancestors = self.particle_filter.resample(stream, before.cloud)
-        # The filter uses the children of its stream up to n.
-        moving, counting = stream.fold(n + 1), stream.fold(n + 2).split((n_scouts,))
+        # The filter uses the children of its stream up to n, and one more for each reset state.
+        own = stream.fold(n + len(model.reset) + 1)
+        moving, counting = own.fold(0), own.fold(1).split((n_scouts,))
         chosen = take(cloud, jnp.arange(n_scouts) * n // n_scouts)
         scouts, _ = ParticleFilter(model, n_scouts).assimilate(
             moving, chosen, p, unit._replace(counts={}), index
         )
-        simulated = jax.vmap(lambda own, x: simulate_counts(model, own, x, p, unit.times[index]))(
+        simulated = jax.vmap(lambda lane, x: simulate_counts(model, lane, x, p, unit.times[index]))(
             counting, scouts.x
         )
         arrived = jax.tree.map(

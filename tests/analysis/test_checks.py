@@ -73,6 +73,25 @@ def test_a_simulated_network_has_the_residuals_of_the_forward_algorithm(key):
     assert_ranks_between(table, *np.transpose(bounds))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("process", "likelihood"),
+    [(jp.Gillespie, BY_PARTICLES), (jp.Gillespie, None), (jp.ODE, None)],
+)
+def test_residuals_follow_the_window_of_each_reset_state(key, process, likelihood):
+    model = jp.Model(
+        process(jp.Network("0 -> C @ a\n0 -> D @ a")),
+        {"C": 0, "D": 0},
+        lambda x, p: {"cases": dist.Poisson(x["C"]), "deaths": dist.Poisson(x["D"])},
+        reset={"C": 0.5, "D": "deaths"},
+    )
+    counts = {"cases": [9, 12, np.nan, 8], "deaths": [np.nan, 61, np.nan, 95]}
+    fit = fit_at({"a": 20}, jp.Counts(counts, [2, 3, 4, 8]), likelihood)
+    table = jp.residuals(key, model, fit, n=32)
+    means = 20 * np.array([0.5, 0.5, 0.5, 3, 5])
+    assert (np.abs(table["mean"] - means) < 4 * np.sqrt(means / 4000)).all()
+
+
 def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
     noise, times = np.random.default_rng(0).normal(size=40), np.arange(40)
 

@@ -47,6 +47,14 @@ def test_residuals_are_not_paired_across_units():
     assert not any("autocorrelation" in words for words in patterns(ends, n_units=119))
 
 
+def test_the_remedy_is_for_the_cause_and_not_for_its_symptoms():
+    [offsets] = patterns(0.7 * NOISE + np.repeat(np.resize([0.8, -0.8], 10), 12), n_units=10)
+    assert "--random unit" in offsets
+    cycling = patterns(3 * np.sin(np.arange(120) * 2 * np.pi / 10) + NOISE, n_units=3)
+    assert "runs or cycles" in cycling[0]
+    assert not any("--error" in words or "--random" in words for words in cycling)
+
+
 def test_a_miss_that_all_plots_share_is_named():
     residual = np.random.default_rng(0).normal(0, 0.6, 108)
     table = pd.DataFrame({"variable": "count", "time": np.repeat([2, 3, 4, 5], 27)})
