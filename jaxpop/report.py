@@ -95,6 +95,16 @@ def _convergence(fit: Fit) -> str:
     return _verdict("Did it converge?", fit.converged, answer, details)
 
 
+def _accuracy(fit: Fit) -> str:
+    """Nothing for a fit that used no approximation, and was warned of none."""
+    doubts = [text for kind in ("approximation", "setup") for text in fit.warnings.get(kind, ())]
+    if not (doubts or fit._approximations):
+        return ""
+    answer = "Perhaps not." if doubts else "Nearly, as far as is known."
+    details = [*fit._approximations, *doubts]
+    return _verdict("Is this the answer for the model that was meant?", not doubts, answer, details)
+
+
 def _predictions(key: jax.Array, model: Model, fit: Fit) -> list[str]:
     """Figures of simulated paths, and any warning about those paths."""
     data, times = fit.data, None
@@ -177,10 +187,11 @@ def write_report(
         body = "".join(
             f"<h2>{name}</h2>{''.join(blocks)}" for name, blocks in sections.items() if blocks
         )
+        verdicts = _convergence(fit) + _accuracy(fit) + verdict
         partial.write_text(
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>{_convergence(fit)}{verdict}{body}</body></html>\n",
+            f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>{verdicts}{body}</body></html>\n",
             encoding="utf-8",
         )
     return str(judged)

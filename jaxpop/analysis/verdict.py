@@ -14,10 +14,6 @@ from jaxpop.results.fit import Fit
 QUESTION = "Does the model fit?"
 _DRAWS = 32
 _FEW_COUNTS = 20
-_APPROXIMATIONS = {
-    "closure": "a moment closure, which follows only the mean and covariance of the population",
-    "joint": "a moment closure with the hidden species sampled, which takes each change as Normal",
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,16 +25,6 @@ class Verdict:
 
     def __str__(self) -> str:
         return "\n  ".join([f"{QUESTION} {self.answer}", *self.details])
-
-
-def _approximation(fit: Fit) -> list[str]:
-    if not fit.likelihood or fit.likelihood.accuracy != "approximate":
-        return []
-    words = _APPROXIMATIONS.get(fit.likelihood.name, f"the one named {fit.likelihood.name!r}")
-    return [
-        f"The fit's likelihood is approximate. It is {words}. jp.pmmh (--method pmmh) needs no "
-        "approximation."
-    ]
 
 
 def _check(key: jax.Array, model: Model | None, fit: Fit) -> tuple[pd.DataFrame | None, list[str]]:
@@ -66,9 +52,9 @@ def judge_model(key: jax.Array, model: Model | None, fit: Fit) -> Verdict:
             "The fit did not converge, so its residuals could condemn a right model or pass a "
             "wrong one. Follow the warnings on its convergence, and fit again."
         )
-        return Verdict(False, "Not judged.", [reason, *misfits, *_approximation(fit)], table)
+        return Verdict(False, "Not judged.", [reason, *misfits], table)
     misfits += [] if table is None else table.attrs["misfits"]
-    details = [*misfits, *notes, *_approximation(fit)]
+    details = [*misfits, *notes]
     if misfits:
         return Verdict(False, "No.", details, table)
     if table is None:

@@ -1,10 +1,12 @@
 """The one error and the one warning that jaxpop raises for its users."""
 
+import contextlib
+import contextvars
 import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from types import FrameType
 from typing import Any
@@ -18,8 +20,27 @@ class JaxpopWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to change."""
 
 
+_withheld: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "withheld", default=None
+)
+
+
+@contextlib.contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Gather what jaxpop would warn of in this thread, and raise none of it."""
+    messages: list[str] = []
+    token = _withheld.set(messages)
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside jaxpop."""
+    if (messages := _withheld.get()) is not None:
+        messages.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxpop.", "contextlib")):

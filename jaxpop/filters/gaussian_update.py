@@ -52,7 +52,8 @@ class Prediction(NamedTuple):
     floor: jax.Array
 
 
-def _log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array:
+def log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array:
+    """A count's score under the law of its family that has the predicted moments."""
     mean, variance, floor = predicted
     known = variance <= 0  # an extinct population, or a count at the very start
     variance = jnp.where(known, 1, variance)
@@ -126,4 +127,4 @@ def update(
         typical = at_point[1] + jnp.sum(curvatures[1] * explained) / 2
         excess = safe_divide(count_moments(inside(new_mean))[1] - typical, typical)
         new_cov += explained * safe_divide(noise, signal) * excess
-    return new_mean, new_cov, jnp.where(seen, _log_score(family, predicted, count), 0), predicted
+    return new_mean, new_cov, jnp.where(seen, log_score(family, predicted, count), 0), predicted

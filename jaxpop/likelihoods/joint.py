@@ -31,7 +31,7 @@ _MOST_HIDDEN_VALUES = 12  # of one unit: the gradient costs in proportion to the
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JointClosure(Closure):
-    #: The time and the unit of each sampled state: every visit that comes after its unit's start.
+    #: The time and the unit of each sampled state: every visit at which the state is in doubt.
     visits: tuple[Any, Any]
     #: Whether every unit starts at its first visit, which leaves nothing to sample there.
     starts_at_first_visit: bool = static()
@@ -53,8 +53,11 @@ class JointClosure(Closure):
     def build(cls, model: Model, data: Counts) -> Self:
         series = series_of(model, data)
         gaps = np.diff(series.times, prepend=np.asarray(series.start)[:, None])
-        times, units = np.nonzero(gaps.T > 0)
-        return cls(model, series, (times, units), not gaps[:, 0].any()).with_steps(FIRST_STEPS)
+        sampled = gaps > 0
+        # A random whole number has no noise of its own, so it is sampled with the first state.
+        sampled[:, 0] |= bool(model.traits.discrete_starts)
+        times, units = np.nonzero(sampled.T)
+        return cls(model, series, (times, units), not sampled[:, 0].any()).with_steps(FIRST_STEPS)
 
     @property
     def hidden_sites(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Finishing a fit whose likelihood needs no simulation, by scoring every draw count by count.
 
 That gives each unit's log-likelihood and the hidden states, and shows counts that are too noisy for
-the model, or integration steps that are too coarse.
+the model. The audits of the solver and of the closure follow.
 """
 
 from collections.abc import Sequence
@@ -14,29 +14,35 @@ from scipy import stats
 
 from jaxpop.base.devices import compiled, map_items
 from jaxpop.likelihoods.choice import option_word
-from jaxpop.likelihoods.integration_steps import Reading, steps_needed
+from jaxpop.likelihoods.closure import Closure
+from jaxpop.methods.audits.closure import check_against_model
+from jaxpop.methods.audits.closure_signs import read_signs
+from jaxpop.methods.audits.solver import solver_troubles
 from jaxpop.methods.driver import Job
 from jaxpop.methods.finishing import make_fit
-from jaxpop.methods.posterior import Posterior, value_and_gradient
-from jaxpop.results.fit import Fit
+from jaxpop.methods.posterior import Posterior
+from jaxpop.priors.batches import constrained
+from jaxpop.results.fit import Fit, columns_of
 
-_N_CHECKED_DRAWS = 20
 # Counts are too noisy if their variance is this many times the model's, and chance is ruled out.
 _NOISY_RATIO, _NOISY_P_VALUE = 2, 1e-4
 
 
 @compiled
 def _score_draws(posterior: Posterior, u: jax.Array) -> tuple:
-    """For each draw: each unit's log-likelihood, the states, and the sum of squared residuals."""
+    """For each draw: each unit's log-likelihood, the states, any signs, and squared residuals."""
     likelihood = posterior.likelihood
 
     def one(u: jax.Array) -> tuple:
-        details, squares = likelihood.details(None, posterior.point_at(u)), jnp.zeros(())
+        point = posterior.point_at(u)
+        details, squares = likelihood.details(None, point), jnp.zeros(())
         for name, predicted in details.predictions.items():
             each = (likelihood.series.counts[name] - predicted.mean) ** 2 / predicted.variance
             squares += jnp.sum(jnp.where(each < np.inf, each, 0))  # NaN is a missing count
         states = {name: details.mean[name] for name in likelihood.settled_states}
-        return details.contributions.sum(axis=1), states, squares
+        is_closure = isinstance(likelihood, Closure)
+        signs = read_signs(likelihood, point.params, details) if is_closure else None
+        return details.contributions.sum(axis=1), states, signs, squares
 
     return map_items(one, u)
 
@@ -54,33 +60,6 @@ def _noise_troubles(squares: float, freedom: int) -> list[str]:
     ]
 
 
-def spread_draws(u: np.ndarray) -> np.ndarray:
-    """A few of the draws (chains, draws, coordinates), from all over the run."""
-    flat = u.reshape(-1, u.shape[-1])
-    return flat[:: max(len(flat) // _N_CHECKED_DRAWS, 1)]
-
-
-def _integration_troubles(posterior: Posterior, u: np.ndarray) -> list[str]:
-    if not posterior.likelihood.takes_steps:
-        return []
-    points = spread_draws(u)
-
-    def read(steps: int) -> Reading:
-        tuned = posterior.with_steps(steps)
-        values = np.array([value_and_gradient(tuned, point)[0] for point in points])
-        # An error whose sd over the draws is s moves the posterior by about s of its own sds.
-        with np.errstate(invalid="ignore"):
-            return Reading(tilt=(values - values.mean()) / np.sqrt(len(values)))
-
-    steps = int(posterior.likelihood.steps)
-    if not (needed := steps_needed(read, steps)):
-        return []
-    return [
-        f"{steps} integration steps between counts suit the mode but not the whole posterior. "
-        f"Repeat the fit with steps={needed}."
-    ]
-
-
 def make_checked_fit(
     job: Job,
     posterior: Posterior,
@@ -93,7 +72,7 @@ def make_checked_fit(
     """`make_fit`, with what scoring the draws adds to it."""
     space, likelihood, flat = posterior.space, posterior.likelihood, u.reshape(-1, u.shape[-1])
     # The posterior mean rides along as a last draw, and gives the residuals.
-    *by_draw, squares = jax.device_get(
+    *by_draw, signs, squares = jax.device_get(
         _score_draws(posterior, np.vstack([flat, flat.mean(axis=0)]))
     )
     by_unit, states = jax.tree.map(
@@ -117,12 +96,18 @@ def make_checked_fit(
         freedom = n_scored - len(space.plain) - sum(len(each.terms) for each in space.regressions)
         figures |= {"squared_residuals": float(squares[-1]), "degrees_of_freedom": freedom}
         misfits = _noise_troubles(squares[-1], freedom)
+    gaps: list[str] = []
+    if signs:
+        signs, reported = jax.tree.map(lambda leaf: leaf[:-1], signs), constrained(space, u)[0]
+        columns = {" ".join(k).strip(): v for k, v in columns_of(reported, space.terms).items()}
+        figures["closure_check"], gaps = check_against_model(job, posterior, flat, columns, signs)
     return make_fit(
         job,
         posterior,
         u,
-        sampler=[*troubles, *_integration_troubles(posterior, u)],
+        sampler=[*troubles, *solver_troubles(posterior, u)],
         model=misfits,
+        approximation=gaps,
         states=states,
         sample_stats=sample_stats,
         diagnostics=figures | diagnostics,

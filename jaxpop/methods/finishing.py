@@ -1,14 +1,16 @@
 """Turning a sampler's unconstrained draws into a Fit, with its warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxpop.base.errors import warn
+from jaxpop.base.errors import warn, withheld_warnings
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior
+from jaxpop.model.series import series_of
 from jaxpop.priors.batches import constrained
+from jaxpop.processes.rounding import series_rounding_trouble
 from jaxpop.results.diagnostics import LARGEST_R_HAT, mixing_troubles
 from jaxpop.results.fit import Fit
 
@@ -22,6 +24,7 @@ def make_fit(
     sampler: Sequence[str] = (),
     model: Sequence[str] = (),
     remedy: str = "Raise n_draws.",
+    approximation: Sequence[str] = (),
     largest_r_hat: float = LARGEST_R_HAT,
     **fields: Any,
 ) -> Fit:
@@ -38,12 +41,20 @@ def make_fit(
     )
     # Added in place, to keep the summary that this check pays for.
     fit.warnings["sampler"] += mixing_troubles(fit.summary(), remedy, largest_r_hat)
-    return announce(fit)
+    return announce(job, fit, {**posterior.space.fixed, **draws, **unit_params}, approximation)
 
 
-def announce(fit: AnyFit) -> AnyFit:
-    """Raise each of the fit's warnings."""
+def announce(
+    job: Job, fit: AnyFit, params: Mapping[str, Any], approximation: Sequence[str] = ()
+) -> AnyFit:
+    """Complete the fit's warnings, and raise each. A parameter may have many likely values."""
+    with withheld_warnings() as given_at_the_start:
+        series = series_of(job.model, job.data)
+    if doubts := [*approximation, *series_rounding_trouble(job.model, params, series)]:
+        fit.warnings["approximation"] = doubts
     for texts in fit.warnings.values():
         for text in texts:
             warn(text)
+    if given_at_the_start:
+        fit.warnings["setup"] = list(dict.fromkeys(given_at_the_start))
     return fit

@@ -15,11 +15,12 @@ from jaxpop.likelihoods.integration_steps import (
     Reading,
     fewest_steps,
 )
-from jaxpop.methods.draw_checks import make_checked_fit, spread_draws
+from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job
 from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.particle_checks import failure_report, tally_failures
 from jaxpop.methods.posterior import Posterior, evaluate_batch, value_and_gradient
+from jaxpop.methods.traces import spread_draws
 from jaxpop.priors.batches import unconstrain_all
 from jaxpop.priors.space import Space, off_the_edge
 from jaxpop.results.diagnostics import divergence_troubles

@@ -98,6 +98,11 @@ def _value_and_gradient(posterior: Posterior, u: jax.Array) -> tuple[jax.Array, 
     return jax.value_and_grad(posterior.log_density)(u)
 
 
+def log_densities(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """For drivers: the log density at a few points, by the code that a search has compiled."""
+    return np.array([float(_value_and_gradient(posterior, u)[0]) for u in points])
+
+
 def value_and_gradient(posterior: Posterior, u: np.ndarray) -> tuple[float, np.ndarray]:
     """For drivers: the log density, or -inf if it or its gradient is not finite."""
     value, gradient = map(np.asarray, _value_and_gradient(posterior, u))

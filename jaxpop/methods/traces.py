@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxpop.methods.checkpoints import RunState
 
+_N_SPREAD_DRAWS = 20
+
 
 def whole_chunks(n: int, chunk: int) -> int:
     return -(-n // chunk) * chunk
@@ -37,6 +39,12 @@ def kept_draws(state: RunState, n_warmup: int, n_draws: int) -> dict[str, Any]:
         else slice(done // 2, done)
     )
     return jax.tree.map(lambda table: table[:, kept], state["trace"])
+
+
+def spread_draws(u: np.ndarray) -> np.ndarray:
+    """A few of the draws (chains, draws, coordinates), from all over the run."""
+    flat = u.reshape(-1, u.shape[-1])
+    return flat[:: max(len(flat) // _N_SPREAD_DRAWS, 1)]
 
 
 def recent(state: RunState, name: str) -> np.ndarray:

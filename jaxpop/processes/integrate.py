@@ -119,8 +119,9 @@ class SolvedProcess(NetworkProcess):
         if float_type() == jnp.float32:  # whose rounding defeats an implicit solver too
             needs.append("jax.config.update('jax_enable_x64', True)")
         return (
-            "could not be integrated: the equations blew up or are stiff. Check the parameters. "
-            f"For stiff equations use {' with '.join(needs) or 'a larger max_steps'}"
+            "could not be integrated: the equations blew up, are stiff, or need a larger "
+            "max_steps. Check the parameters"
+            + (f". For stiff equations use {' with '.join(needs)}" if needs else "")
         )
 
     def solve(

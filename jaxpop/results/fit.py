@@ -12,6 +12,7 @@ import numpy as np
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.results.approximations import approximation_notes
 from jaxpop.results.diagnostics import divergence_troubles, mixing_troubles, summary_table
 
 if TYPE_CHECKING:
@@ -25,6 +26,14 @@ MORE_DRAWS = "Run the sampler for longer."
 def short_number(value: float) -> str:
     """Four digits, or two decimals for a number as large as a log-likelihood can be."""
     return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def columns_of(draws: Arrays, terms: dict[str, list[str]]) -> dict[tuple[str, str], np.ndarray]:
+    return {
+        (name, term): np.atleast_3d(table)[:, :, index]
+        for name, table in draws.items()
+        for index, term in enumerate(terms.get(name, [""]))
+    }
 
 
 def _versions() -> dict[str, str]:
@@ -51,7 +60,8 @@ class Fit:
         sample_stats: (chains, draws, ...) for what the sampler recorded.
         extras: other arrays of the method, such as its history after each count.
         diagnostics: single figures, such as the number of divergences.
-        warnings: everything that the fit warned of, under "sampler" or "model".
+        warnings: everything that the fit warned of, under "sampler" or "model". The keys
+            "approximation" and "setup" are there only if it warned of those.
         log_evidence: set, with `log_evidence_se`, by `smc2`, `sis` and `sir`.
         likelihood: the kind of likelihood that the fit used, or None if that is not known.
 
@@ -104,11 +114,7 @@ class Fit:
 
     def columns(self) -> dict[tuple[str, str], np.ndarray]:
         """Draws (chains, draws) for each (parameter, term). A plain parameter's term is ''."""
-        return {
-            (name, term): np.atleast_3d(table)[:, :, index]
-            for name, table in self.draws.items()
-            for index, term in enumerate(self.terms.get(name, [""]))
-        }
+        return columns_of(self.draws, self.terms)
 
     @functools.cached_property
     def _summary(self) -> "pd.DataFrame":
@@ -140,7 +146,7 @@ class Fit:
         from jaxpop.results.netcdf import write_fields  # late, because xarray is slow to load
 
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        write_fields(path, fields, self._is_sample, overwrite)
+        write_fields(path, fields | {"notes": self._approximations}, self._is_sample, overwrite)
 
     @property
     def converged(self) -> bool:
@@ -165,8 +171,13 @@ class Fit:
             lines.append(f"Log evidence {self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f})")
         return lines
 
+    @property
+    def _approximations(self) -> list[str]:
+        return approximation_notes(self.method, self.likelihood, self.settings, self.diagnostics)
+
     def _notes(self) -> list[str]:
-        return [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
+        warned = [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
+        return self._approximations + warned
 
     def __repr__(self) -> str:
         table = self.summary().to_string(index=False, float_format=short_number)

@@ -73,6 +73,7 @@ def write_fields(
     tree = xr.DataTree.from_dict({name: group for name, group in groups.items() if group.data_vars})
     tree.attrs = {name: json.dumps(describe(fields[name])) for name in _PLAIN_FIELDS}
     tree.attrs["likelihood"] = json.dumps(fields["likelihood"] and fields["likelihood"].to_record())
+    tree.attrs["notes"] = json.dumps(fields["notes"])  # for other readers: a Fit derives them
     tree.attrs["jaxpop_format"] = FORMAT_VERSION
     with atomic(path, overwrite) as partial:
         tree.to_netcdf(partial, engine="h5netcdf")

@@ -141,14 +141,13 @@ def make_maximum(
         "log_likelihood_trace": trace["log_likelihood"][:, :length],
     }
     troubles += _search_troubles(values, best, comparable=not varied) + fresh.troubles + box.doubts
-    return announce(
-        Maximum(
-            **job.record(),
-            draws=traces,
-            unit_params=by_unit,
-            extras=extras,
-            diagnostics=figures,
-            warnings={"sampler": troubles},
-            likelihood=score.likelihood.kind,
-        )
+    found = Maximum(
+        **job.record(),
+        draws=traces,
+        unit_params=by_unit,
+        extras=extras,
+        diagnostics=figures,
+        warnings={"sampler": troubles},
+        likelihood=score.likelihood.kind,
     )
+    return announce(job, found, found.params)

@@ -24,6 +24,8 @@ from jaxpop.data.counts import Counts
 from jaxpop.filters.gaussian import hidden_species
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.joint import JointClosure
+from jaxpop.methods.audits.modes import missed_mode_troubles
+from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job, interruption
@@ -225,8 +227,8 @@ def gibbs(
         _require_the_papers_form(model, data)
         space, (name,) = posterior.space, hidden_species(model)
 
-        def begin() -> RunState:
-            found, (u, _, _) = start_chains(job, posterior, n_chains)
+        def begin(steps: int | None = None) -> RunState:
+            found, (u, _, _) = start_chains(job, posterior, n_chains, steps)
             tuned = posterior.with_steps(found.steps)
 
             def filtered_mean(u: jax.Array) -> jax.Array:
@@ -244,6 +246,7 @@ def gibbs(
                 "chains": chains,
                 "blocks": blocks,
                 "steps": found.steps,
+                "modes": found.all_modes,
                 "done": 0,
                 "total": total,
             }
@@ -264,8 +267,10 @@ def gibbs(
                 )
             return record_chunk(state, chunk) | {"chains": chains}
 
-        state = job.run(begin, step, progress, checkpoint)
+        reviewed = again_if_too_coarse(posterior, begin, step, warmup)
+        state = job.run(begin, reviewed, progress, checkpoint)
         trace, troubles = kept_draws(state, warmup, n_draws), interruption(state)
+        troubles += missed_mode_troubles(space, state["modes"], trace["u"])
         rates = trace["latent_acceptance"].mean(axis=(0, 1))
         if (stuck := int(np.sum(rates < _STUCK_ACCEPTANCE))) > 0:
             troubles.append(

@@ -10,6 +10,8 @@ from jaxpop.base.devices import sequential_float64
 from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood
+from jaxpop.methods.audits.modes import missed_mode_troubles
+from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job, interruption
@@ -49,19 +51,23 @@ def metropolis(
     with sequential_float64(getattr(data, "n_units", 1)):
         posterior = Posterior.build(choose_likelihood(model, data), priors, data)
 
-        def begin() -> RunState:
+        def begin(steps: int | None = steps) -> RunState:
             found, (u, lp, _) = start_chains(job, posterior, n_chains, steps)
             walkers = {"u": u, "lp": lp}
             total = warmup + whole_chunks(n_draws, CHUNK)
-            return first_state(walkers, found.u, found.factor, total) | {"steps": found.steps}
+            state = first_state(walkers, found.u, found.factor, total)
+            return state | {"steps": found.steps, "modes": found.all_modes}
 
         def step(stream: Stream, state: RunState) -> RunState:
             tuned = posterior.with_steps(state["steps"])
             return walk_chunk(tuned, stream, state, warmup, _AIMED_ACCEPTANCE)
 
-        state = job.run(begin, step, progress, checkpoint)
+        reviewed = step if steps else again_if_too_coarse(posterior, begin, step, warmup)
+        state = job.run(begin, reviewed, progress, checkpoint)
         trace = kept_draws(state, warmup, n_draws)
         stats = {name: trace[name] for name in ("lp", "accepted")}
         diagnostics = {"acceptance_rate": float(trace["accepted"].mean())}
         tuned = posterior.with_steps(state["steps"])
-        return make_checked_fit(job, tuned, trace["u"], interruption(state), stats, diagnostics)
+        troubles = interruption(state)
+        troubles += missed_mode_troubles(posterior.space, state["modes"], trace["u"])
+        return make_checked_fit(job, tuned, trace["u"], troubles, stats, diagnostics)

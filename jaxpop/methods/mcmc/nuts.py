@@ -16,6 +16,8 @@ from jaxpop.base.devices import compiled, map_items, require_memory, sequential_
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood, option_word
+from jaxpop.methods.audits.modes import missed_mode_troubles
+from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job, interruption
@@ -138,7 +140,8 @@ def nuts(
     """Sample a posterior by its gradient, in float64, with no start or tuning from the user.
 
     A deterministic model has its exact likelihood. A stochastic network has that of its moment
-    closure, whichever process it was written with.
+    closure, whichever process it was written with. The fit then checks that against the model,
+    and warns if the gap matters.
 
     Args:
         likelihood: "joint" samples the hidden species at each count, and "filter" (or "closure")
@@ -148,7 +151,7 @@ def nuts(
         target_accept: sets the step. After a divergence, sampling starts again with a smaller
             step, up to three times.
         steps: Runge-Kutta steps between counts. By default, the fewest that leave the mode in
-            place.
+            place. If the draws then show that those were too few, sampling starts again with more.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
     require_whole(n_draws=n_draws, n_chains=n_chains, steps=1 if steps is None else steps)
@@ -174,7 +177,7 @@ def nuts(
         }  # fmt: skip
         job = Job("nuts", key, model, priors, data, settings)
 
-        def begin() -> RunState:
+        def begin(steps: int | None = steps) -> RunState:
             with ThreadPoolExecutor(1) as spare:  # the search keeps only one core busy
                 spare.submit(_compile_ahead, posterior, job.stream(0), n_chains)
                 found, (u, lp, gradient) = start_chains(job, posterior, n_chains, steps)
@@ -183,6 +186,7 @@ def nuts(
                 "step_size": size**-0.25,
                 "steps": found.steps,
                 "restarts": 0,
+                "modes": found.all_modes,
             }
             return {"u": u, "lp": lp, "gradient": gradient, **tuning, "done": 0, "total": total}
 
@@ -207,7 +211,8 @@ def nuts(
                 }
             return state
 
-        state = job.run(begin, step, progress, checkpoint)
+        reviewed = step if steps else again_if_too_coarse(posterior, begin, step, warmup)
+        state = job.run(begin, reviewed, progress, checkpoint)
         trace = kept_draws(state, warmup, n_draws)
         u, _ = trace.pop("u"), trace.pop("gradient")
         diagnostics = {
@@ -216,6 +221,7 @@ def nuts(
             "restarts": int(state["restarts"]),
         }
         troubles = interruption(state) + _troubles(trace)
+        troubles += missed_mode_troubles(posterior.space, state["modes"], u)
         return make_checked_fit(
             job, posterior.with_steps(state["steps"]), u, troubles, trace, diagnostics
         )

@@ -12,6 +12,7 @@ from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.guided import Proposal
 from jaxpop.likelihoods.particles import Particles
+from jaxpop.methods.audits.modes import missed_mode_troubles
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import make_fit
@@ -19,7 +20,7 @@ from jaxpop.methods.mcmc.adaptive_chains import CHUNK, first_state, walk_chunk
 from jaxpop.methods.particle_checks import failure_report, tally_failures
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.proposals import sample_factor
-from jaxpop.methods.starts.noisy_search import search_with_particles
+from jaxpop.methods.starts.noisy_search import find_all_modes, search_with_particles
 from jaxpop.methods.traces import kept_draws, whole_chunks
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
@@ -29,6 +30,7 @@ _FIRST_PARTICLES = 128
 _AIMED_ACCEPTANCE = 0.15  # lower than for an exact likelihood, since noise rejects some good moves
 _STICKY_VARIANCE = 4.0  # of the log-likelihood
 _FIRST_SD = 0.02  # of the walk, in directions where the search's points are too few to tell
+_DRAWS_PER_SEARCH = 5000  # so that looking for other modes adds at most a tenth to the run
 _OUT_OF_REACH = 5  # a proposal so many log units below its chain is all but never accepted
 
 
@@ -69,7 +71,9 @@ def pmmh(
 
     def begin() -> RunState:
         tune = n_particles is None and likelihood.n_particles > 1
-        tuned, points, variance = search_with_particles(job, posterior, tune)
+        located = search_with_particles(job, posterior, tune)
+        tuned, points = located.posterior, located.points
+        modes = find_all_modes(job, located, min(n_chains * total // _DRAWS_PER_SEARCH, 5))
         u = np.resize(points, (n_chains, points.shape[1]))
         any_stream = job.stream(0)  # only shapes are computed
         shapes = jax.eval_shape(Posterior.evaluate, tuned, any_stream, u[0])["states"]
@@ -83,7 +87,11 @@ def pmmh(
         }
         factor = sample_factor(points, _FIRST_SD * np.eye(points.shape[1]))
         state = first_state(walkers, np.median(points, axis=0), factor, total)
-        return state | {"n_particles": tuned.likelihood.n_particles, "variance": variance}
+        return state | {
+            "n_particles": tuned.likelihood.n_particles,
+            "variance": located.variance,
+            "modes": modes,
+        }
 
     def step(stream: Stream, state: RunState) -> RunState:
         tuned = posterior.with_particles(int(state["n_particles"]))
@@ -93,6 +101,7 @@ def pmmh(
     trace = kept_draws(state, warmup, n_draws)
     tally = tally_failures(**trace["tried"], matters_above=trace["lp"] - _OUT_OF_REACH)
     diagnostics, troubles = failure_report(tally)
+    troubles += missed_mode_troubles(posterior.space, state["modes"], trace["u"])
     variance = float(state["variance"])
     if variance > _STICKY_VARIANCE:
         troubles.append(

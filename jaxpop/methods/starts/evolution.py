@@ -11,6 +11,17 @@ from jaxpop.random.streams import Stream
 
 POPULATION = 32
 _MOST_GENERATIONS = 150
+_STOPS, _VALLEY_DEPTH = 8, 2.0
+
+
+def valley_between(
+    one: np.ndarray, other: np.ndarray, log_density: Callable[[np.ndarray], np.ndarray]
+) -> bool:
+    """Whether the line between two points dips below both, by more than noise would make it."""
+    stops = np.linspace(one, other, _STOPS, dtype=one.dtype)
+    values = log_density(np.repeat(stops, POPULATION // _STOPS, axis=0)).reshape(_STOPS, -1)
+    heights = np.median(np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), axis=1)
+    return bool(heights.min() < min(heights[0], heights[-1]) - _VALLEY_DEPTH)
 
 
 def evolve(
@@ -19,13 +30,14 @@ def evolve(
     log_density: Callable[[np.ndarray, Any], np.ndarray],
     n_batches: int,
     slack: float = 0.0,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Differential evolution (Storn and Price 1997) from the best of many prior draws.
 
     It moves only plain parameters and baselines, and holds effects at zero. `log_density`
     takes POPULATION points, and the values that they must beat to be of use. Returns points and
     values, best first, once the values are about as spread as a posterior's, or within the share
-    `slack` of the best.
+    `slack` of the best. `start` takes the place of the prior draws, to carry on from a search.
     """
     rng, shared = stream.numpy(), space.shared
 
@@ -33,7 +45,8 @@ def evolve(
         values = np.asarray(log_density(points, rivals), float)
         return np.where(np.isfinite(values), values, -np.inf)
 
-    points = np.array(prior_draws(space, stream, n_batches * POPULATION, pooled=True))
+    n = n_batches * POPULATION
+    points = np.array(prior_draws(space, stream, n, pooled=True) if start is None else start)
     values = np.full(len(points), -np.inf)
     for batch in np.split(np.arange(len(points)), n_batches):
         values[batch] = score(points[batch], np.sort(values)[-POPULATION])

@@ -1,6 +1,8 @@
 """The mode and curvature of a posterior with a gradient, and the integration steps it needs."""
 
 import enum
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,7 +21,8 @@ from jaxpop.likelihoods.integration_steps import (
 from jaxpop.likelihoods.interface import impossible_count
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior, value_and_gradient
-from jaxpop.methods.starts.evolution import evolve
+from jaxpop.methods.starts.evolution import POPULATION, evolve, valley_between
+from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.space import SCALE_SITES
 from jaxpop.random.streams import Stream
 
@@ -31,6 +34,8 @@ _SLACK = 0.005  # a search need only come this close, since Newton's method fini
 _PRIOR_BATCHES = 8  # populations of prior draws that each search begins with
 _MOST_NEWTON_STEPS = 100
 _LEAST_RISE = 0.01  # in log units: a Newton step that gains less is the last
+_PEAK_RADIUS = 2.0  # in its own sds
+_EXTRA_CLIMBS, _MOST_COORDINATES_FOR_THEM = 8, 12
 _STIFF_STEPS = 64  # if so many steps find no possible point, more are unlikely to
 
 
@@ -45,13 +50,19 @@ class Mode(NamedTuple):
     u: np.ndarray
     factor: np.ndarray
     steps: int
+    #: The points "u" of every distinct mode that was found, and the "log_mass" of each.
+    all_modes: dict[str, np.ndarray]
 
 
 class _Peak(NamedTuple):
     height: float
     search_height: float  # where the search ended, before Newton's method took over
+    search_end: np.ndarray
     u: np.ndarray
     factor: np.ndarray
+
+    def holds(self, u: np.ndarray) -> bool:
+        return bool(np.linalg.norm(np.linalg.solve(self.factor, u - self.u)) < _PEAK_RADIUS)
 
 
 def _factor(posterior: Posterior, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -68,9 +79,16 @@ def _factor(posterior: Posterior, u: np.ndarray, gradient: np.ndarray) -> np.nda
     return axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
 
 
-def _climb(posterior: Posterior, u: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's method with Levenberg-Marquardt damping, in which NaN is just a rejected step."""
-    value, gradient = value_and_gradient(posterior, u)
+def _climb(posterior: Posterior, start: np.ndarray, known: Sequence[_Peak] = ()) -> _Peak:
+    """Newton's method with Levenberg-Marquardt damping, in which NaN is just a rejected step.
+
+    It stops early on reaching one of the `known` peaks.
+    """
+    space = posterior.space
+    # With non-centred effects, the joint mode inflates their scale. Warm-up finds that instead.
+    free = ~np.repeat([site.endswith(SCALE_SITES) for site in space.sites], space.sizes)
+    value, gradient = value_and_gradient(posterior, start)
+    u, first_value = start, value
     for _ in range(_MOST_NEWTON_STEPS):
         factor = _factor(posterior, u, gradient)
         precision = np.linalg.inv(factor @ factor.T)[np.ix_(free, free)]
@@ -84,9 +102,9 @@ def _climb(posterior: Posterior, u: np.ndarray, free: np.ndarray) -> tuple[np.nd
             if trial_value > value:
                 u, value, gradient = trial, trial_value, trial_gradient
                 break
-        if value - previous < _LEAST_RISE:
+        if value - previous < _LEAST_RISE or any(peak.holds(u) for peak in known):
             break
-    return u, factor
+    return _Peak(value, first_value, start, u, factor)
 
 
 def _fewest_steps(posterior: Posterior, mode: np.ndarray, factor: np.ndarray) -> int | None:
@@ -97,35 +115,58 @@ def _fewest_steps(posterior: Posterior, mode: np.ndarray, factor: np.ndarray) ->
     return fewest_steps(read, FINE_LADDER, FOR_A_SAMPLER)
 
 
-def _best_mode(
-    stream: Stream, posterior: Posterior, data: Counts
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The highest mode that independent searches find. They stop once two have found it."""
-    space = posterior.space
-    # With non-centred effects, the joint mode inflates their scale. Warm-up finds that instead.
-    free = ~np.repeat([site.endswith(SCALE_SITES) for site in space.sites], space.sizes)
+def _heights(posterior: Posterior, points: np.ndarray, _: object = None) -> np.ndarray:
+    return np.array([value_and_gradient(posterior, u)[0] for u in points])
+
+
+def _peaks(stream: Stream, posterior: Posterior, data: Counts) -> list[_Peak]:
+    """What independent searches find, highest first. They stop once two have found that one."""
+    space, heights = posterior.space, functools.partial(_heights, posterior)
     peaks: list[_Peak] = []
     tried = []
-
-    def log_densities(points: np.ndarray, _: np.ndarray) -> np.ndarray:
-        return np.array([value_and_gradient(posterior, u)[0] for u in points])
-
     for attempt in range(_MOST_SEARCHES):
-        points, values = evolve(stream.child(attempt), space, log_densities, _PRIOR_BATCHES, _SLACK)
+        points, values = evolve(stream.child(attempt), space, heights, _PRIOR_BATCHES, _SLACK)
         tried.append(points)
         if not np.isfinite(values[0]):
             continue
-        # A search that ends as high as an earlier one is on the same hill, so needs no climb.
+        # A search that ends level with an earlier one, on the same hill, needs no climb.
         margin = 2 + 2 * _SLACK * abs(values[0])
-        same = [each for each in peaks if abs(each.search_height - values[0]) < margin]
-        u, factor = (same[0].u, same[0].factor) if same else _climb(posterior, points[0], free)
-        peaks.append(_Peak(value_and_gradient(posterior, u)[0], values[0], u, factor))
+        alike = (
+            each._replace(search_height=values[0], search_end=points[0])
+            for each in peaks
+            if abs(each.search_height - values[0]) < margin
+            and not valley_between(each.search_end, points[0], heights)
+        )
+        peaks.append(next(alike, None) or _climb(posterior, points[0]))
         peaks.sort(key=lambda each: -each.height)
         if len(peaks) >= _FEWEST_SEARCHES and peaks[0].height - peaks[1].height < 1:
             break
     if not peaks:
         _refuse_impossible(posterior, np.concatenate(tried), data)
-    return (peaks[0].u, peaks[0].factor) if peaks else None
+    elif space.size <= _MOST_COORDINATES_FOR_THEM:
+        peaks = _with_lesser_hills(stream.child(_MOST_SEARCHES), posterior, peaks)
+    return peaks
+
+
+def _with_lesser_hills(stream: Stream, posterior: Posterior, peaks: list[_Peak]) -> list[_Peak]:
+    """A population is drawn to the broadest hill, but a lone climber stays on its own."""
+    points = np.array(
+        prior_draws(posterior.space, stream, _PRIOR_BATCHES * POPULATION, pooled=True)
+    )
+    values = _heights(posterior, points)
+    for row in np.argsort(-values)[: min(_EXTRA_CLIMBS, np.isfinite(values).sum())]:
+        peak = _climb(posterior, points[row], known=peaks)
+        peaks = [peak, *peaks] if peak.height > peaks[0].height + 1 else [*peaks, peak]
+    return peaks
+
+
+def _distinct(peaks: list[_Peak]) -> dict[str, np.ndarray]:
+    """Each mode once, with its mass by Laplace's approximation."""
+    kept: list[_Peak] = []
+    for peak in peaks:
+        kept += [] if any(each.holds(peak.u) for each in kept) else [peak]
+    log_mass = [each.height + np.linalg.slogdet(each.factor)[1] for each in kept]
+    return {"u": np.array([each.u for each in kept]), "log_mass": np.array(log_mass)}
 
 
 def find_mode(stream: Stream, posterior: Posterior, data: Counts, steps: int | None = None) -> Mode:
@@ -137,13 +178,14 @@ def find_mode(stream: Stream, posterior: Posterior, data: Counts, steps: int | N
         )
     posterior = posterior.with_steps(steps or int(posterior.likelihood.steps))
     while True:
-        peak = _best_mode(stream, posterior, data)
+        peaks = _peaks(stream, posterior, data)
         searched_with = int(posterior.likelihood.steps)
         needed = None
-        if peak:
+        if peaks:
+            peak = peaks[0].u, peaks[0].factor
             needed = _fewest_steps(posterior, *peak) if posterior.likelihood.takes_steps else 1
             if steps or (needed and needed <= 3 * searched_with):
-                return Mode(*peak, steps or needed or 1)
+                return Mode(*peak, steps or needed or 1, _distinct(peaks))
         # Too few steps can bar the way to fast rates, so the search itself is repeated.
         if searched_with >= MOST_STEPS // 4:
             raise JaxpopError(

@@ -1,0 +1,1 @@
+"""Checks on a finished sample: its solver, its approximation, and any mode that it left out."""

@@ -1,0 +1,38 @@
+"""Telling the user of any mode that the search found and the chains never visited."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxpop.methods.proposals import sample_factor
+from jaxpop.priors.batches import constrained
+from jaxpop.priors.space import Space
+
+_LEAST_SHARE = 0.02  # of the posterior, for a mode to matter
+
+
+def missed_mode_troubles(space: Space, modes: Mapping[str, np.ndarray], u: np.ndarray) -> list[str]:
+    """`modes` holds each one's point "u" and its "log_mass". `u` holds the draws, by chain."""
+    if len(modes["u"]) < 2:
+        return []
+    draws = u.reshape(-1, space.size)[:, space.shared]
+    whiten = np.linalg.inv(sample_factor(draws))
+
+    def distances(points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((points - draws.mean(axis=0)) @ whiten.T, axis=1)
+
+    shares = softmax(modes["log_mass"])
+    missed = distances(modes["u"][:, space.shared]) > distances(draws).max()
+    if shares[missed].sum() < _LEAST_SHARE:
+        return []
+    largest = modes["u"][np.argmax(shares * missed)].astype(u.dtype)
+    place = ", ".join(
+        f"{name} = {np.ravel(value)[0]:.3g}"
+        for name, value in constrained(space, largest)[0].items()
+    )
+    return [
+        f"The posterior has more than one mode. The draws leave out one near {place}, and with it "
+        f"roughly {shares[missed].sum():.0%} of the posterior. jp.smc2 (--method smc2) keeps every "
+        "mode. If you know which is the real one, say so in the priors."
+    ]

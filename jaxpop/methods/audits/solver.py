@@ -1,0 +1,104 @@
+"""Whether the integration of a model's equations shaped the posterior.
+
+Steps that suit the mode can be too coarse elsewhere. They may tilt the posterior. Or they may blow
+up beyond some rate, which a sampler cannot tell from a fall in the likelihood, so that its draws
+stop at a wall.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpop.likelihoods import integration_steps
+from jaxpop.likelihoods.integration_steps import FOR_A_FINISHED_FIT, MOST_STEPS, Reading
+from jaxpop.methods.checkpoints import RunState
+from jaxpop.methods.posterior import Posterior, log_densities
+from jaxpop.methods.traces import kept_draws, spread_draws
+from jaxpop.random.streams import Stream
+
+_REFINEMENT = FOR_A_FINISHED_FIT.refinement
+_EDGE = 0.01  # the share of the draws that lies beyond each coordinate's edge
+_PUSH = 0.5  # in sds, from that edge to the point that is probed
+_MOST_PROBED = 50  # coordinates, counted from the first, so that the parameters come before noise
+_PLAUSIBLE_FALL = 3.0  # in log units: a probe no further below its edge is in the posterior
+_FALSE_FALL = 1.0
+_MOST_STEPS_IN_ALL = 20_000  # over every count, beyond which the user decides whether to wait
+
+Step = Callable[[Stream, RunState], RunState]
+
+
+def _edges_and_probes(posterior: Posterior, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For both ends of each coordinate, a draw near the end and a point a little beyond it."""
+    flat, space = u.reshape(-1, u.shape[-1]), posterior.space
+    is_parameter = np.repeat([site not in space.hidden for site in space.sites], space.sizes)
+    probed = np.flatnonzero(is_parameter & (flat.std(axis=0) > 0))[:_MOST_PROBED]
+    centred = flat - flat.mean(axis=0)
+    # Each row moves one coordinate by its sd, and the others as they tend to move with it.
+    moves = (centred[:, probed] / centred[:, probed].std(axis=0)).T @ centred / len(flat)
+    order, rank = np.argsort(flat[:, probed], axis=0), int(_EDGE * len(flat))
+    edges = flat[np.concatenate([order[rank], order[-1 - rank]])]
+    return edges, edges + _PUSH * np.concatenate([-moves, moves]).astype(u.dtype)
+
+
+def _stop_at_a_wall(posterior: Posterior, u: np.ndarray) -> bool:
+    edges, probes = _edges_and_probes(posterior, u)
+    steps, heights = int(posterior.likelihood.steps), log_densities(posterior, edges)
+    coarse = np.nan_to_num(log_densities(posterior, probes), nan=-np.inf)
+    suspect = coarse < heights - _PLAUSIBLE_FALL
+    fine = log_densities(posterior.with_steps(_REFINEMENT**2 * steps), probes[suspect])
+    needed = np.maximum(heights - _PLAUSIBLE_FALL, coarse + _FALSE_FALL)[suspect]
+    return bool(np.any(fine > needed))
+
+
+def _are_tilted(posterior: Posterior, u: np.ndarray) -> bool:
+    def read(steps: int) -> Reading:
+        values = log_densities(posterior.with_steps(steps), spread_draws(u))
+        # An error whose sd over the draws is s moves the posterior by about s of its own sds.
+        with np.errstate(invalid="ignore"):
+            return Reading(tilt=(values - values.mean()) / np.sqrt(len(values)))
+
+    return bool(integration_steps.steps_needed(read, int(posterior.likelihood.steps)))
+
+
+def steps_needed(posterior: Posterior, u: np.ndarray) -> int | None:
+    """The steps with which to draw `u` again, or None if more would change nothing."""
+    if posterior.likelihood.takes_steps and (
+        _are_tilted(posterior, u) or _stop_at_a_wall(posterior, u)
+    ):
+        return _REFINEMENT * int(posterior.likelihood.steps)
+    return None
+
+
+def again_if_too_coarse(
+    posterior: Posterior, begin: Callable[[int], RunState], step: Step, n_warmup: int
+) -> Step:
+    """A sampler's `step` that, if the finished run took too few steps, begins anew with more."""
+    most = min(MOST_STEPS, _MOST_STEPS_IN_ALL // posterior.likelihood.series.times.size)
+
+    def step_and_review(stream: Stream, state: RunState) -> RunState:
+        state = step(stream, state)
+        if state["done"] < state["total"]:
+            return state
+        u = kept_draws(state, n_warmup, state["total"])["u"]
+        needed = steps_needed(posterior.with_steps(state["steps"]), u)
+        return begin(needed) if needed and needed <= most else state
+
+    return step_and_review
+
+
+def solver_troubles(posterior: Posterior, u: np.ndarray) -> list[str]:
+    if needed := steps_needed(posterior, u):
+        steps = int(posterior.likelihood.steps)
+        return [
+            f"{steps} integration steps between counts suit the mode but not the whole posterior. "
+            f"Repeat the fit with steps={needed} (--option steps={needed})."
+        ]
+    failed = np.isnan(log_densities(posterior, _edges_and_probes(posterior, u)[1]))
+    if not failed.any():
+        return []
+    return [
+        "The draws stop where the model gives NaN, so the posterior may be cut short. If a rate or "
+        "a scale turns negative there, use priors or a link that keep it positive (--link log). If "
+        "the equations are stiff or blow up, raise the process's max_steps, or use jp.pmmh "
+        "(--method pmmh)."
+    ]

@@ -1,0 +1,44 @@
+"""Words on each way in which a fit is not plainly a sample of the model as written."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from jaxpop.likelihoods.kind import LikelihoodKind
+
+ClosureCheck = Literal["not needed", "passed", "failed", "out of reach"]
+
+_LIKELIHOODS = {
+    "closure": "a moment closure, which follows only the population's mean and covariance",
+    "joint": "a moment closure, which takes each change between counts as Normal",
+}
+_CHECKS: dict[ClosureCheck, str] = {
+    "not needed": " It is close here, since events are many and the counts are bell-shaped.",
+    "passed": " A particle filter of the model as written found no gap that matters.",
+    "failed": "",  # the warning says more
+    "out of reach": " A quick check could not measure its gap from the model as written.",
+}
+
+
+def approximation_notes(
+    method: str,
+    likelihood: LikelihoodKind | None,
+    settings: Mapping[str, Any],
+    diagnostics: Mapping[str, Any],
+) -> list[str]:
+    """These fields are all that it takes, so a fit from an earlier file says the same."""
+    notes = []
+    if likelihood and likelihood.accuracy == "approximate":
+        words = _LIKELIHOODS.get(likelihood.name, f"the one named {likelihood.name!r}")
+        check = _CHECKS.get(diagnostics.get("closure_check", ""), "")
+        notes.append(f"Approximate: the likelihood is {words}.{check}")
+    if method == "sis" and settings.get("jitter"):
+        notes.append(
+            f"Approximate: sis blurs its draws by {settings['jitter']:g} sd after each count, "
+            "which biases them a little. jp.smc2 does not."
+        )
+    if restarts := diagnostics.get("restarts"):
+        notes.append(
+            f"Sampling restarted {restarts} time(s) with a smaller step, after a transition "
+            "diverged. The posterior may have a narrow neck, of which the draws hold too little."
+        )
+    return notes
