@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxpop.base.errors import warn, withheld_warnings
+from jaxpop.methods.audits.modes import SEVERAL_MODES, count_modes, missed_mode_troubles
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior
 from jaxpop.model.series import series_of
@@ -25,10 +26,21 @@ def make_fit(
     model: Sequence[str] = (),
     remedy: str = "Raise n_draws.",
     approximation: Sequence[str] = (),
+    modes: Mapping[str, np.ndarray] | None = None,
     largest_r_hat: float = LARGEST_R_HAT,
     **fields: Any,
 ) -> Fit:
-    """A Fit from draws (chains, draws, coordinates), and the troubles of its sampler and model."""
+    """A Fit from draws (chains, draws, coordinates), and the troubles of its sampler and model.
+
+    `modes` are those that the search for a start found, and `remedy` is for poor mixing.
+    """
+    if modes is not None:
+        sampler = [*sampler, *missed_mode_troubles(posterior.space, modes, u)]
+        if (n_modes := count_modes(modes)) > 1:
+            remedy, fields["diagnostics"] = (
+                SEVERAL_MODES,
+                fields["diagnostics"] | {"modes": n_modes},
+            )
     draws, unit_params = constrained(posterior.space, u)
     fit = Fit(
         **job.record(),

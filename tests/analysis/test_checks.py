@@ -103,9 +103,10 @@ def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
 
     assert "These checks found no misfit" in verdict(noise)
     # The same counts in another order have the same coverage.
-    said = verdict(np.sort(noise), likelihood=LikelihoodKind("noiseless", "approximate", (), True))
+    said = verdict(np.sort(noise))
     assert "fit? No." in said and "autocorrelation" in said and "rising trend" in said
-    assert "likelihood is approximate" in said
+    said = verdict(np.sort(noise), warnings={"sampler": [], "approximation": ["It is poor."]})
+    assert "fit? Not judged." in said and "--model" not in said
     said = verdict(noise, warnings={}, sample_stats={"diverging": np.ones((1, 4), bool)})
     assert "fit? Not judged." in said and "no misfit" not in said
 

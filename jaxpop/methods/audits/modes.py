@@ -10,6 +10,14 @@ from jaxpop.priors.batches import constrained
 from jaxpop.priors.space import Space
 
 _LEAST_SHARE = 0.02  # of the posterior, for a mode to matter
+SEVERAL_MODES = (
+    "The search found several modes, which chains seldom cross between. jp.smc2 (--method smc2) "
+    "keeps every one."
+)
+
+
+def count_modes(modes: Mapping[str, np.ndarray]) -> int:
+    return int(np.sum(softmax(modes["log_mass"]) >= _LEAST_SHARE))
 
 
 def missed_mode_troubles(space: Space, modes: Mapping[str, np.ndarray], u: np.ndarray) -> list[str]:

@@ -24,7 +24,6 @@ from jaxpop.data.counts import Counts
 from jaxpop.filters.gaussian import hidden_species
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.joint import JointClosure
-from jaxpop.methods.audits.modes import missed_mode_troubles
 from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
@@ -270,7 +269,6 @@ def gibbs(
         reviewed = again_if_too_coarse(posterior, begin, step, warmup)
         state = job.run(begin, reviewed, progress, checkpoint)
         trace, troubles = kept_draws(state, warmup, n_draws), interruption(state)
-        troubles += missed_mode_troubles(space, state["modes"], trace["u"])
         rates = trace["latent_acceptance"].mean(axis=(0, 1))
         if (stuck := int(np.sum(rates < _STUCK_ACCEPTANCE))) > 0:
             troubles.append(
@@ -287,6 +285,7 @@ def gibbs(
             sample_stats={},
             diagnostics={"likelihood": "joint", "latent_acceptance": float(rates.mean())},
             remedy="Raise thin.",
+            modes=state["modes"],
         )
         return dataclasses.replace(
             fit,

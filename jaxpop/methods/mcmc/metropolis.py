@@ -10,7 +10,6 @@ from jaxpop.base.devices import sequential_float64
 from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood
-from jaxpop.methods.audits.modes import missed_mode_troubles
 from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
@@ -68,6 +67,6 @@ def metropolis(
         stats = {name: trace[name] for name in ("lp", "accepted")}
         diagnostics = {"acceptance_rate": float(trace["accepted"].mean())}
         tuned = posterior.with_steps(state["steps"])
-        troubles = interruption(state)
-        troubles += missed_mode_troubles(posterior.space, state["modes"], trace["u"])
-        return make_checked_fit(job, tuned, trace["u"], troubles, stats, diagnostics)
+        return make_checked_fit(
+            job, tuned, trace["u"], interruption(state), stats, diagnostics, modes=state["modes"]
+        )

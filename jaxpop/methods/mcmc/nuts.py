@@ -16,7 +16,6 @@ from jaxpop.base.devices import compiled, map_items, require_memory, sequential_
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood, option_word
-from jaxpop.methods.audits.modes import missed_mode_troubles
 from jaxpop.methods.audits.solver import again_if_too_coarse
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
@@ -221,7 +220,5 @@ def nuts(
             "restarts": int(state["restarts"]),
         }
         troubles = interruption(state) + _troubles(trace)
-        troubles += missed_mode_troubles(posterior.space, state["modes"], u)
-        return make_checked_fit(
-            job, posterior.with_steps(state["steps"]), u, troubles, trace, diagnostics
-        )
+        tuned = posterior.with_steps(state["steps"])
+        return make_checked_fit(job, tuned, u, troubles, trace, diagnostics, modes=state["modes"])

@@ -12,7 +12,6 @@ from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.guided import Proposal
 from jaxpop.likelihoods.particles import Particles
-from jaxpop.methods.audits.modes import missed_mode_troubles
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import make_fit
@@ -101,7 +100,6 @@ def pmmh(
     trace = kept_draws(state, warmup, n_draws)
     tally = tally_failures(**trace["tried"], matters_above=trace["lp"] - _OUT_OF_REACH)
     diagnostics, troubles = failure_report(tally)
-    troubles += missed_mode_troubles(posterior.space, state["modes"], trace["u"])
     variance = float(state["variance"])
     if variance > _STICKY_VARIANCE:
         troubles.append(
@@ -115,6 +113,7 @@ def pmmh(
         posterior,
         trace["u"],
         sampler=interruption(state) + troubles,
+        modes=state["modes"],
         states=trace.get("states", {}),
         sample_stats={name: trace[name] for name in ("lp", "accepted")},
         diagnostics=figures | diagnostics | {"acceptance_rate": float(trace["accepted"].mean())},

@@ -118,10 +118,10 @@ def sir(
     evidence, troubles = evidence_of(log_weights)
     negligible = np.logaddexp.reduce(log_weights) + NEGLIGIBLE_SHARE
     diagnostics, faults = failure_report(tally_failures(lp, lp_if_uncut, scored["cut"], negligible))
-    if isinstance(draw_from, Fit) and not draw_from.converged:
+    if isinstance(draw_from, Fit) and "modes" in draw_from.diagnostics and not draw_from.converged:
         troubles.append(
-            "The fit in draw_from did not converge, so these draws and their evidence may leave "
-            "out whatever it missed. Follow its warnings first, or use jp.smc2."
+            "The fit in draw_from did not cover each of its modes, so these draws and their "
+            "evidence may leave one out. Use jp.smc2."
         )
     chosen = resample_indices(
         job.stream(_Task.RESAMPLE).numpy(), log_weights, min(n_draws, _MOST_KEPT_DRAWS)
