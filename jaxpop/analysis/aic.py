@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.arma import arma_baseline
-from jaxpop.analysis.comparable import Measure, require_same_counts, require_same_measure
+from jaxpop.analysis.comparable import (
+    Measure,
+    require_same_counts,
+    require_same_measure,
+    warn_of_poor_approximations,
+)
 from jaxpop.base.errors import JaxpopError
 from jaxpop.results.maximum import Maximum
 
@@ -63,6 +68,7 @@ def aic_table(
     as_mass = any(each.is_mass(variable) for each in measures.values())
     baselines = {"ARMA": Measure(() if as_mass else (variable,), {})} if arma else {}
     require_same_measure(baselines | measures, longest)
+    warn_of_poor_approximations(maxima)  # convergence has a column of its own
     for p, q in arma:
         scores, converged = arma_baseline(longest, (p, q), as_mass)
         value = scores[longest.times[0] >= (-np.inf if since is None else since)].sum()

@@ -57,6 +57,24 @@ def require_same_counts(fits: Mapping[str, Fit]) -> None:
             )
 
 
+def warn_of_doubtful_fits(fits: Mapping[str, Fit]) -> None:
+    """A table would otherwise hide what each fit warned of when it was made."""
+    if unsettled := [name for name, fit in fits.items() if not fit.converged]:
+        warn(
+            f"The sampler warned about {listing(unsettled)}, so the comparison may be unreliable "
+            "too. Follow the warnings that print(fit) shows."
+        )
+    warn_of_poor_approximations(fits)
+
+
+def warn_of_poor_approximations(fits: Mapping[str, Fit]) -> None:
+    if rough := [name for name, fit in fits.items() if fit.warnings.get("approximation")]:
+        warn(
+            f"The fit {listing(rough)} rests on a poor approximation, so this table may score that "
+            "and not the model. Follow the warning that print(fit) shows."
+        )
+
+
 def _could_have_a_mass(counts: np.ndarray) -> bool:
     return not (counts % 1 > 0).any()
 

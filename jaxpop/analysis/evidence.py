@@ -6,8 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from jaxpop.analysis.comparable import Measure, require_same_counts, require_same_measure
-from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
+from jaxpop.analysis.comparable import (
+    Measure,
+    require_same_counts,
+    require_same_measure,
+    warn_of_doubtful_fits,
+)
+from jaxpop.base.errors import JaxpopError, listing, require_positive
 from jaxpop.results.fit import Fit
 
 
@@ -26,11 +31,7 @@ def bayes_factors(
         )
     measures = {name: Measure.recorded(fit) for name, fit in fits.items()}
     require_same_measure(measures, next(iter(fits.values())).data)
-    if doubtful := [name for name, fit in fits.items() if not fit.converged]:
-        warn(
-            f"The sampler warned about {listing(doubtful)}, so the comparison may be unreliable "
-            "too."
-        )
+    warn_of_doubtful_fits(fits)
     weights = prior or dict.fromkeys(fits, 1.0)
     if set(weights) != set(fits):
         raise JaxpopError(f"prior needs a weight for each of {listing(fits)}.")

@@ -12,7 +12,12 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import logsumexp
 
-from jaxpop.analysis.comparable import Measure, require_same_counts, require_same_measure
+from jaxpop.analysis.comparable import (
+    Measure,
+    require_same_counts,
+    require_same_measure,
+    warn_of_doubtful_fits,
+)
 from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
 from jaxpop.analysis.scoring import (
     fitted_particles,
@@ -21,7 +26,7 @@ from jaxpop.analysis.scoring import (
     noise_free_likelihood,
     particle_scores,
 )
-from jaxpop.base.errors import JaxpopError, JaxpopWarning, warn
+from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.likelihoods.rounding import rounding_gaps, stand_ins
@@ -33,6 +38,7 @@ from jaxpop.model.series import series_of
 from jaxpop.priors.regression import group_indices
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
 
 LARGEST_K = 0.7
 _DRAWS = 1000
@@ -43,6 +49,7 @@ _PARTICLE_MULTIPLES = 2, 16, 64
 _FEWEST_PARTICLES = 128  # of one draw, which its samples of random effects share
 _SMALLEST_FILTER = 8
 _LARGEST_VARIANCE = 0.1
+_FLAT_SCORES = 1.0  # a range, in log units, within which no draw can dominate the weights
 
 
 def _mean_over_samples(scores: list[Any]) -> np.ndarray:
@@ -81,6 +88,19 @@ def _scores(
         return _filtered_scores(stream, model, fit, samples)
     scores = [noise_free_details(model, fit, p).contributions.sum(axis=-1) for p in samples]
     return _mean_over_samples(scores), np.zeros(fit.data.n_units, bool)
+
+
+def _left_out(scores: np.ndarray) -> tuple[float, float]:
+    """A unit's score given the others, from its log-likelihood at each draw, and its Pareto k."""
+    if not np.isfinite(scores).all():
+        return -np.inf, np.inf
+    try:
+        with np.errstate(all="ignore"):
+            log_weights, k = array_stats.psislw(scores.copy())
+    except ValueError:  # the largest weights are all the same, so there is no tail to fit
+        # That is harmless if they all are, as for a plot that was empty from the start.
+        return float(-log_mean_exp(-scores)), 0.0 if np.ptp(scores) < _FLAT_SCORES else np.inf
+    return float(logsumexp(log_weights + scores)), float(k)
 
 
 def _measure(model: Model, fit: Fit) -> Measure:
@@ -155,26 +175,36 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     by the kind of likelihood that it used, and refitted by `jp.nuts`, or `jp.pmmh` if it simulated.
     `table.attrs["units"][name]` holds each unit's score and k.
     """
-    require_same_counts({name: entry[1] for name, entry in candidates.items()})
+    if not isinstance(candidates, Mapping) or not all(
+        isinstance(entry, tuple | list) and len(entry) in (2, 3) for entry in candidates.values()
+    ):
+        raise JaxpopError("Give a dict from each name to (model, fit) or (model, fit, priors).")
+    fits = {name: entry[1] for name, entry in candidates.items()}
+    require_same_counts(fits)
+    data = next(iter(fits.values())).data
+    if data.n_units < 3:
+        raise JaxpopError(
+            "Leaving out a unit needs three or more. For one series, use jp.bayes_factors."
+        )
+    if searches := [name for name, fit in fits.items() if isinstance(fit, Maximum)]:
+        raise JaxpopError(
+            f"{listing(searches)} is a single best point, which was fitted to every unit, so none "
+            "can be left out of it. Compare such fits with jp.aic_table."
+        )
     measures = {name: _measure(model, fit) for name, (model, fit, *_) in candidates.items()}
-    require_same_measure(measures, next(iter(candidates.values()))[1].data)
+    require_same_measure(measures, data)
+    warn_of_doubtful_fits(fits)
     stream, by_unit = Stream.from_key(key), {}
     rng = stream.numpy()
     for name, (model, fit, *priors) in candidates.items():
-        if fit.data.n_units < 3:
-            raise JaxpopError(
-                "Leaving out a unit needs three or more. For one series, use jp.bayes_factors."
-            )
         by_draw, noisy = _scores(stream, model, fit, _with_fresh_effects(model, fit, rng))
-        scores = by_draw.T
         if noisy.any():
             warn(
                 f"For {name!r}, the filters of {noisy.sum()} of {len(noisy)} units were noisy or "
                 "died, so their scores are too low or missing. Fit again with a larger n_particles."
             )
-        with np.errstate(all="ignore"):
-            log_weights, k = array_stats.psislw(scores.copy())
-        elpd, unreliable = logsumexp(log_weights + scores, axis=1), ~(k <= LARGEST_K)
+        elpd, k = np.transpose([_left_out(row) for row in by_draw.T])
+        unreliable = ~(k <= LARGEST_K)
         for unit in np.flatnonzero(unreliable).tolist() if priors else ():
             elpd[unit], converged = _refitted_score(
                 jax.random.fold_in(key, unit), model, fit, priors[0], unit

@@ -53,7 +53,14 @@ def judge_model(key: jax.Array, model: Model | None, fit: Fit) -> Verdict:
             "wrong one. Follow the warnings on its convergence, and fit again."
         )
         return Verdict(False, "Not judged.", [reason, *misfits], table)
-    misfits += [] if table is None else table.attrs["misfits"]
+    patterns = [] if table is None else table.attrs["misfits"]
+    if patterns and not misfits and fit.warnings.get("approximation"):
+        reason = (
+            "The residuals show a pattern, but it may come from the fit's approximation and not "
+            "from the model. Follow the warning on that approximation, and fit again."
+        )
+        return Verdict(False, "Not judged.", [reason], table)
+    misfits += patterns
     details = [*misfits, *notes]
     if misfits:
         return Verdict(False, "No.", details, table)

@@ -57,6 +57,12 @@ def test_aic_refuses_a_density_in_any_variable_and_warns_of_an_unknown_measure(s
         jp.aic_table({"mixed": mixed, "old": maximum(None, both)}, since=since)
 
 
+def test_a_table_repeats_that_a_likelihood_was_a_poor_approximation():
+    rough = dataclasses.replace(maximum(()), warnings={"approximation": ["It is poor."]})
+    with pytest.warns(jp.JaxpopWarning, match="'rough' rests on a poor approximation"):
+        jp.aic_table({"sound": maximum(()), "rough": rough})
+
+
 def test_an_arma_baseline_takes_the_measure_of_the_models():
     def white_noise(densities):
         return jp.aic_table({"mine": maximum(densities)}, [(0, 0)])["log_likelihood"]["ARMA(0, 0)"]

@@ -35,6 +35,30 @@ def test_random_effects_and_leave_one_out_match_the_linear_mixed_model(key):
             np.testing.assert_allclose(table.attrs["units"]["mixed"]["elpd"], exact, atol=0.15)
 
 
+def test_what_cannot_leave_out_a_unit_is_refused(key):
+    best = jp.Maximum("mine", jp.Counts({"y": np.log(Y)[:, None]}, [0]), {}, {}, [0], {})
+    with pytest.raises(jp.JaxpopError, match="single best point.*aic_table"):
+        jp.loo(key, {"best": (LOG_LEVEL, best)})
+    with pytest.raises(jp.JaxpopError, match=r"to \(model, fit\)"):
+        jp.loo(key, {"best": best})
+
+
+def test_a_plot_that_was_always_empty_is_predicted_for_certain(key):
+    growing = jp.Model(
+        jp.Map(lambda x, p, t: {"N": p["growth"] * x["N"]}),
+        {"N": jp.FirstCount()},
+        lambda x, p: {"count": dist.Poisson(x["N"])},
+    )
+    before, after = np.array([[10, 12, 9, 11, 0], [21, 22, 17, 25, 0]])
+    data = jp.Counts({"count": np.column_stack([before, after])}, [0, 1])
+    draws = np.random.default_rng(0).gamma(1 + after.sum(), 1 / (1 + before.sum()), (4, 250))
+    fit = jp.Fit("mine", data, {"growth": dist.Exponential()}, {}, [0], {"growth": draws})
+    rate = 1 + before.sum() - before
+    exact = stats.nbinom.logpmf(after, 1 + after.sum() - after, rate / (rate + before))
+    units = jp.loo(key, {"growing": (growing, fit)}).attrs["units"]["growing"]
+    np.testing.assert_allclose(units["elpd"], exact, atol=0.05)
+
+
 COHORT = jp.Model(
     jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 20}, lambda x, p: {"count": x["N"]}
 )
