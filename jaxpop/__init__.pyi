@@ -57,4 +57,4 @@ from .report import write_report as write_report
 from .results.fit import Fit as Fit
 from .results.load import load as load
 from .results.maximum import Maximum as Maximum
-from .sbml import read_sbml as read_sbml
+from .sbml.read import read_sbml as read_sbml

@@ -160,6 +160,22 @@ def parse(text: str) -> Expression:
     return expression
 
 
+def unparse(expression: Expression, binding: int = 0) -> str:
+    """Text that parses to the same values. `binding` is that of the operator around it."""
+    if isinstance(expression, str):
+        return expression
+    if not isinstance(expression, Call):
+        text = repr(expression).replace("inf", "1e999").removesuffix(".0")
+        return f"({text})" if text.startswith("-") else text
+    function, arguments = expression
+    if function not in _BINDING:
+        return f"{function}({', '.join(map(unparse, arguments))})"
+    own = _BINDING[function]
+    from_the_left = function != "^" and function not in COMPARISONS
+    text = f"{unparse(arguments[0], own - from_the_left)} {function} {unparse(arguments[1], own)}"
+    return f"({text})" if own <= binding else text
+
+
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     if isinstance(expression, str):
         return values[expression]

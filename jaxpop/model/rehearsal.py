@@ -14,7 +14,7 @@ from jaxpop.base.tracing import digest, outputs_reading, trace_briefly
 from jaxpop.model.covariate import Covariate, values_at
 from jaxpop.model.process import Params, Process, State
 from jaxpop.model.resets import ResetRule, reset_rules
-from jaxpop.random.distributions import draw, is_random, log_density, split_affine
+from jaxpop.random.distributions import draw, is_discrete, is_random, log_density, split_affine
 from jaxpop.random.streams import Stream
 
 
@@ -45,7 +45,8 @@ class Traits:
     start_reads_parameters: bool = False
     random_starts: tuple[str, ...] = ()
     discrete_starts: tuple[str, ...] = ()
-    #: For each observed variable: "exact", "count", "lognormal" or "normal" (any other density).
+    #: For each observed variable: "exact", "count", "mass" (any other discrete law), "lognormal"
+    #: or "normal" (any other density).
     families: dict[str, str] = dataclasses.field(default_factory=dict)
     #: The state behind each variable that is a state seen without error.
     exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -125,7 +126,7 @@ def _run(model: Rehearsable, traits: Traits) -> list[Any]:
 
     def realise(name: str, law: Any) -> jax.Array:
         traits.random_starts += (name,)
-        traits.discrete_starts += (name,) if law.is_discrete else ()
+        traits.discrete_starts += (name,) if is_discrete(law) else ()
         return draw(stream, law)
 
     starting, running = _Recorder(model.covariates), _Recorder(model.covariates)
@@ -209,6 +210,6 @@ def _family(law: Any) -> str:
     """The kind of values that an observation takes, which sets how they are checked and scored."""
     if not is_random(law):
         return "exact"
-    if law.is_discrete:
-        return "count"
+    if is_discrete(law):  # a count that is shifted or scaled may be negative, or not whole
+        return "count" if law.is_discrete else "mass"
     return "lognormal" if type(split_affine(law)[0]).__name__ == "LogNormal" else "normal"
