@@ -147,7 +147,7 @@ def check_closure(
         )
         warn(
             f"The Gaussian likelihood differs from the exact one in {len(flagged)} of "
-            f"{len(table)} units: {listing(places, 4)}. It is weakest at counts near zero and at "
+            f"{len(table)} units: {listing(places, 4)}. It is weakest at few events and at "
             "outliers. jp.pmmh needs no approximation."
         )
     return table
