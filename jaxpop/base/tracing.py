@@ -128,6 +128,7 @@ def _map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
         return type(value)(_map_arrays(function, part) for part in value)
     if hasattr(value, "tree_flatten") and hasattr(value, "__dict__"):
         rebuilt = copy.copy(value)
-        vars(rebuilt).update(_map_arrays(function, vars(value)))
+        if rebuilt is not value:  # NumPyro's plain constraints are shared, and copy to themselves
+            vars(rebuilt).update(_map_arrays(function, vars(value)))
         return rebuilt
     return function(value)
