@@ -62,7 +62,7 @@ def treated_values(
     linear = coefficients[:, :1] + coefficients[:, 1:] @ matrix.T
     if effects_of(fit)[name]["link"] == "log":
         return np.exp(linear)
-    if np.mean(linear <= 0) > 0.01:
+    if not effects_of(fit)[name].get("signed") and np.mean(linear <= 0) > 0.01:
         raise JaxpopError(
             f"The effects make {name!r} negative for "
             f"{listing(f'{k}={v}' for k, v in label.items())}, which the trial did not hold. Fit "

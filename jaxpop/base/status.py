@@ -36,7 +36,8 @@ _ADVICE = {
     Status.BAD_RATE: "met a negative, infinite or NaN rate: check the rates and their parameters",
     Status.NOT_A_NUMBER: (
         "got NaN from the model's own functions: look for a negative scale or rate, a log of a "
-        "negative number, 0/0, or interventions that set each other off without end"
+        "negative number, 0/0, a hurdle law with a mean of zero (set its gate to 1 there), or "
+        "interventions that set each other off without end"
     ),
     Status.SOLVER_FAILED: (
         "could not be integrated: the equations blew up or are stiff. Check the parameters. Stiff "

@@ -33,7 +33,7 @@ class Closure(IntegratedLikelihood):
     @property
     def kind(self) -> LikelihoodKind:
         # A count without error gets a Normal density here, which can exceed 1 where events are few.
-        densities = self.variables_of("normal", "lognormal", "exact")
+        densities = self.variables_of("normal", "lognormal", "exact", "mass")
         return LikelihoodKind(self.name, "approximate", densities, differentiable=True)
 
     @property

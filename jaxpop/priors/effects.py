@@ -4,15 +4,20 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
 from jaxpop.base.errors import JaxpopError, require_choice
 from jaxpop.model.design import formula_columns
+from jaxpop.random.anatomy import bounds, with_floats
 
 EACH_UNIT = "unit"
 
 
 @dataclasses.dataclass(frozen=True)
 class Effects:
-    """A positive parameter that varies by treatment: `Effects("(Water + Nitrogen + Block)**2")`.
+    """A parameter that varies by treatment: `Effects("(Water + Nitrogen + Block)**2")`.
 
     Args:
         formula: over the unit columns of the data. Text and whole numbers are factors, and other
@@ -20,7 +25,8 @@ class Effects:
         reference: the reference level of each factor, by default the first in sorted order.
         link: "identity" adds effects to the baseline. "log" multiplies it, so it stays positive.
         baseline: the prior of the reference cell's value. The default is log-uniform over
-            e**-30 to e**30, and so suits any units.
+            e**-30 to e**30, and so suits any units. The parameter is kept positive in every cell
+            unless this prior allows negative values, as a Normal does, under the identity link.
         effects: the prior of each effect. The default is flat under the identity link, and
             Normal(0, 1) under the log link (for a slope, per standard deviation of its column).
         shrinkage: "normal" or "horseshoe" learns the size of the effects from the data instead.
@@ -52,3 +58,12 @@ class Effects:
                 )
         random = (self.random,) if isinstance(self.random, str) else tuple(self.random)
         object.__setattr__(self, "random", random)
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether a cell's value may be negative."""
+        if self.link == "log" or not isinstance(self.baseline, dist.Distribution):
+            return False
+        with jax.ensure_compile_time_eval():
+            low = bounds(with_floats(self.baseline))[0]
+        return not isinstance(low, jax.core.Tracer) and bool(np.any(low < 0))

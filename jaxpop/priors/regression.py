@@ -14,7 +14,9 @@ from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import find_name
 from jaxpop.model.design import Design, labels_of
+from jaxpop.priors.admission import admitted
 from jaxpop.priors.effects import EACH_UNIT, Effects
+from jaxpop.random.distributions import unconstrained_spread
 
 
 def group_indices(group: str, data: Counts) -> np.ndarray:
@@ -30,7 +32,11 @@ def group_indices(group: str, data: Counts) -> np.ndarray:
 @dataclasses.dataclass(frozen=True)
 class Regression:
     """Default effects are sampled free of units: per standard deviation of a slope's column, and
-    under the identity link as shares of the baseline. Rates of any size then look alike."""
+    under the identity link as shares of the baseline. Rates of any size then look alike.
+
+    A `signed` parameter's baseline may be zero, so its effects are shares of the size that its
+    prior expects it to have.
+    """
 
     matrix: Any
     column_scales: Any
@@ -41,6 +47,7 @@ class Regression:
     link: str = static()
     shrinkage: str | None = static()
     default_effects: bool = static()
+    signed: bool = static()
 
     @classmethod
     def build(cls, name: str, prior: Effects, data: Counts) -> tuple["Regression", dict[str, Any]]:
@@ -50,13 +57,22 @@ class Regression:
         slopes = [any(level is None for _, level in column) for column in design.columns]
         scales = np.where(np.array(slopes, bool) & default, matrix.std(axis=0), 1.0)
         shape = (matrix.shape[1],)
-        sites = {"baseline": prior.baseline or dist.LogUniform(math.exp(-30), math.exp(30))}
+
+        def given(part: str, law: Any) -> Any:
+            return None if law is None else admitted(f"{name}.{part}", law)
+
+        baseline = given("baseline", prior.baseline) or dist.LogUniform(math.exp(-30), math.exp(30))
+        sites = {"baseline": baseline}
+        if prior.is_signed and default:
+            scales = scales / jnp.hypot(*unconstrained_spread(baseline, dist.constraints.real))
         if matrix.size:
             flat = dist.ImproperUniform(dist.constraints.real, shape, ())
             standard = (
                 dist.Normal().expand(shape) if prior.shrinkage or prior.link == "log" else flat
             )
-            sites["effects"] = standard if default else prior.effects.expand(shape)
+            sites["effects"] = (
+                standard if default else given("effects", prior.effects).expand(shape)
+            )
             if prior.shrinkage:
                 sites["shrinkage"] = dist.HalfNormal(0.5 if prior.shrinkage == "normal" else 0.2)
             if prior.shrinkage == "horseshoe":
@@ -67,11 +83,15 @@ class Regression:
                 raise JaxpopError(f"The random effect {group!r} has only one group. Drop it.")
             sites[f"by_{group}"] = dist.Normal().expand((int(indices.max()) + 1,))
         if groups:
-            sites["sd"] = (prior.random_sd or dist.HalfNormal(0.3)).expand((len(groups),))
+            sd = given("sd", prior.random_sd) or dist.HalfNormal(0.3)
+            sites["sd"] = sd.expand((len(groups),))
         layout = name, design.terms, tuple(prior.random), prior.link, prior.shrinkage, default
-        return cls(matrix, scales, groups, *layout), {
-            f"{name}.{k}": law for k, law in sites.items()
-        }
+        named = {f"{name}.{part}": law for part, law in sites.items()}
+        return cls(matrix, scales, groups, *layout, prior.is_signed), named
+
+    @property
+    def _in_shares_of_baseline(self) -> bool:
+        return self.link == "identity" and self.default_effects and not self.signed
 
     def _site(self, values: dict[str, Any], part: str) -> Any:
         return values[f"{self.name}.{part}"]
@@ -85,7 +105,7 @@ class Regression:
             if self.shrinkage == "horseshoe":  # regularised (Piironen and Vehtari 2017)
                 scale = scale / jnp.sqrt(1 + scale**2)
             effects = effects * scale
-        if self.link == "identity" and self.default_effects:
+        if self._in_shares_of_baseline:
             effects = effects * baseline
         intercept = jnp.log(baseline) if self.link == "log" else baseline
         return jnp.append(intercept, effects / self.column_scales)
@@ -99,13 +119,13 @@ class Regression:
             )
         intercept, effects = coefficients[0], coefficients[1:] * self.column_scales
         baseline = jnp.exp(intercept) if self.link == "log" else intercept
-        if self.link == "identity" and self.default_effects:
+        if self._in_shares_of_baseline:
             effects = effects / baseline
         return {f"{self.name}.baseline": baseline, f"{self.name}.effects": effects}
 
     def log_jacobian(self, values: dict[str, Any]) -> Any:
         """What makes shares of the baseline stand for effects that are flat on their own scale."""
-        if self.link == "identity" and self.default_effects and not self.shrinkage:
+        if self._in_shares_of_baseline and not self.shrinkage:
             return (len(self.terms) - 1) * jnp.log(self._site(values, "baseline"))
         return 0.0
 
@@ -120,7 +140,8 @@ class Regression:
     def per_unit(self, values: dict[str, Any]) -> jax.Array:
         coefficients = self.coefficients(values)
         linear = coefficients[0] + jnp.sum(self.matrix * coefficients[None, 1:], axis=1)
-        return apply_link(self.link, linear) * jnp.exp(sum(self.deviations(values).values()))
+        cells = linear if self.signed else _positive(self.link, linear)
+        return cells * jnp.exp(sum(self.deviations(values).values()))
 
     def reported(self, values: dict[str, Any]) -> dict[str, jax.Array]:
         extras = {part: values.get(f"{self.name}.{part}") for part in ("sd", "shrinkage")}
@@ -130,6 +151,6 @@ class Regression:
         return {self.name: self.coefficients(values), **named}
 
 
-def apply_link(link: str, linear: Any) -> jax.Array:
+def _positive(link: str, linear: Any) -> jax.Array:
     """A cell's value. One that is not positive is NaN, and so lies outside the prior."""
     return jnp.exp(linear) if link == "log" else jnp.where(linear > 0, linear, jnp.nan)

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.model.model import Model
+from jaxpop.priors.admission import admitted
+from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat
 from jaxpop.priors.effects import Effects
 from jaxpop.priors.regression import Regression
-from jaxpop.random.distributions import draw, split_affine, unconstrained_spread
+from jaxpop.random.distributions import unconstrained_spread
 from jaxpop.random.streams import Stream
 
 SCALE_SITES = (".sd", ".shrinkage", ".local")
-_FLAT_SITE_SD = 5.0
 # The furthest coordinates that float32 still maps to a value inside the support.
 _LOWEST_COORDINATE, _HIGHEST_COORDINATE = -80.0, 15.0
 
@@ -48,28 +48,6 @@ def _known_by_unit(name: str, values: Any, n_units: int) -> np.ndarray:
     return array.reshape(n_units).astype(float_type())
 
 
-def _checked(name: str, law: Any) -> Any:
-    if not isinstance(law, dist.Distribution):
-        raise JaxpopError(
-            f"priors[{name!r}] must be a NumPyro distribution, a jp.Effects, or a number that "
-            f"fixes it, not {law!r}."
-        )
-    if law.is_discrete:
-        raise JaxpopError(
-            f"priors[{name!r}] must be continuous. Put a random whole-number start in the model's "
-            "initial instead."
-        )
-    return law
-
-
-def _bijection(law: Any) -> Any:
-    base, shift, scale = split_affine(law)  # NumPyro forgets the support of a shifted distribution
-    steps = [dist.biject_to(base.support)]
-    if isinstance(steps[0], dist.transforms.IdentityTransform):
-        steps = [dist.transforms.AffineTransform(*unconstrained_spread(base))]
-    return dist.transforms.ComposeTransform([*steps, dist.transforms.AffineTransform(shift, scale)])
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -86,6 +64,7 @@ class Space:
     fixed: dict[str, Any]
     regressions: tuple[Regression, ...]
     sites: tuple[str, ...] = static()
+    sides: tuple[tuple[bool, bool], ...] = static()  # whether each is bounded below, and above
     plain: tuple[str, ...] = static()  # parameters that are their own site
     order: tuple[str, ...] = static()
     hidden: tuple[str, ...] = static()  # sites that a likelihood added, which are no parameter
@@ -98,31 +77,31 @@ class Space:
             if isinstance(prior, Effects):
                 regression, own = Regression.build(name, prior, data)
                 regressions.append(regression)
-                sites |= {site: _checked(site, law) for site, law in own.items()}
+                sites |= own
             elif is_number(prior):
                 fixed[name] = np.asarray(prior, float_type())
             elif isinstance(prior, list) or getattr(prior, "ndim", 0):
                 fixed[name] = _known_by_unit(name, prior, data.n_units)
-            elif _checked(name, prior).shape():
+            elif getattr(prior, "batch_shape", ()):
                 raise JaxpopError(
                     f"priors[{name!r}] must be for one number. To vary it by unit, use jp.Effects."
                 )
             else:
-                sites[name] = prior
+                sites[name] = admitted(name, prior)
         if not sites:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a prior distribution."
             )
         plain = tuple(name for name in priors if name in sites)
-        return cls(
-            tuple(sites.values()), fixed, tuple(regressions), tuple(sites), plain, tuple(priors), ()
-        )
+        laws, sides = tuple(sites.values()), tuple(map(bounded_sides, sites.values()))
+        return cls(laws, fixed, tuple(regressions), tuple(sites), sides, plain, tuple(priors), ())
 
     def with_hidden_sites(self, extra: Mapping[str, Any]) -> "Space":
         return dataclasses.replace(
             self,
             laws=(*self.laws, *extra.values()),
             sites=(*self.sites, *extra),
+            sides=(*self.sides, *map(bounded_sides, extra.values())),
             hidden=(*self.hidden, *extra),
         )
 
@@ -142,22 +121,22 @@ class Space:
     def _is_shared(self, site: str) -> bool:
         return site in self.plain or site.endswith(".baseline")
 
+    @property
+    def _coordinates(self) -> dict[str, Coordinate]:
+        return dict(zip(self.sites, map(Coordinate.of, self.laws, self.sides), strict=True))
+
     def constrain(self, u: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
         """Each site's value, and the log prior density of `u`."""
         values, total = {}, jnp.zeros(())
         pieces = jnp.split(u, np.cumsum(self.sizes)[:-1])
-        for site, law, piece in zip(self.sites, self.laws, pieces, strict=True):
-            bijection, piece = _bijection(law), piece.reshape(law.shape())
-            values[site] = bijection(piece)
-            total += jnp.sum(law.log_prob(values[site]))
-            total += jnp.sum(bijection.log_abs_det_jacobian(piece, values[site]))
+        for (site, coordinate), piece in zip(self._coordinates.items(), pieces, strict=True):
+            values[site], log_density = coordinate.constrain(piece.reshape(coordinate.shape))
+            total += jnp.sum(log_density)
         return values, total + self.log_jacobian(values)
 
     def unconstrain(self, values: dict[str, Any]) -> jax.Array:
-        pairs = zip(self.sites, self.laws, strict=True)
-        return jnp.concatenate(
-            [jnp.ravel(_bijection(law).inv(values[site])) for site, law in pairs]
-        )
+        pairs = self._coordinates.items()
+        return jnp.concatenate([jnp.ravel(each.unconstrain(values[site])) for site, each in pairs])
 
     def log_jacobian(self, values: dict[str, Any]) -> Any:
         return sum(regression.log_jacobian(values) for regression in self.regressions)
@@ -203,26 +182,24 @@ class Space:
 
     def require_proper(self, purpose: str) -> None:
         pairs = zip(self.sites, self.laws, strict=True)
-        if flat := [site for site, law in pairs if isinstance(law, dist.ImproperUniform)]:
+        if flat := [site for site, law in pairs if is_flat(law)]:
             raise JaxpopError(
-                f"{purpose} draws from the prior, but {listing(flat)} is flat. Give it a proper "
-                "prior: for jp.Effects, set effects=, shrinkage= or link='log'."
+                f"{purpose} draws from the prior, but {listing(flat)} is flat or masked. Give it a "
+                "proper prior: for jp.Effects, set effects=, shrinkage= or link='log'."
             )
 
     def draw(self, stream: Stream, pooled: bool = False) -> jax.Array:
-        """One `u` from the prior. A flat site, which has no draws, gets a wide Normal.
+        """One `u` from the prior.
 
         If `pooled`, only shared sites are drawn, and the others are set to typical values.
         """
         pieces = []
-        for index, (site, law) in enumerate(zip(self.sites, self.laws, strict=True)):
-            own = stream.fold(index)
+        for index, (site, coordinate) in enumerate(self._coordinates.items()):
             if pooled and not self._is_shared(site):
                 scale = site.endswith(SCALE_SITES)
-                piece = unconstrained_spread(law)[0] * scale + jnp.zeros(law.shape())
-            elif isinstance(law, dist.ImproperUniform):
-                piece = _FLAT_SITE_SD * own.split(law.shape()).normal()
+                typical = unconstrained_spread(self.laws[index])[0] if scale else 0
+                piece = typical + jnp.zeros(coordinate.shape)
             else:
-                piece = _bijection(law).inv(draw(own, law))
+                piece = coordinate.draw(stream.fold(index))
             pieces.append(off_the_edge(jnp.ravel(piece)))
         return jnp.concatenate(pieces)

@@ -22,7 +22,7 @@ from jaxpop.model.process import (
     each_path,
     step_through,
 )
-from jaxpop.random.distributions import certain, draw, is_random
+from jaxpop.random.distributions import certain, draw, is_discrete, is_random
 from jaxpop.random.streams import Stream
 
 
@@ -141,13 +141,11 @@ class Map(DiscreteProcess):
         return not any(map(is_random, self.laws(x, p, jnp.zeros(())).values()))
 
     def counts_unguarded(self, x: State, p: Params) -> bool:
-        return any(
-            law.is_discrete for law in filter(is_random, self.laws(x, p, jnp.zeros(())).values())
-        )
+        return any(map(is_discrete, filter(is_random, self.laws(x, p, jnp.zeros(())).values())))
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         for name, law in self.laws(x, p, jnp.zeros(())).items():
-            if is_random(law) and (law.is_discrete or not law.has_rsample):
+            if is_random(law) and (is_discrete(law) or not law.has_rsample):
                 return f"the step draws {name!r} from a {type(law).__name__}, which jumps"
         return None
 

@@ -5,6 +5,8 @@ These draws have no gradient.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +14,25 @@ from jax.typing import ArrayLike
 
 from jaxpop.base.devices import float_type
 from jaxpop.random import samplers
+from jaxpop.random.anatomy import with_floats
 from jaxpop.random.streams import Stream
 
 __all__ = ["binomial", "euler_multinomial", "gamma", "negative_binomial", "poisson"]
 
 _Shape = tuple[int, ...]
-_jit = functools.partial(jax.jit, static_argnames="shape")
+_Sampler = TypeVar("_Sampler", bound=Callable[..., jax.Array])
+
+
+def _jit(sampler: _Sampler) -> _Sampler:
+    """Compile a sampler so that it takes a Python integer of any size, which `jit` would not."""
+    compiled = jax.jit(sampler, static_argnames="shape")
+
+    @functools.wraps(sampler)
+    def call(*arguments: Any, **named: Any) -> jax.Array:
+        arguments, named = with_floats((arguments, named))
+        return compiled(*arguments, **named)
+
+    return cast(_Sampler, call)
 
 
 def _lanes(key: jax.Array, shape: _Shape, *arguments: ArrayLike) -> tuple:

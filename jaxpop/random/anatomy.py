@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import (
     AffineTransform,
     ComposeTransform,
     ExpTransform,
+    SigmoidTransform,
     Transform,
 )
 
@@ -42,6 +43,32 @@ def is_random(value: Any) -> bool:
 
 def certain(value: Any) -> jax.Array:
     return jnp.asarray(value.v if isinstance(value, dist.Delta) else value, float_type())
+
+
+def is_numpyros(value: Any) -> bool:
+    """Whether NumPyro wrote this law or transform, as against a user."""
+    return type(value).__module__.startswith("numpyro.")
+
+
+def with_floats(law: Any) -> Any:
+    """The same law without the Python integers that are too large for JAX's 32 bits."""
+
+    def is_large(leaf: Any) -> bool:
+        return isinstance(leaf, int | np.integer) and abs(leaf) >= 2**31
+
+    if not any(map(is_large, jax.tree.leaves(law))):
+        return law
+    return jax.tree.map(lambda leaf: float(leaf) if is_large(leaf) else leaf, law)
+
+
+def support_of(law: Any) -> Any:
+    """NumPyro's `support`, which a Levy loses on passing through JAX."""
+    return dist.constraints.greater_than(law.loc) if type(law) is dist.Levy else law.support
+
+
+def layers(law: Any) -> list[Any]:
+    """This distribution, and all those inside it."""
+    return [law, *(each for inner in inner_laws(law) for each in layers(inner))]
 
 
 def inner_laws(law: Any) -> list[Any]:
@@ -98,8 +125,8 @@ def is_discrete(law: Any) -> bool | None:
         kinds = set(map(is_discrete, inner_laws(law)))
         return kinds.pop() if len(kinds) == 1 else None
     try:
-        return bool(law.is_discrete)
-    except (AssertionError, NotImplementedError):  # a user's own family, with no support given
+        return bool(support_of(law).is_discrete)
+    except (AttributeError, NotImplementedError):  # a user's own family, with no support given
         return None
 
 
@@ -180,6 +207,13 @@ def over_parts(law: Any, log_measure: Callable[..., jax.Array], *values: Any) ->
     return jnp.where(jnp.isneginf(weights), -jnp.inf, weights + measures)
 
 
+def _has_own_support(transformed: Any) -> bool:
+    """Whether a transformed family states its range. NumPyro otherwise guesses, too widely."""
+    kind = type(transformed)
+    inherited = kind.support is dist.TransformedDistribution.support
+    return not inherited and kind is not dist.FoldedDistribution
+
+
 def bounds(law: Any) -> tuple[Any, Any]:
     """The ends of the range of a law of single numbers. Either may be infinite."""
     if not is_random(law):
@@ -196,10 +230,10 @@ def bounds(law: Any) -> tuple[Any, Any]:
     if isinstance(law, dist.ZeroInflatedProbs | dist.HurdleProbs):
         low, high = bounds(law.base_dist)
         return jnp.minimum(low, 0), jnp.maximum(high, 0)
-    if is_transformed(law) and type(law).support is dist.TransformedDistribution.support:
+    if is_transformed(law) and not _has_own_support(law):
         inner, transform = last_transform(law)
         return _image(transform, *map(certain, bounds(inner)))
-    support = law.support
+    support = support_of(law)
     if support is dist.constraints.boolean:
         return 0.0, 1.0
     support = getattr(support, "base_constraint", support)
@@ -214,6 +248,8 @@ def _image(transform: Transform, low: jax.Array, high: jax.Array) -> tuple[jax.A
         # No derivative passes through an end at zero or infinity, where it may be NaN.
         regular = jnp.isfinite(end) & (end != 0)
         limit = jax.lax.stop_gradient(transform(end))
+        if isinstance(transform, SigmoidTransform):  # which NumPyro keeps off its limits
+            limit = jnp.where(jnp.isinf(end), end > 0, limit)
         if isinstance(transform, AffineTransform):
             regular = jnp.isfinite(end)
         return jnp.where(regular, transform(jnp.where(regular, end, 0.5)), limit)

@@ -10,8 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
 
-from jaxpop.random.anatomy import MIXTURES, TRUNCATED, certain, inner_laws, is_random
+from jaxpop.random.anatomy import (
+    MIXTURES,
+    TRUNCATED,
+    certain,
+    inner_laws,
+    is_numpyros,
+    is_random,
+    is_transformed,
+    transforms_of,
+)
 
 _SUM_TOLERANCE = 1e-4  # NumPyro's 1e-6 would refuse chances that float32 has only rounded
 
@@ -26,22 +36,36 @@ def collapse(law: Any) -> tuple[Any, Any]:
         return (law.concentration == 0) | (law.rate == jnp.inf), 0.0
     if isinstance(law, dist.Exponential | dist.Gompertz):
         return law.rate == jnp.inf, 0.0
-    if isinstance(law, dist.Beta | dist.BetaBinomial):
+    if isinstance(law, dist.Beta | dist.BetaBinomial | dist.Kumaraswamy):
         never, always = law.concentration1 == 0, law.concentration0 == 0
         return never != always, jnp.where(always, certain(getattr(law, "total_count", 1)), 0)
-    if isinstance(law, dist.Uniform):
+    if isinstance(law, dist.BetaNegativeBinomial):
+        return (law.n == 0) | (law.concentration1 == 0), 0.0
+    if isinstance(law, dist.Uniform | dist.LogUniform | dist.DoublyTruncatedPowerLaw):
         return law.low == law.high, law.low
+    if isinstance(law, dist.LowerTruncatedPowerLaw):
+        return law.low == 0, 0.0
+    if type(law) is dist.TransformedDistribution and is_transformed(law):
+        return _scaled_to_nothing(law)
+    if isinstance(law, dist.HurdleProbs):  # only the law inside it can collapse
+        return False, 0.0
     if isinstance(law, TRUNCATED):
         collapsed, point = collapse(law.base_dist)
         return collapsed, jnp.clip(point, getattr(law, "low", None), getattr(law, "high", None))
-    if _is_numpyros(law) and "scale" in law.arg_constraints and not law.event_shape:
+    if is_numpyros(law) and "scale" in law.arg_constraints and not law.event_shape:
         centre = getattr(law, "loc", 0.0)
         return (law.scale == 0) | jnp.isinf(centre), centre
     return False, 0.0
 
 
-def _is_numpyros(law: Any) -> bool:
-    return type(law).__module__.startswith("numpyro.")
+def _scaled_to_nothing(transformed: Any) -> tuple[Any, Any]:
+    collapsed: Any = False
+    point: Any = 0.0
+    for transform in transforms_of(transformed):
+        point = point if collapsed is False else transform(point)
+        if isinstance(transform, AffineTransform) and (flat := transform.scale == 0) is not False:
+            collapsed, point = collapsed | flat, jnp.where(flat, certain(transform.loc), point)
+    return collapsed, point
 
 
 def is_valid(law: Any) -> jax.Array:
@@ -54,6 +78,9 @@ def is_valid(law: Any) -> jax.Array:
         valid &= _within(law, _satisfies(jnp.asarray(getattr(law, name)), constraint, collapsed))
     if {"low", "high"} <= law.arg_constraints.keys():
         valid &= (law.low < law.high) | collapsed | (law.is_discrete & (law.low == law.high))
+    if type(law) is dist.TransformedDistribution and is_transformed(law):
+        for argument in jax.tree.leaves(law.transforms):
+            valid &= ~jnp.isnan(argument).any()
     if isinstance(law, MIXTURES):
         valid &= is_valid(law.mixing_distribution)
     for inner in inner_laws(law):
@@ -76,7 +103,8 @@ def _own_constraints(law: Any) -> dict[str, Any]:
     if isinstance(law, dist.GeometricProbs):
         return {"probs": constraints.interval(jnp.finfo(certain(0).dtype).tiny, 1)}
     if isinstance(law, dist.DiscreteUniform):
-        return dict.fromkeys(["low", "high"], constraints.integer_greater_than(-jnp.inf))
+        most = 2.0 ** (jnp.finfo(certain(0).dtype).bits - 1) * (1 - 2**-20)  # it draws integers
+        return dict.fromkeys(["low", "high"], constraints.integer_interval(-most, most))
     given = {name: each for name, each in law.arg_constraints.items() if name in vars(law)}
     if "total_count" in given:  # a state that equations move is scored though it is not whole
         given["total_count"] = constraints.nonnegative
@@ -90,8 +118,8 @@ def _satisfies(value: jax.Array, constraint: Any, collapsed: Any) -> jax.Array:
         return ~jnp.isnan(value).any(axis=-1)
     if constraint is constraints.real or constraints.is_dependent(constraint):
         return ~jnp.isnan(value)  # an infinite logit is the log of an empty population
-    if constraint is constraints.positive:
-        return (value > 0) | ((value == 0) & collapsed)
+    if constraint.event_dim == 0:
+        return constraint(value) | ((value == 0) & collapsed)
     return constraint(value)
 
 

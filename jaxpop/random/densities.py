@@ -26,6 +26,8 @@ from jaxpop.random.anatomy import (
     name_of,
     over_parts,
     stacked,
+    support_of,
+    with_floats,
 )
 from jaxpop.random.arguments import collapse, is_valid
 from jaxpop.random.families import either, family_log_prob, only_where
@@ -35,7 +37,7 @@ from jaxpop.random.tails import log_mass_kept, log_tails
 #: NumPyro's truncated laws lose their digits when they keep less of the base law than this.
 LEAST_LOG_MASS_KEPT = math.log(1e-3)
 #: These give NaN for invalid arguments unaided, and are too common to check twice.
-_SELF_CHECKING = (dist.Poisson, dist.BinomialProbs, dist.Normal, dist.LogNormal)
+_SELF_CHECKING = (dist.Poisson, dist.BinomialProbs, dist.Normal)
 
 
 def log_density(law: Any, value: jax.Array) -> jax.Array:
@@ -45,7 +47,7 @@ def log_density(law: Any, value: jax.Array) -> jax.Array:
 
 def log_prob(law: Any, value: jax.Array) -> jax.Array:
     """`log_density` for each member of a batch."""
-    value = certain(value)
+    law, value = with_floats(law), certain(value)
     if isinstance(law, dist.MaskedDistribution):
         mask = jnp.asarray(law._mask)
         value = only_where(mask.reshape(mask.shape + (1,) * law.event_dim), value)
@@ -142,7 +144,7 @@ def _transformed(law: Any, value: jax.Array, log_stretch: Any) -> jax.Array:
         one_point = (value == 0) & (collapse(inner)[0] | bool(is_discrete(inner)))
         both = log_sum(stacked(direct, jnp.where(one_point, -jnp.inf, mirrored)))
         return jnp.where(value >= 0, both, -jnp.inf)
-    signed = not is_transformed(inner) and inner.support is dist.constraints.real
+    signed = not is_transformed(inner) and support_of(inner) is dist.constraints.real
     if isinstance(transform, PowerTransform) and signed:
         raise JaxpopError(
             f"{name_of(law)} takes a power of numbers that may be negative, so it has no density "
@@ -160,5 +162,5 @@ def _transformed(law: Any, value: jax.Array, log_stretch: Any) -> jax.Array:
     score = _log_prob(inner, source, jnp.where(regular, stretch, jnp.inf))
     score = jnp.where(reached, score, -jnp.inf)
     if isinstance(transform, PowerTransform):
-        return jnp.where(bounds(inner)[0] >= 0, score, jnp.nan)
+        return jnp.where(bounds(inner)[0] >= 0, jnp.where(value < 0, -jnp.inf, score), jnp.nan)
     return score

@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy.special import i0e, xlog1py, xlogy
 
 from jaxpop.random import masses
-from jaxpop.random.anatomy import BINOMIALS, CATEGORICALS, certain
+from jaxpop.random.anatomy import BINOMIALS, CATEGORICALS, certain, support_of
 
 LARGE_SHAPE = 200.0  # above this, NumPyro's differences of log-gammas are too coarse in float32
+#: NumPyro leaves zero out of their support, though a count of zero has a density like any other.
+_DENSE_AT_ZERO = (dist.Exponential, dist.Gompertz, dist.HalfCauchy, dist.HalfNormal)
 
 
 def only_where(used: Any, arguments: Any) -> Any:
@@ -47,18 +50,25 @@ def family_log_prob(law: Any, value: jax.Array) -> jax.Array:
     if type(law) is dist.BetaNegativeBinomial:
         shapes = certain(law.concentration1), certain(law.concentration0)
         return masses.beta_negative_binomial_log_mass(value, certain(law.n), *shapes)
-    if law.support is None:
+    if (support := support_of(law)) is None:
         return law.log_prob(value)
-    inside = law.support(value)
+    if type(law) in _DENSE_AT_ZERO:
+        return jnp.where(value >= 0, law.log_prob(jnp.maximum(value, _tiny(value))), -jnp.inf)
+    inside = support(value)
     if not law.event_shape:
+        inside &= jnp.isfinite(value)
         value = jnp.where(inside, value, jax.lax.stop_gradient(point_inside(law, value)))
     return jnp.where(inside, _log_prob_inside(law, value), -jnp.inf)
+
+
+def _tiny(value: jax.Array) -> Any:
+    return jnp.finfo(value.dtype).tiny
 
 
 def point_inside(law: Any, otherwise: jax.Array) -> jax.Array:
     """A harmless stand-in for a value outside the support."""
     try:
-        return certain(law.support.feasible_like(jnp.zeros(law.shape())))
+        return certain(support_of(law).feasible_like(jnp.zeros(law.shape())))
     except NotImplementedError:
         return otherwise
 
@@ -89,7 +99,7 @@ def _log_prob_inside(law: Any, value: jax.Array) -> jax.Array:
     if kind in CATEGORICALS:
         return law.log_prob(value.astype(jnp.int32))
     if kind is dist.GeometricProbs:
-        return jnp.log(law.probs) + jax.scipy.special.xlog1py(value, -certain(law.probs))
+        return jnp.log(law.probs) + xlog1py(value, -certain(law.probs))
     if kind is dist.GeometricLogits:
         failures = jnp.where(value == 0, 0, value * jax.nn.log_sigmoid(-law.logits))
         return jax.nn.log_sigmoid(law.logits) + failures
@@ -99,6 +109,12 @@ def _log_prob_inside(law: Any, value: jax.Array) -> jax.Array:
         large = (law.concentration1 + law.concentration0 > LARGE_SHAPE) & (value % 1 != 0)
         shapes = certain(law.concentration1), certain(law.concentration0)
         return either(large, _beta, lambda a, b, x: dist.Beta(a, b).log_prob(x), *shapes, value)
+    if kind is dist.Kumaraswamy:
+        a, b = certain(law.concentration1), certain(law.concentration0)
+        return jnp.log(a * b) + xlogy(a - 1, value) + xlogy(b - 1, -jnp.expm1(a * jnp.log(value)))
+    if kind is dist.VonMises:
+        fall = 2 * law.concentration * jnp.sin((value - law.loc) / 2) ** 2
+        return -fall - jnp.log(2 * jnp.pi * i0e(certain(law.concentration)))
     if kind is dist.StudentT:
         return _large_or_plain(law.df > LARGE_SHAPE, _student, law, value)
     return law.log_prob(value)

@@ -19,7 +19,9 @@ from jaxpop.random.anatomy import (
     is_random,
     name_of,
     split_affine,
+    with_floats,
 )
+from jaxpop.random.densities import log_prob
 
 Moments = tuple[jax.Array, jax.Array]
 
@@ -59,7 +61,7 @@ def _moments(law: Any) -> Moments:
     """Raises NotImplementedError, as NumPyro does, where the family gives none."""
     if not is_random(law):
         return certain(law), jnp.zeros_like(certain(law))
-    mean, variance = _unshaped_moments(law)
+    mean, variance = _unshaped_moments(with_floats(law))
     shape = law.shape()
     return jnp.broadcast_to(certain(mean), shape), jnp.broadcast_to(certain(variance), shape)
 
@@ -106,7 +108,7 @@ def _with_extra_zeros(law: Any) -> Moments:
     mean, variance = _moments(law.base_dist)
     share = 1 - law.gate
     if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):
-        above_zero = -jnp.expm1(law.base_dist.log_prob(0))
+        above_zero = -jnp.expm1(log_prob(law.base_dist, jnp.zeros(())))
         share = share / jnp.where(share == 0, 1, above_zero)
     return share * mean, share * (variance + (1 - share) * mean**2)
 

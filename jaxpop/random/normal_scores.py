@@ -19,7 +19,9 @@ from jaxpop.random.anatomy import (
     is_transformed,
     name_of,
     split_affine,
+    support_of,
     transforms_of,
+    with_floats,
 )
 from jaxpop.random.densities import has_mass_at, log_prob
 from jaxpop.random.families import only_where
@@ -32,7 +34,7 @@ _EXACT = (dist.Normal, dist.LogNormal, dist.Exponential)  # their scores are exa
 
 def unconstrained_spread(law: Any, support: Any = None) -> tuple[jax.Array, jax.Array]:
     """A rough centre and width on the unconstrained scale: 0 and 1 without finite moments."""
-    return _spread(*moments_or_nan(law), support or law.support)
+    return _spread(*moments_or_nan(law), support or support_of(law))
 
 
 def _spread(mean: jax.Array, variance: jax.Array, support: Any) -> tuple[jax.Array, jax.Array]:
@@ -72,7 +74,7 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, law: Any) -> "Scores":
-        law = as_drawn(law)
+        law = as_drawn(with_floats(law))
         base, shift, scale = split_affine(law)
         if base is not law:
             return cls(base, [AffineTransform(shift, scale)])
@@ -163,4 +165,4 @@ def _covering_support(law: Any) -> Any:
         if all(any(each is known for known in positive) for each in supports):
             return supports[0] if len(set(map(type, supports))) == 1 else constraints.positive
         return constraints.real
-    return law.support
+    return support_of(law)

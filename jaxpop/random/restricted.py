@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from jaxpop.random import samplers
 from jaxpop.random.anatomy import BINOMIALS, bounds, certain, log_sum, stacked
+from jaxpop.random.densities import log_prob
 from jaxpop.random.streams import Stream
 from jaxpop.random.tails import log_mass_kept, log_tails
 
@@ -16,7 +17,7 @@ _MOST_REDRAWS = 2000
 
 
 def within_limits(lanes: Stream, truncated: Any, needed: jax.Array) -> jax.Array:
-    """Invert the base law's nearer tail, on the log scale."""
+    """Invert the base law's nearer tail, on the log scale. The search runs only if `needed`."""
     base, uniform = truncated.base_dist, lanes.uniforms()[0]
     low, high = (jnp.broadcast_to(certain(end), uniform.shape) for end in bounds(truncated))
     (below_low, below_high), (above_low, above_high) = log_tails(base, jnp.stack([low, high]))
@@ -60,9 +61,7 @@ def _bisect(rising: Callable, low: jax.Array, high: jax.Array, needed: jax.Array
     return number(jax.lax.while_loop(lambda s: needed & (s[2] < bits), halve, start)[1])
 
 
-def above_zero(
-    stream: Stream, law: Any, shape: tuple[int, ...], needed: jax.Array, draw: Callable
-) -> jax.Array:
+def above_zero(stream: Stream, law: Any, shape: tuple[int, ...], draw: Callable) -> jax.Array:
     """A count given that it is not zero, or NaN if it must be. `draw(stream, law)` gives any count.
 
     The usual families count events in a span of time or of trials. The first event is placed by
@@ -88,13 +87,16 @@ def above_zero(
         n, p = certain(law.total_count), jnp.broadcast_to(certain(law.probs), shape)
         trial = jnp.clip(jnp.ceil(first_event(-n * jnp.log1p(-p)) / -jnp.log1p(-p)), 1, n)
         return 1 + samplers.binomial(lanes, n - trial, p)
+    if isinstance(law, dist.GeometricProbs | dist.GeometricLogits):  # which have no memory
+        return jnp.where(law.mean > 0, 1 + draw(stream.fold(2), law), jnp.nan)
 
     def redraw(state: tuple) -> tuple:
         count, attempt = state
         return jnp.where(count == 0, draw(stream.fold(attempt), law), count), attempt + 1
 
+    possible = log_prob(law, jnp.zeros(())) < 0
     count, _ = jax.lax.while_loop(
-        lambda state: needed & jnp.any(state[0] == 0) & (state[1] < _MOST_REDRAWS),
+        lambda state: jnp.any(possible & (state[0] == 0)) & (state[1] < _MOST_REDRAWS),
         redraw,
         (jnp.zeros_like(uniform), jnp.int32(2)),
     )

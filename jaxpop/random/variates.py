@@ -1,8 +1,8 @@
 """Drawing from any NumPyro distribution, without ever hanging.
 
-The commonest families have samplers of this package's own. Others are left to NumPyro at routine
-arguments. At extreme ones its samplers spin for ever, overflow or lose their digits, so there a
-wrapper is drawn part by part.
+At extreme arguments NumPyro's samplers of counts, of truncated laws and of those made of Gammas
+spin for ever, overflow or lose their digits. These have samplers of this package's own, and a
+wrapper around one is drawn part by part. The other families are left to NumPyro.
 """
 
 from typing import Any
@@ -21,16 +21,16 @@ from jaxpop.random.anatomy import (
     certain,
     inner_laws,
     is_discrete,
+    is_numpyros,
     is_random,
-    is_transformed,
     name_of,
     split_affine,
     stacked,
-    transforms_of,
+    with_floats,
 )
 from jaxpop.random.arguments import collapse, is_valid
-from jaxpop.random.densities import LEAST_LOG_MASS_KEPT, log_prob
-from jaxpop.random.families import LARGE_SHAPE, only_where
+from jaxpop.random.densities import LEAST_LOG_MASS_KEPT
+from jaxpop.random.families import only_where
 from jaxpop.random.restricted import above_zero, within_limits
 from jaxpop.random.streams import Stream
 from jaxpop.random.tails import log_mass_kept
@@ -39,12 +39,11 @@ Shape = tuple[int, ...]
 
 _BETA_MIXED = (dist.BetaBinomial, dist.BetaNegativeBinomial)
 _COUNTS = (dist.Poisson, dist.GammaPoisson, *BINOMIALS, *_BETA_MIXED)
-_ROUTINE_COUNT = 1e4  # NumPyro's samplers of counts are exact in float32 up to about here
 
 
 def draw(stream: Stream, law: Any) -> jax.Array:
     """One draw for one path. Invalid arguments give NaN."""
-    return _draw(stream, law, law.batch_shape) if is_random(law) else certain(law)
+    return _draw(stream, with_floats(law), law.batch_shape) if is_random(law) else certain(law)
 
 
 def _draw(stream: Stream, law: Any, shape: Shape) -> jax.Array:
@@ -56,31 +55,19 @@ def _draw(stream: Stream, law: Any, shape: Shape) -> jax.Array:
         return shift + scale * _draw(stream, base, shape)
     if (value := _common_family(stream, law, shape)) is not None:
         return value
-    _require_drawable(law)
+    require_drawable(law)
     valid = is_valid(law)
-    routine = _is_routine(law)
-    if routine is True:
-        value = certain(law.expand(shape).sample(stream.to_key()))
-    elif routine is False:
-        value = _by_parts(stream, law, shape, jnp.array(True))
-    else:
-        routine &= valid.all()
-        # Every lane runs both samplers, so NumPyro's gets harmless arguments where it is not used.
-        tame = jax.tree.map(lambda leaf: jnp.where(routine, leaf, _harmless_like(leaf)), law)
-        theirs = certain(tame.expand(shape).sample(stream.to_key()))
-        ours = _by_parts(stream, only_where(~routine, law), shape, ~routine)
-        value = jnp.where(routine, theirs, ours)
+    value = _by_parts(stream, law, shape) if _needs_care(law) else _by_numpyro(stream, law, shape)
     collapsed, point = collapse(law)
     value = value if collapsed is False else jnp.where(collapsed, point, value)
     return jnp.where(valid.reshape(valid.shape + (1,) * law.event_dim), value, jnp.nan)
 
 
-def _harmless_like(leaf: Any) -> Any:
-    dtype = jnp.result_type(leaf)
-    return 0.5 if jnp.issubdtype(dtype, jnp.floating) else jnp.ones((), dtype)
+def _by_numpyro(stream: Stream, law: Any, shape: Shape) -> jax.Array:
+    return certain(law.expand(shape).sample(stream.to_key()))
 
 
-def _require_drawable(law: Any) -> None:
+def require_drawable(law: Any) -> None:
     if isinstance(law, dist.IntervalCensoredDistribution):
         raise JaxpopError(
             "IntervalCensoredDistribution scores a pair of limits, but a value here is one number. "
@@ -90,8 +77,13 @@ def _require_drawable(law: Any) -> None:
         raise JaxpopError(
             f"{name_of(law)} has no draws. Use a proper distribution, such as a wide Normal."
         )
+    if isinstance(law, dist.TruncatedPolyaGamma):
+        raise JaxpopError(
+            "NumPyro's TruncatedPolyaGamma is approximate, and its draws do not follow its "
+            "density. Use Gamma(1.5, 6), which has its mean and variance."
+        )
     for inner in inner_laws(law):
-        _require_drawable(inner)
+        require_drawable(inner)
 
 
 @jax.custom_jvp
@@ -103,6 +95,26 @@ def _differentiable_gamma(shape: jax.Array, value: jax.Array) -> jax.Array:
 def _(primals: tuple, tangents: tuple) -> tuple:
     # Differentiating the accepted proposal would ignore how acceptance depends on the shape.
     return primals[1], jax.lax.random_gamma_grad(*primals) * tangents[0]
+
+
+def _gamma(lanes: Stream, shape: jax.Array) -> jax.Array:
+    return _differentiable_gamma(shape, samplers.gamma(lanes, jax.lax.stop_gradient(shape)))
+
+
+def log_gamma(lanes: Stream, shape: Any) -> jax.Array:
+    """The log of a Gamma draw at unit rate. At a small shape the draw itself would underflow."""
+    shape = jnp.broadcast_to(certain(shape), lanes.key0.shape)
+    small = shape < 1
+    boost = jnp.where(small, jnp.log(lanes.uniforms()[0]) / shape, 0)
+    return jnp.log(_gamma(lanes, shape + small)) + boost
+
+
+def _logit_beta(lanes: Stream, law: Any) -> jax.Array:
+    """The log odds of a draw from the Beta with this law's two concentrations."""
+    shapes = stacked(law.concentration1, law.concentration0, jnp.zeros(lanes.key0.shape))[..., :2]
+    pairs = Stream(*map(stacked, lanes.fold(0), lanes.fold(1)))
+    logs = log_gamma(pairs, shapes)
+    return logs[..., 0] - logs[..., 1]
 
 
 def _common_family(stream: Stream, law: Any, shape: Shape) -> jax.Array | None:
@@ -117,10 +129,8 @@ def _common_family(stream: Stream, law: Any, shape: Shape) -> jax.Array | None:
         return samplers.poisson(lanes, full(law.rate))
     if kind in BINOMIALS:
         return samplers.binomial(lanes, full(law.total_count), full(law.probs))
-    if kind is dist.Gamma:
-        size = full(law.concentration)
-        value = _differentiable_gamma(size, samplers.gamma(lanes, jax.lax.stop_gradient(size)))
-        return value / jnp.where(law.rate > 0, law.rate, jnp.nan)
+    if kind in (dist.Gamma, dist.Chi2):
+        return _gamma(lanes, full(law.concentration)) / jnp.where(law.rate > 0, law.rate, jnp.nan)
     if isinstance(law, dist.GammaPoisson):
         size = full(law.concentration)
         mean = size / jnp.where(law.rate > 0, law.rate, jnp.nan)
@@ -128,81 +138,82 @@ def _common_family(stream: Stream, law: Any, shape: Shape) -> jax.Array | None:
     return None
 
 
-def _is_routine(law: Any) -> Any:
-    """Whether NumPyro's sampler can be trusted: a Python bool if the family alone decides that."""
-    if isinstance(law, TRUNCATED):
-        if isinstance(law.base_dist, dist.StudentT):  # its quantiles need another package
-            return False
-        shape = getattr(law.base_dist, "concentration", 1.0)
-        moderate = (shape >= 0.5) & (shape <= LARGE_SHAPE)
-        return jnp.all(moderate & (log_mass_kept(law) > LEAST_LOG_MASS_KEPT))
-    if isinstance(law, (*BINOMIALS, dist.BetaBinomial)):
-        if not jnp.issubdtype(jnp.result_type(law.total_count), jnp.integer):  # as a state is not
-            return False
-        return jnp.all(law.total_count < _ROUTINE_COUNT) & ~jnp.any(collapse(law)[0])
-    if isinstance(law, _COUNTS):
-        return jnp.all(law.mean + 10 * jnp.sqrt(law.variance) < _ROUTINE_COUNT)
-    if not type(law).__module__.startswith("numpyro."):
-        return True
-    verdicts = [_is_routine(inner) for inner in inner_laws(law)]
-    if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):
-        # NumPyro redraws until the count is not zero, however long that takes.
-        named = isinstance(law.base_dist, dist.Poisson | dist.GammaPoisson)
-        verdicts.append(named and jnp.all(log_prob(law.base_dist, jnp.zeros(())) < -0.01))
-    if any(verdict is False for verdict in verdicts):
+def _needs_care(law: Any) -> bool:
+    """Whether NumPyro's sampler can fail for this law, or for one inside it."""
+    if not is_numpyros(law):
         return False
-    depending = [verdict for verdict in verdicts if verdict is not True]
-    return jnp.stack(depending).all() if depending else True
+    if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):
+        return True  # NumPyro redraws until the count is not zero, however long that takes
+    if isinstance(law, (*_COUNTS, *TRUNCATED, dist.Gamma, dist.Beta, dist.VonMises)):
+        return True
+    return any(map(_needs_care, inner_laws(law)))
 
 
-def _by_parts(stream: Stream, law: Any, shape: Shape, needed: jax.Array) -> jax.Array:
-    """`needed` spares the slow searches in lanes whose result will not be used."""
+def _by_parts(stream: Stream, law: Any, shape: Shape) -> jax.Array:
     first, second = stream.fold(0), stream.fold(1)
 
     def part(stream: Stream, inner: Any, shape: Shape = shape) -> jax.Array:
         return _draw(stream, inner, shape)
 
     if isinstance(law, TRUNCATED):
-        return within_limits(first.split(shape), law, needed)
+        return _truncated(stream, law, shape)
+    if isinstance(law, dist.Beta):
+        return jax.scipy.special.expit(_logit_beta(stream.split(shape), law))
+    if isinstance(law, dist.VonMises):
+        return _von_mises(stream, law, shape)
     if isinstance(law, _BETA_MIXED):
-        return _beta_mixed(first, second.split(shape), law)
+        return _beta_mixed(second.split(shape), law, _logit_beta(first.split(shape), law))
     if isinstance(law, dist.ZeroInflatedProbs | dist.HurdleProbs):
         if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):
-            value = above_zero(second, law.base_dist, shape, needed, part)
+            value = above_zero(second, law.base_dist, shape, part)
         else:
             value = part(second, law.base_dist)
         return jnp.where(first.split(shape).uniforms()[0] < law.gate, 0, value)
-    if isinstance(law, MIXTURES) and not law.event_shape:
+    if isinstance(law, MIXTURES):
         if isinstance(law, dist.MixtureSameFamily):
             values = part(second, law.component_distribution, (*shape, law.mixture_size))
         else:
-            values = stacked(
-                *(part(second.fold(k), each) for k, each in enumerate(inner_laws(law)))
-            )
+            columns = [part(second.fold(k), each) for k, each in enumerate(inner_laws(law))]
+            values = jnp.stack(columns, axis=len(shape))
         chosen = part(first, law.mixing_distribution)[..., None] == jnp.arange(law.mixture_size)
-        return jnp.sum(jnp.where(chosen, values, 0), axis=-1)
+        chosen = chosen.reshape(chosen.shape + (1,) * law.event_dim)
+        return jnp.sum(jnp.where(chosen, values, 0), axis=len(shape))
     if isinstance(law, dist.Independent):
-        return part(first, law.base_dist, shape + law.event_shape[: law.reinterpreted_batch_ndims])
+        return part(stream, law.base_dist, shape + law.event_shape[: law.reinterpreted_batch_ndims])
     if isinstance(law, (dist.ExpandedDistribution, dist.MaskedDistribution, *CENSORED)):
-        return part(first, law.base_dist)
-    if is_transformed(law):
-        value = part(first, law.base_dist)
-        for transform in transforms_of(law):
+        return part(stream, law.base_dist)
+    if isinstance(law, dist.TransformedDistribution):
+        value = part(stream, law.base_dist)
+        for transform in law.transforms:
             value = transform(value)
         return value
-    raise JaxpopError(
-        f"{name_of(law)} wraps a vector of counts or of truncated numbers, which cannot be drawn "
-        "safely. Write the step with jp.Simulator and jp.random instead."
-    )
+    return _by_numpyro(stream, law, shape)
 
 
-def _beta_mixed(stream: Stream, lanes: Stream, law: Any) -> jax.Array:
-    shapes = stacked(certain(law.concentration1), certain(law.concentration0))
-    logs = jax.random.loggamma(stream.to_key(), shapes, (*lanes.key0.shape, 2))
-    log_odds = logs[..., 0] - logs[..., 1]
+def _truncated(stream: Stream, law: Any, shape: Shape) -> jax.Array:
+    """By NumPyro's quantiles where they keep their digits, and otherwise by a slower search."""
+    lanes = stream.fold(0).split(shape)
+    # A Student's quantiles need another package, and NumPyro finds a Gamma's by a search too.
+    if isinstance(law.base_dist, dist.StudentT | dist.Gamma):
+        return within_limits(lanes, law, jnp.array(True))
+    routine = jnp.all(log_mass_kept(law) > LEAST_LOG_MASS_KEPT)
+    theirs = _by_numpyro(stream, only_where(routine, law), shape)
+    return jnp.where(routine, theirs, within_limits(lanes, only_where(~routine, law), ~routine))
+
+
+def _von_mises(stream: Stream, law: Any, shape: Shape) -> jax.Array:
+    """NumPyro's arc cosine cannot tell small angles apart. A law that narrow is a Normal."""
+    concentration = certain(law.concentration)
+    narrow = concentration > jnp.finfo(concentration.dtype).eps ** -0.5
+    angle = law.loc + stream.fold(0).split(shape).normal() / jnp.sqrt(concentration - 0.5)
+    angle -= 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+    return jnp.where(narrow, angle, _by_numpyro(stream, law, shape))
+
+
+def _beta_mixed(lanes: Stream, law: Any, log_odds: jax.Array) -> jax.Array:
     if isinstance(law, dist.BetaNegativeBinomial):
         size = jnp.broadcast_to(certain(law.n), log_odds.shape)
-        return samplers.negative_binomial(lanes, size * jnp.exp(log_odds), size)
+        return samplers.negative_binomial(lanes, size * jnp.exp(log_odds), jnp.where(size, size, 1))
     n = jnp.broadcast_to(certain(law.total_count), log_odds.shape)
     rarer = samplers.binomial(lanes, n, jax.nn.sigmoid(-jnp.abs(log_odds)))
     return jnp.where(log_odds > 0, n - rarer, rarer)

@@ -5,6 +5,7 @@ from cases import LEVEL, LOG_LEVEL, UNITS, Y, normal_posterior
 from oracles import assert_posterior
 
 import jaxpop as jp
+from jaxpop.analysis.draws import treated_values
 
 
 def test_default_effects_are_flat_on_their_own_scale(key):
@@ -38,3 +39,16 @@ def test_shrinkage_matches_importance_sampling(key, shrinkage):
     exact = np.average(effect, weights=np.exp(-np.sum((np.log(Y) - means) ** 2, axis=1) / 0.18))
     row = fit.summary().iloc[1]
     assert abs(row["mean"] - exact) < 4 * row["sd"] / row["ess"] ** 0.5
+
+
+@pytest.mark.parametrize("effects", [None, dist.Normal(0, 1000.0)])
+def test_a_normal_baseline_lets_cells_be_negative(key, effects):
+    prior = jp.Effects("Water", baseline=dist.Normal(0, 1000.0), effects=effects)
+    y = Y - Y.mean()
+    fit = jp.nuts(key, LEVEL, {"level": prior}, jp.Counts({"y": y[:, None]}, [0], UNITS))
+    matrix = np.column_stack([np.ones(8), UNITS["Water"] == "low"])
+    mean, cov = normal_posterior(matrix, y, 4 * np.eye(8), 0)
+    assert (matrix @ mean).min() < 0
+    assert_posterior(fit, mean, np.sqrt(np.diag(cov)))
+    cells = treated_values(fit, "level", np.arange(1000), matrix[:, 1:], {})
+    np.testing.assert_allclose(cells.mean(axis=0), matrix @ mean, atol=0.3)

@@ -2,9 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from oracles import assert_mean
 from scipy import stats
 
+import jaxpop as jp
 from jaxpop.random.distributions import draw, log_density
 from jaxpop.random.streams import Stream
 
@@ -43,3 +45,34 @@ def test_a_gamma_draw_has_an_unbiased_gradient(key):
     squares = jax.vmap(lambda a, s: draw(s, dist.Gamma(a, 1.0)) ** 2, (None, 0))
     slopes = jax.jit(jax.jacfwd(squares))(1.5, streams)
     assert_mean(slopes, 2 * 1.5 + 1)
+
+
+def test_python_integers_may_exceed_32_bits(key):
+    n = 3 * 10**9
+    assert_mean(jp.random.poisson(key, n, (1000,)), n)
+    assert_mean(jp.random.binomial(key, n=n, p=0.5, shape=(1000,)), n / 2)
+    law = dist.Uniform(0, n)
+    assert_mean(draw(Stream.from_key(key), law.expand((1000,))), n / 2)
+    assert log_density(law, jnp.ones(())) == pytest.approx(-np.log(n))
+
+
+def test_an_extinct_population_under_a_hurdle_is_reported_and_the_remedy_works(key):
+    def simulate(gate):
+        model = jp.Model(
+            jp.Map(lambda x, p, t: dict(x)),
+            {"N": 0},
+            lambda x, p: {"y": dist.HurdlePoisson(gate(x["N"]), x["N"])},
+        )
+        return jp.simulate(key, model, {}, [1], n=50).observations["y"]
+
+    with pytest.warns(jp.JaxpopWarning, match="hurdle law .* gate to 1"):
+        simulate(lambda n: 0.2)
+    np.testing.assert_array_equal(simulate(lambda n: jnp.where(n > 0, 0.2, 1)), 0)
+
+
+def test_a_mixture_of_vectors_is_drawn_whole(key):
+    parts = dist.Gamma(1e6, 1e6 / jnp.array([[1.0, 2.0], [10.0, 20.0]])).to_event(1)
+    law = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.25, 0.75])), parts)
+    pairs = jax.jit(jax.vmap(draw, (0, None)))(Stream.from_key(key).split((2000,)), law)
+    np.testing.assert_allclose(pairs[:, 1] / pairs[:, 0], 2, rtol=0.01)
+    assert_mean(pairs[:, 0], 7.75)

@@ -111,7 +111,8 @@ def _adapt(state: RunState, acceptance: float, target: float, n_warmup: int) -> 
 def _troubles(trace: dict[str, np.ndarray]) -> list[str]:
     troubles = divergence_troubles(
         trace,
-        "Raise target_accept, use link='log' if a rate is near zero, or tighten vague priors.",
+        "Raise target_accept, use link='log' if a rate is near zero (or a Normal baseline if the "
+        "parameter may be negative), or tighten vague priors.",
     )
     if np.mean(trace["n_steps"] >= 2**_MAX_TREE_DEPTH - 1) > 0.1:
         troubles.append(
