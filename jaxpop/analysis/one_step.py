@@ -1,7 +1,8 @@
 """Counts simulated from a fit's prediction of each count, given the unit's earlier ones.
 
 A fit is checked under the kind of likelihood that it used. Only the closure's predictions come
-from a stand-in for the observation laws, since that is how it scored the counts.
+from a stand-in for the observation laws, since that is how it scored the counts. Where exact counts
+change by only a few, its Normal would condemn a right model, so particles predict those.
 """
 
 import contextlib
@@ -32,6 +33,7 @@ from jaxpop.results.fit import Fit
 
 _FEWEST_PARTICLES = 256
 _PARTICLE_MULTIPLES = 1, 8  # the second is tried if most of a unit's filters died
+_NARROW_VARIANCE = 4.0  # below which a whole count's law is too skewed to be a rounded Normal
 
 
 def _by_closure(
@@ -112,6 +114,18 @@ def _predicts_without_particles(model: Model, fit: Fit) -> bool:
     return False
 
 
+def _changes_by_few(model: Model, fit: Fit, predictions: dict[str, Prediction]) -> bool:
+    """Whether a variable that is counted exactly, in whole numbers, is mostly predicted closely."""
+    if not getattr(model.process, "whole", False):
+        return False
+    for name, scored in series_of(model, fit.data).counts.items():
+        variances = predictions[name].variance[:, ~np.isnan(scored)]
+        is_exact = model.traits.families[name] == "exact"
+        if is_exact and variances.size and np.median(variances) < _NARROW_VARIANCE:
+            return True
+    return False
+
+
 def one_step_counts(
     stream: Stream, model: Model, fit: Fit, rows: np.ndarray, n: int
 ) -> dict[str, Simulated]:
@@ -129,6 +143,11 @@ def one_step_counts(
     details, rng = noise_free_details(model, fit, p), stream.numpy()
     if traits.deterministic:
         return _by_paths(stream, model, fit, p, details.mean, n)
+    if _changes_by_few(model, fit, details.predictions):
+        simulated = _by_particles(stream, model, fit, p, n)
+        # Counts that no particle reaches leave the closure, which can still say what is wrong.
+        if not any(np.isnan(each.counts).all(axis=(0, 2)).any() for each in simulated.values()):
+            return simulated
     return {
         name: _by_closure(rng, traits.families[name], predicted, fit.data.values[name], n)
         for name, predicted in details.predictions.items()

@@ -92,6 +92,26 @@ def test_residuals_follow_the_window_of_each_reset_state(key, process, likelihoo
     assert (np.abs(table["mean"] - means) < 4 * np.sqrt(means / 4000)).all()
 
 
+@pytest.mark.slow
+def test_exact_counts_that_change_by_few_have_the_residuals_of_the_model_as_written(key):
+    cohort = jp.Model(
+        jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 30}, lambda x, p: {"y": x["N"]}
+    )
+
+    def table_of(y):
+        return jp.residuals(
+            key, cohort, fit_at({"mu": 0.01}, jp.Counts({"y": y}, 1 + np.arange(5)))
+        )
+
+    # A rounded Normal would put two deaths at 3 sd, and the binomial puts them at 2.
+    alive = np.array([30, 30, 28, 28, 27, 25])
+    ranks = [stats.binom.cdf(k, alive[:-1], np.exp(-0.01)) for k in (alive[1:] - 1, alive[1:])]
+    residual = table_of(alive[1:])["residual"]
+    assert (residual > stats.norm.ppf(ranks[0]) - 0.3).all()
+    assert (residual < stats.norm.ppf(ranks[1]) + 0.3).all()
+    assert table_of([30, 29, 34, 28, 27])["residual"][2] > 3  # no path of the model rises
+
+
 def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
     noise, times = np.random.default_rng(0).normal(size=40), np.arange(40)
 
