@@ -19,6 +19,8 @@ TABLES = {
     "validation": {
         "references": ["likelihoods", "maxima", "dsmts", "posteriors", "mustard", "real_mustard"],
         "repeats": ["trials", "coverage", "calibration"],
+        "verdicts": ["verdicts"],
+        "closures": ["closures"],
     },
 }
 PLACES = {
