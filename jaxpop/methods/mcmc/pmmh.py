@@ -29,7 +29,7 @@ _FIRST_PARTICLES = 128
 _AIMED_ACCEPTANCE = 0.15  # lower than for an exact likelihood, since noise rejects some good moves
 _STICKY_VARIANCE = 4.0  # of the log-likelihood
 _FIRST_SD = 0.02  # of the walk, in directions where the search's points are too few to tell
-_DRAWS_PER_SEARCH = 5000  # so that looking for other modes adds at most a tenth to the run
+_DRAWS_PER_SEARCH = 4000  # so that looking for other modes adds at most about a tenth to the run
 _OUT_OF_REACH = 5  # a proposal so many log units below its chain is all but never accepted
 
 

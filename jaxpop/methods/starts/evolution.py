@@ -1,6 +1,6 @@
 """A search of the prior that needs no gradient, and bears noise and NaN."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
 
 POPULATION = 32
+PRIOR_BATCHES = 8  # populations of prior draws that a search usually begins with
 _MOST_GENERATIONS = 150
 _STOPS, _VALLEY_DEPTH = 8, 2.0
 
@@ -22,6 +23,29 @@ def valley_between(
     values = log_density(np.repeat(stops, POPULATION // _STOPS, axis=0)).reshape(_STOPS, -1)
     heights = np.median(np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), axis=1)
     return bool(heights.min() < min(heights[0], heights[-1]) - _VALLEY_DEPTH)
+
+
+def other_neighbourhoods(
+    stream: Stream,
+    space: Space,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    known: list[np.ndarray],
+) -> Iterator[np.ndarray]:
+    """Where other modes may lie: good prior draws, each far from the `known` points and the last.
+
+    Each is the first row of a population of its nearest draws.
+    """
+    points = np.array(prior_draws(space, stream, PRIOR_BATCHES * POPULATION, pooled=True))
+    values = np.concatenate([log_density(batch) for batch in np.split(points, PRIOR_BATCHES)])
+    good = points[np.argsort(-values)[: min(POPULATION, np.isfinite(values).sum())]]
+    spreads, taken = np.subtract(*np.percentile(points, [75, 25], axis=0)), list(known)
+
+    def distances(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((rows - point) / np.where(spreads > 0, spreads, 1), axis=1)
+
+    for _ in good:
+        taken.append(good[np.min([distances(good, point) for point in taken], axis=0).argmax()])
+        yield points[np.argsort(distances(points, taken[-1]))[:POPULATION]]
 
 
 def evolve(

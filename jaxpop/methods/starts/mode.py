@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,8 +22,12 @@ from jaxpop.likelihoods.integration_steps import (
 from jaxpop.likelihoods.interface import impossible_count
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior, value_and_gradient
-from jaxpop.methods.starts.evolution import POPULATION, evolve, valley_between
-from jaxpop.priors.batches import prior_draws
+from jaxpop.methods.starts.evolution import (
+    PRIOR_BATCHES,
+    evolve,
+    other_neighbourhoods,
+    valley_between,
+)
 from jaxpop.priors.space import SCALE_SITES
 from jaxpop.random.streams import Stream
 
@@ -31,7 +36,6 @@ _NUDGES = {"float64": 1e-6, "float32": 1e-3}
 _WIDEST = 3.0  # the sd given to a direction in which the posterior is flat or bends the wrong way
 _FEWEST_SEARCHES, _MOST_SEARCHES = 5, 10
 _SLACK = 0.005  # a search need only come this close, since Newton's method finishes it
-_PRIOR_BATCHES = 8  # populations of prior draws that each search begins with
 _MOST_NEWTON_STEPS = 100
 _LEAST_RISE = 0.01  # in log units: a Newton step that gains less is the last
 _PEAK_RADIUS = 2.0  # in its own sds
@@ -125,7 +129,7 @@ def _peaks(stream: Stream, posterior: Posterior, data: Counts) -> list[_Peak]:
     peaks: list[_Peak] = []
     tried = []
     for attempt in range(_MOST_SEARCHES):
-        points, values = evolve(stream.child(attempt), space, heights, _PRIOR_BATCHES, _SLACK)
+        points, values = evolve(stream.child(attempt), space, heights, PRIOR_BATCHES, _SLACK)
         tried.append(points)
         if not np.isfinite(values[0]):
             continue
@@ -150,21 +154,22 @@ def _peaks(stream: Stream, posterior: Posterior, data: Counts) -> list[_Peak]:
 
 def _with_lesser_hills(stream: Stream, posterior: Posterior, peaks: list[_Peak]) -> list[_Peak]:
     """A population is drawn to the broadest hill, but a lone climber stays on its own."""
-    points = np.array(
-        prior_draws(posterior.space, stream, _PRIOR_BATCHES * POPULATION, pooled=True)
-    )
-    values = _heights(posterior, points)
-    for row in np.argsort(-values)[: min(_EXTRA_CLIMBS, np.isfinite(values).sum())]:
-        peak = _climb(posterior, points[row], known=peaks)
-        peaks = [peak, *peaks] if peak.height > peaks[0].height + 1 else [*peaks, peak]
+    heights, known = functools.partial(_heights, posterior), [each.u for each in peaks]
+    starts = other_neighbourhoods(stream, posterior.space, heights, known)
+    for points in itertools.islice(starts, _EXTRA_CLIMBS):
+        peak = _climb(posterior, points[0], known=peaks)
+        if not any(each.holds(peak.u) for each in peaks):
+            peaks = [peak, *peaks] if peak.height > peaks[0].height + 1 else [*peaks, peak]
     return peaks
 
 
-def _distinct(peaks: list[_Peak]) -> dict[str, np.ndarray]:
+def _distinct(posterior: Posterior, peaks: list[_Peak]) -> dict[str, np.ndarray]:
     """Each mode once, with its mass by Laplace's approximation."""
     kept: list[_Peak] = []
+    heights = functools.partial(_heights, posterior)
     for peak in peaks:
-        kept += [] if any(each.holds(peak.u) for each in kept) else [peak]
+        if all(not each.holds(peak.u) and valley_between(each.u, peak.u, heights) for each in kept):
+            kept.append(peak)
     log_mass = [each.height + np.linalg.slogdet(each.factor)[1] for each in kept]
     return {"u": np.array([each.u for each in kept]), "log_mass": np.array(log_mass)}
 
@@ -185,7 +190,7 @@ def find_mode(stream: Stream, posterior: Posterior, data: Counts, steps: int | N
             peak = peaks[0].u, peaks[0].factor
             needed = _fewest_steps(posterior, *peak) if posterior.likelihood.takes_steps else 1
             if steps or (needed and needed <= 3 * searched_with):
-                return Mode(*peak, steps or needed or 1, _distinct(peaks))
+                return Mode(*peak, steps or needed or 1, _distinct(posterior, peaks))
         # Too few steps can bar the way to fast rates, so the search itself is repeated.
         if searched_with >= MOST_STEPS // 4:
             raise JaxpopError(

@@ -11,14 +11,13 @@ import numpy as np
 from jaxpop.methods.driver import Job
 from jaxpop.methods.particle_checks import noise_variance
 from jaxpop.methods.posterior import Posterior, evaluate_batch
-from jaxpop.methods.starts.evolution import POPULATION, evolve, valley_between
+from jaxpop.methods.starts.evolution import POPULATION, evolve, other_neighbourhoods, valley_between
 from jaxpop.random.streams import Stream
 
 _MOST_PARTICLES = 2**14
 _AIMED_VARIANCE = 1.2  # near the optimum of Doucet, Pitt, Deligiannidis and Kohn (2015)
 _TOLERATED_EXCESS = 1.25  # over that variance, since the optimum is flat
 _PRIOR_BATCHES = 32  # populations of prior draws that each search begins with
-_FEW_BATCHES = 8  # for a search that only looks for other modes
 _SLACK = 0.03  # a search need only come this close, since warm-up finishes it
 _ABANDONED_GAP = 50  # in log units behind its rival, at which a point's filter is given up
 _NOISE_BATCHES = 4  # populations of filters in each half of the measurement of their noise
@@ -50,7 +49,11 @@ def find_all_modes(job: Job, located: Located, n_searches: int) -> dict[str, np.
     """The points "u" of the distinct modes, after `n_searches` more, and a rough "log_mass"."""
     streams = map(job.stream(_Task.OTHER_MODES).child, itertools.count())
     space, score = located.searched.space, functools.partial(_scores, located.searched, streams)
-    more = [evolve(next(streams), space, score, _FEW_BATCHES, _SLACK) for _ in range(n_searches)]
+    starts = other_neighbourhoods(next(streams), space, score, [located.points[0]])
+    more = [
+        evolve(next(streams), space, score, 1, _SLACK, start=points)
+        for points in itertools.islice(starts, n_searches)
+    ]
     hills: list[np.ndarray] = []
     for points, values in [*located.searches, *more]:
         if np.isfinite(values[0]) and all(valley_between(h[0], points[0], score) for h in hills):
