@@ -1,4 +1,4 @@
-"""Whether `nuts` warns when its moment closure is wrong, and only then.
+"""Whether a fit warns when its moment closure is wrong, and only then.
 
 Each case is an immigration-death process with unknown rates, whose exact posterior comes from the
 forward algorithm on a grid.
@@ -96,11 +96,11 @@ def closures() -> Iterator[Row]:
         )
         centres = {"level": case.level, "rate": case.rate}
         priors = {k: dist.LogNormal(np.log(centre), _PRIOR_SD) for k, centre in centres.items()}
-        errors, warned, outcomes = [], [], []
+        errors, warned = [], []
         for seed in range(_SERIES):
             counts = _series(case, np.random.default_rng(seed))
             data = jp.Counts({"y": counts}, 1 + np.arange(_COUNTS))
-            fit = jp.nuts(jax.random.key(seed), model, priors, data, n_draws=500, progress=False)
+            fit = jp.metropolis(jax.random.key(seed), model, priors, data, progress=False)
             log_draws = np.log([fit.draws[k].ravel() for k in centres])
             mean, sd = _exact_moments(case, counts, log_draws)
             shift = np.abs(log_draws.mean(axis=1) - mean) / sd
@@ -108,9 +108,7 @@ def closures() -> Iterator[Row]:
             # In units of the gap at which the check means to warn: 0.3 sd, or an sd off by 25%.
             errors.append(max(shift.max() / 0.3, widening.max() / np.log(1.25)))
             warned.append("approximation" in fit.warnings)
-            outcomes.append(fit.diagnostics["closure_check"])
         error, warns = np.array(errors), np.array(warned)
-        print(name, error.round(1), outcomes, flush=True)
         grades = {"Close": error < 1, "Off": (error >= 1) & (error < 2), "Far off": error >= 2}
         yield {"Case": name} | {
             f"{grade}: warned": f"{warns[rows].sum()} of {rows.sum()}" if rows.any() else ""

@@ -55,7 +55,7 @@ BUILDERS: dict[str, Builder] = {
     "POWER": _formula("x ^ y"),
     "LOGICAL_AND": _folded("and", 1.0),
     "LOGICAL_OR": _folded("or", 0.0),
-    "LOGICAL_XOR": lambda *parts: functools.reduce(_formula("(x != 0) != (y != 0)"), parts, 0.0),
+    "LOGICAL_XOR": lambda *parts: _folded("!=", 0.0)(*(call("!=", part, 0.0) for part in parts)),
     "LOGICAL_NOT": _formula("not x"),
     "LOGICAL_IMPLIES": _formula("(not x) or y"),
     "FUNCTION_MIN": _folded("min", float("inf")),

@@ -74,7 +74,7 @@ def _plain_signs(signs: Signs, scores: dict[str, np.ndarray]) -> list[str]:
     causes = []
     if np.mean(signs.sparse_share) > _SPARSE_SHARE:
         causes.append("so few events happen between counts that the changes are far from Normal")
-    if largest_gap(scores, signs.law_mismatch).is_certain:
+    if largest_gap(scores, np.asarray(signs.law_mismatch)).is_certain:
         causes.append("the counts' law is not of the bell shape that the closure gives it")
     return causes
 

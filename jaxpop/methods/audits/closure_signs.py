@@ -93,7 +93,7 @@ def read_signs(likelihood: Likelihood, params: Params, details: Details) -> Sign
         mismatch += visible.sum()
         size_of_mismatch += jnp.abs(visible).sum()
         # A particle meets an exact count when it rounds to it, as if by an error of variance 1/12.
-        own = noise if model.traits.families[name] != "exact" else 1 / 12
+        own = noise if model.traits.families[name] != "exact" else jnp.full_like(noise, 1 / 12)
         sharpness *= jnp.where(seen, jnp.sqrt(1 + safe_divide(signal, own)), 1)
     n = jnp.maximum(counted.sum(), 1)
     odd_laws = size_of_mismatch > _NOTABLE_MISMATCH * n
