@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import compute_once
 from jaxpop.base.gradients import value_and_forward_gradient
 
 _MOST_NEWTON_STEPS = 40
@@ -49,6 +50,8 @@ class Guide(NamedTuple):
     mode: jax.Array
     precision: jax.Array
     found: jax.Array
+    #: The count's log density curved upwards where the search began, as it does between two peaks.
+    doubtful: jax.Array
 
     def draw(self, noise: jax.Array) -> jax.Array:
         return self.mode + _solve_upper(_cholesky(self.precision), noise)
@@ -83,11 +86,14 @@ def fit_guide(target: Callable[[jax.Array], jax.Array], size: int) -> Guide:
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
         return best, jnp.minimum(radius, length) * jnp.where(better, 2, 0.25), number + 1
 
+    start = look(jnp.zeros(size))
     best, _, _ = jax.lax.while_loop(
         lambda carry: (carry[0].gain > 0.25) & (carry[2] < _MOST_NEWTON_STEPS),
         improve,
-        (look(jnp.zeros(size)), jnp.full((), 3.0, float), 0),
+        (start, jnp.full((), 3.0, float), 0),
     )
     mode = best.z + jnp.where(best.gain <= 0.25, best.step, 0)
     found = jnp.isfinite(best.value) & jnp.isfinite(mode).all() & jnp.isfinite(best.precision).all()
-    return Guide(jnp.where(found, mode, 0), jnp.where(found, best.precision, jnp.eye(size)), found)
+    precision = jnp.where(found, best.precision, jnp.eye(size))
+    doubtful = compute_once(jnp.diagonal(start.precision).min()) < 0.9  # the step's law gives 1
+    return Guide(jnp.where(found, mode, 0), precision, found, doubtful)

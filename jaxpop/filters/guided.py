@@ -3,8 +3,9 @@
 A guide is a Laplace approximation to a step given the count. It can miss an atom, a tail or a
 second mode, so a share of the particles is drawn from the step's own law, and every particle is
 weighted against that mixture. The estimate is then unbiased however poor the guide, and no weight
-is more than the bootstrap filter's divided by the share. A trial round, which is thrown away,
-chooses the share at each count.
+is more than the bootstrap filter's divided by the share. For a step that is a function of a
+Normal the share is an eighth, or a half where there are signs of a second peak. For any other, a
+trial round, which is thrown away, chooses it at each count, and may leave the guide out altogether.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,8 +22,8 @@ from jaxpop.model.covariate import values_at
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.processes.maps import Map
-from jaxpop.random.anatomy import name_of
-from jaxpop.random.distributions import draw, is_discrete, is_random, log_density
+from jaxpop.random.anatomy import layers, lost_fields, name_of, support_of
+from jaxpop.random.distributions import as_drawn, draw, is_discrete, is_random, log_density
 from jaxpop.random.normal_scores import Scores
 from jaxpop.random.streams import Stream
 
@@ -30,7 +31,9 @@ Proposal = Callable[[State, Params, jax.Array, State], Mapping[str, Any]]
 
 #: One particle in so many ignores the guide. The first serves when the trial shows nothing.
 _SPACINGS = np.array([2, 1, 8, 32], np.uint32)
-_TRIAL_SPACING = 2
+_WARY_SPACING = np.uint32(2)
+_PLAIN_SPACING = np.uint32(8)
+_FIRST_STEERED_CHILD = 2**20  # of a path's stream, whose lower children draw the other states
 
 
 class GuidableStates(NamedTuple):
@@ -38,6 +41,11 @@ class GuidableStates(NamedTuple):
 
     pinned: list[str]  # seen exactly, so the guide sets them to their counts
     continuous: list[str]
+    inexact: list[str]  # whose laws are no plain function of a Normal, so that a guide may misfit
+
+    @property
+    def has_exact_scores(self) -> bool:
+        return not set(self.inexact) & set(self.steered)
 
     @property
     def steered(self) -> list[str]:
@@ -46,9 +54,21 @@ class GuidableStates(NamedTuple):
 
 
 def guidable_states(model: Model) -> GuidableStates:
-    process, found = model.process, GuidableStates([], [])
+    process, found = model.process, GuidableStates([], [], [])
     if not isinstance(process, Map):
         return found
+
+    def note(name: str, law: Any) -> None:
+        if not _has_density(law):
+            return
+        if name in model.traits.exactly_observed.values():
+            found.pinned.append(name)
+        elif not _has_scores(law):
+            return
+        if not is_discrete(law):
+            found.continuous.append(name)
+            if not Scores.of(law).is_exact:
+                found.inexact.append(name)
 
     def look(p: Params) -> None:
         p, t = {**p, **model.covariates}, jnp.zeros(())
@@ -56,11 +76,8 @@ def guidable_states(model: Model) -> GuidableStates:
             Stream.from_key(jax.random.key(0)), p, t, dict.fromkeys(model.initial, t)
         )
         for name, law in process.laws(jax.lax.optimization_barrier(x), p, t).items():
-            if name in model.traits.observed_states and not x[name].shape and _has_density(law):
-                if name in model.traits.exactly_observed.values():
-                    found.pinned.append(name)
-                if not is_discrete(law):
-                    found.continuous.append(name)
+            if name in model.traits.observed_states and not x[name].shape:
+                note(name, as_drawn(law))
 
     jax.eval_shape(look, dict.fromkeys(model.parameters, 1.0))
     return found
@@ -68,13 +85,18 @@ def guidable_states(model: Model) -> GuidableStates:
 
 def _has_density(law: Any) -> bool:
     """A state whose law can only be drawn from is left to that law."""
-    if not is_random(law) or law.support is None:
+    if not is_random(law):
         return False
     try:
         log_density(law, jnp.ones(()))
     except (NotImplementedError, JaxpopError):
         return False
     return True
+
+
+def _has_scores(law: Any) -> bool:
+    """Whether a law's range is known, and it can be taken apart and rebuilt as a pytree."""
+    return all(support_of(layer) is not None and not lost_fields(layer) for layer in layers(law))
 
 
 def can_guide(model: Model) -> bool:
@@ -92,7 +114,7 @@ class _Step(NamedTuple):
     counts: State
 
     def laws(self, x: State, p: Params) -> Mapping[str, Any]:
-        return self.process.laws(x, p, self.start)
+        return {name: as_drawn(law) for name, law in self.process.laws(x, p, self.start).items()}
 
     def score(self, x: State, p: Params) -> jax.Array:
         return self.model.score(x, p, self.seen_at, self.counts)
@@ -131,7 +153,7 @@ def guided_move(
         moved, ratio = each_path(lambda *path: _pin(step, guidable, *path), p, lanes, before)
         if guidable.steered:
             offset = compute_once(stream.bits(0)[0])
-            moved, ratio = _steer(step, guidable.steered, p, lanes, offset, before, moved, ratio)
+            moved, ratio = _steer(step, guidable, p, lanes, offset, before, moved, ratio)
     stepped = last > first
     return {name: jnp.where(stepped, moved[name], x[name]) for name in x}, jnp.where(
         stepped, ratio, 0
@@ -151,7 +173,7 @@ def _propose(
         if name in offered:
             _require_same_kind(name, laws[name], offered[name])
             value = draw(stream.fold(i), offered[name])
-            gain = log_density(laws[name], value) - log_density(offered[name], value)
+            gain = log_density(laws[name], value) - log_density(as_drawn(offered[name]), value)
             moved[name] = jnp.where(step.is_blind, moved[name], value)
             ratio += jnp.where(step.is_blind, 0, gain)
     return moved, ratio
@@ -197,7 +219,13 @@ class _Offer(NamedTuple):
     def log_weight(self, spacing: Any) -> jax.Array:
         """The log of the law's density over the mixture's, if one in `spacing` follows the law."""
         share = 1 / jnp.asarray(spacing, self.log_guide.dtype)
-        mixture = jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + self.log_guide)
+        # Scaled by the larger density. `logaddexp` would need two more logs for each particle.
+        log_guide = jnp.where(share == 1, 0, self.log_guide)
+        smaller, guide_leads = jnp.exp(-jnp.abs(log_guide)), log_guide > 0
+        scaled = jnp.where(
+            guide_leads, share * smaller + (1 - share), share + (1 - share) * smaller
+        )
+        mixture = jnp.maximum(log_guide, 0) + jnp.log(scaled)
         return jnp.where(self.kept, -mixture, -jnp.inf)
 
 
@@ -205,9 +233,12 @@ def _offer(stream: Stream, scores: dict[str, Scores], guide: Guide, unguided: ja
     unguided = unguided | ~guide.found
     noise = stream.normal(jnp.arange(len(scores)))
     z = jnp.where(unguided, noise, guide.draw(noise))
-    placed = [each.settle(stream.fold(k), z[k], unguided) for k, each in enumerate(scores.values())]
+    placed = [
+        each.settle(stream.fold(_FIRST_STEERED_CHILD + k), z[k], unguided)
+        for k, each in enumerate(scores.values())
+    ]
     values, z_settled, ratios, regulars = zip(*placed, strict=True)
-    # Irregular values, such as an atom, are left wholly to the law: the guide's are given no weight.
+    # Irregular values, such as an atom, are left wholly to the law: the guide's get no weight.
     regular = jnp.stack(regulars).all()
     log_guide = jnp.where(regular, guide.log_ratio(jnp.stack(z_settled)) - sum(ratios), -jnp.inf)
     named = dict(zip(scores, values, strict=True))
@@ -216,7 +247,7 @@ def _offer(stream: Stream, scores: dict[str, Scores], guide: Guide, unguided: ja
 
 def _steer(
     step: _Step,
-    names: list[str],
+    guidable: GuidableStates,
     p: Params,
     lanes: Stream,
     offset: jax.Array,
@@ -225,12 +256,13 @@ def _steer(
     ratio: jax.Array,
 ) -> tuple[State, jax.Array]:
     """Add the steered states to those already `moved`, for every particle."""
+    names = guidable.steered
 
     def scores_of(x: State, p: Params) -> dict[str, Scores]:
         laws = step.laws(x, p)
         return {name: Scores.of(laws[name]) for name in names}
 
-    def fit_and_try(p: Params, stream: Stream, x: State, moved: State, unguided: Any) -> tuple:
+    def fit(p: Params, x: State, moved: State) -> Guide:
         scores = scores_of(x, p)
 
         def target(z: jax.Array) -> jax.Array:
@@ -239,32 +271,32 @@ def _steer(
             return sum(ratios) - jnp.sum(z**2) / 2 + step.score(state, p)
 
         guide = fit_guide(target, len(names))
-        guide = guide._replace(found=guide.found & ~step.is_blind)
-        trial = _offer(stream, scores, guide, unguided)
-        return guide, trial, step.score(moved | trial.values, p)
+        return guide._replace(found=guide.found & ~step.is_blind)
 
-    def one_in(spacing: Any) -> jax.Array:
-        """Evenly spaced from a random start, so that their number hardly varies."""
-        return (jnp.arange(len(ratio), dtype=jnp.uint32) + offset) & (spacing - np.uint32(1)) == 0
+    def offer_all(p: Params, lanes: Stream, before: State, spacing: Any) -> _Offer:
+        def one(p: Params, stream: Stream, x: State, guide: Guide, unguided: jax.Array) -> _Offer:
+            return _offer(stream, scores_of(x, p), guide, unguided)
+
+        # Evenly spaced from a random start, so that their number hardly varies.
+        places = jnp.arange(len(ratio), dtype=jnp.uint32) + offset
+        return each_path(one, p, lanes, before, guides, places & (spacing - np.uint32(1)) == 0)
 
     # Any fixed mixture gives a right gradient, so none needs to flow through the choice of one.
     still_p, still_x, still_moved, still_ratio = jax.lax.stop_gradient((p, before, moved, ratio))
-    trial_lanes, final_lanes = lanes.fold(len(before)), lanes.fold(len(before) + 1)
-    guides, trials, fits = each_path(
-        fit_and_try, still_p, trial_lanes, still_x, still_moved, one_in(np.uint32(_TRIAL_SPACING))
-    )
-    spacing = _best_spacing(trials, fits + still_ratio)
-
-    def final(p: Params, stream: Stream, x: State, guide: Guide, unguided: jax.Array) -> _Offer:
-        return _offer(stream, scores_of(x, p), guide, unguided)
-
-    offers = each_path(final, p, final_lanes, before, guides, one_in(spacing))
+    guides = each_path(fit, still_p, still_x, still_moved)
+    if guidable.has_exact_scores:
+        spacing = jnp.where(guides.doubtful, _WARY_SPACING, _PLAIN_SPACING)
+    else:
+        trials = offer_all(still_p, lanes.fold(len(before)), still_x, _WARY_SPACING)
+        fits = each_path(lambda p, x: step.score(x, p), still_p, still_moved | trials.values)
+        spacing = _best_spacing(trials, fits + still_ratio)
+    offers = offer_all(p, lanes, before, spacing)
     return moved | offers.values, ratio + offers.log_weight(spacing)
 
 
 def _best_spacing(trials: _Offer, fits: jax.Array) -> jax.Array:
-    """The spacing under which the weights would have the least mean square, by the trial's draws."""
-    squares = 2 * fits + trials.log_weight(_TRIAL_SPACING)
+    """The spacing that would give the weights the least mean square, by the trial's draws."""
+    squares = 2 * fits + trials.log_weight(_WARY_SPACING)
     squares, log_guide = compute_once(jnp.stack([squares, trials.log_guide]))
     shares = jnp.asarray(1 / _SPACINGS, fits.dtype)[:, None]
     # Each draw's term is exp(squares) / (share + (1 - share) guide), scaled so as not to overflow.

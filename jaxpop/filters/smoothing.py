@@ -25,7 +25,7 @@ from jaxpop.processes.maps import Map
 from jaxpop.processes.moments import single_values
 from jaxpop.processes.simulate import Paths, report_status, run_paths
 from jaxpop.processes.windows import OnwardWindows, onward_windows
-from jaxpop.random.distributions import log_density
+from jaxpop.random.distributions import as_drawn, log_density
 from jaxpop.random.streams import Stream, as_key
 
 _FEW_ANCESTORS = 30
@@ -62,7 +62,7 @@ def sample_backwards(
             def density(x: State) -> Any:
                 due = {name: when[index + 1] > -jnp.inf for name, when in unit.zero_at.items()}
                 laws = process.laws(zeroed_where(x, due), p, t)
-                return sum(log_density(laws[name], item[1][name]) for name in laws)
+                return sum(log_density(as_drawn(laws[name]), item[1][name]) for name in laws)
 
             log_weights = cloud.log_weights + jax.vmap(density)(cloud.x)
             log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)

@@ -21,6 +21,7 @@ from jaxpop.random.anatomy import (
     is_transformed,
     last_transform,
     layers,
+    lost_fields,
     name_of,
     with_floats,
 )
@@ -88,18 +89,11 @@ def _require_continuous(subject: str, law: Any) -> None:
 
 def _require_whole_pytree(subject: str, law: Any) -> None:
     """A prior is an argument of compiled code, which sees only the fields that its class lists."""
-    if is_numpyros(law):
-        return
-    rebuilt = jax.tree.map(lambda leaf: leaf, law)
-    if lost := [k for k in vars(law) if not hasattr(rebuilt, k) or _is_blank(rebuilt, law, k)]:
+    if lost := lost_fields(law):
         raise JaxpopError(
             f"{subject} loses {listing(lost)} in compiled code. List them in the "
             "pytree_data_fields of its class."
         )
-
-
-def _is_blank(rebuilt: Any, law: Any, field: str) -> bool:
-    return getattr(rebuilt, field) is None and getattr(law, field) is not None
 
 
 def _require_valid(subject: str, law: Any) -> None:

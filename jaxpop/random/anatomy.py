@@ -61,6 +61,15 @@ def with_floats(law: Any) -> Any:
     return jax.tree.map(lambda leaf: float(leaf) if is_large(leaf) else leaf, law)
 
 
+def lost_fields(law: Any) -> list[str]:
+    """The attributes of a user's own family that do not survive a passage through JAX."""
+    if is_numpyros(law):
+        return []
+    rebuilt = jax.tree.map(lambda leaf: leaf, law)
+    held = [name for name, value in vars(law).items() if value is not None]
+    return [name for name in held if getattr(rebuilt, name, None) is None]
+
+
 def support_of(law: Any) -> Any:
     """NumPyro's `support`, which a Levy loses on passing through JAX."""
     return dist.constraints.greater_than(law.loc) if type(law) is dist.Levy else law.support
