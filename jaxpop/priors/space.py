@@ -82,7 +82,7 @@ class Space:
                 fixed[name] = np.asarray(prior, float_type())
             elif isinstance(prior, list) or getattr(prior, "ndim", 0):
                 fixed[name] = _known_by_unit(name, prior, data.n_units)
-            elif getattr(prior, "batch_shape", ()):
+            elif hasattr(prior, "batch_shape") and prior.batch_shape:
                 raise JaxpopError(
                     f"priors[{name!r}] must be for one number. To vary it by unit, use jp.Effects."
                 )

@@ -54,7 +54,7 @@ def with_floats(law: Any) -> Any:
     """The same law without the Python integers that are too large for JAX's 32 bits."""
 
     def is_large(leaf: Any) -> bool:
-        return isinstance(leaf, int | np.integer) and abs(leaf) >= 2**31
+        return isinstance(leaf, int | np.integer) and abs(int(leaf)) >= 2**31
 
     if not any(map(is_large, jax.tree.leaves(law))):
         return law

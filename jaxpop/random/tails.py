@@ -1,5 +1,6 @@
 """The log chance of a tail or an interval, however small. NumPyro's `cdf` rounds it to 0 or 1."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -84,8 +85,8 @@ def log_between(
     if isinstance(law, RESHAPED):
         return log_between(law.base_dist, low, high, origin, log_prob)
     if is_mixture(law):
-        parts = over_parts(law, lambda *each: log_between(*each, log_prob), low, high, origin)
-        return log_sum(parts)
+        of_part = functools.partial(log_between, log_prob=log_prob)
+        return log_sum(over_parts(law, of_part, low, high, origin))
     shape = jnp.broadcast_shapes(
         law.shape() if is_random(law) else (), *map(jnp.shape, (low, high, origin))
     )
