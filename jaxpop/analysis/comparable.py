@@ -88,7 +88,7 @@ def require_same_measure(measures: Mapping[str, Measure], data: Counts) -> None:
             continue
         remedy = (
             "Make the density a mass by wrapping its distribution in jp.Rounded, as in "
-            "jp.Rounded(dist.Normal(x['N'], p['sigma'])), and fit again."
+            "jp.Rounded(dist.Normal(x['N'], p['sigma']), low=0), and fit again."
         )
         if variable in measures[densities[0]].rounding_gaps:
             remedy = (

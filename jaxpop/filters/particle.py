@@ -90,7 +90,7 @@ def _batched(p: dict[str, Any], n_units: int) -> tuple[dict[str, Any], int | Non
         if (
             len(sizes) > 1
             or value.ndim > 2
-            or value.shape[1:] not in ((), (n_units,))
+            or value.shape[1:] not in ((), (1,), (n_units,))
             or not value.size
         ):
             shapes = {name: value.shape for name, value in p.items() if value.ndim}
@@ -98,6 +98,13 @@ def _batched(p: dict[str, Any], n_units: int) -> tuple[dict[str, Any], int | Non
                 f"The shapes of params do not agree, as at {name!r}: {shapes}. Give a number, "
                 f"(sets,) for a batch, or (1, {n_units}) or (sets, {n_units}) to vary by unit."
             )
+    if n_units > 1 and sizes == {n_units} and all(value.ndim < 2 for value in p.values()):
+        name = next(name for name, value in p.items() if value.ndim)
+        warn(
+            f"The {n_units} values of {name!r} are read as {n_units} sets of parameters, each for "
+            f"every unit. To give each unit its own, use the shape (1, {n_units}). To keep the "
+            f"sets, use ({n_units}, 1)."
+        )
     return {k: v[:, None] if v.ndim == 1 else v for k, v in p.items()}, min(sizes, default=None)
 
 

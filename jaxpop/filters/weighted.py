@@ -17,7 +17,12 @@ class WeightedStates:
     weights: np.ndarray
 
     def _values(self, name: str) -> np.ndarray:
-        require_choice("state", name, [k for k, v in self.states.items() if v.ndim == 2])
+        require_choice("state", name, self.states)
+        if self.states[name].ndim > 2:
+            raise JaxpopError(
+                f"{name!r} is an array, and these summaries are of one number. Give the element "
+                f"a state of its own, or weigh .states[{name!r}] by .weights yourself."
+            )
         return np.where(self.weights > 0, self.states[name], 0).astype(float)
 
     def _at(self, name: str, time: float) -> tuple[np.ndarray, np.ndarray]:

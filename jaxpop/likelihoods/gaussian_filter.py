@@ -87,7 +87,7 @@ def gaussian_filter(
         run = _details(likelihood.with_steps(steps or _TRACED_STEPS), p)
     else:
         run = _settled_details(likelihood, p)
-    if not traced and (trouble := impossible_count(data, np.asarray(run.contributions))):
+    if not traced and (trouble := impossible_count(model, data, np.asarray(run.contributions))):
         warn(trouble)
     by_time = (
         run.contributions,

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import CPU_LANES
+from jaxpop.base.status import Status
 from jaxpop.data.counts import Counts
 from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series, series_of
+from jaxpop.processes.ode import ODE
 from jaxpop.random.streams import Stream
 
 
@@ -111,7 +113,7 @@ class Likelihood(abc.ABC):
     def explain_failure(self, stream: Stream, point: Point, data: Counts) -> str:
         """Words on why the likelihood is not finite at a point."""
         contributions = jax.jit(type(self).details)(self, stream, point).contributions
-        return impossible_count(data, np.asarray(contributions)) or ""
+        return impossible_count(self.model, data, np.asarray(contributions)) or ""
 
     @property
     def hidden_sites(self) -> dict[str, Any]:
@@ -146,7 +148,7 @@ class Likelihood(abc.ABC):
         return tuple(k for k in self.series.counts if self.model.traits.families[k] in families)
 
 
-def impossible_count(data: Counts, contributions: np.ndarray) -> str | None:
+def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> str | None:
     """Words on the first count that a likelihood without simulation could not score."""
     for unit, index in np.argwhere(~np.isfinite(contributions))[:1]:
         seen = [name for name, table in data.values.items() if not np.isnan(table[unit, index])]
@@ -157,6 +159,13 @@ def impossible_count(data: Counts, contributions: np.ndarray) -> str | None:
                 "is zero on a log scale. Allow for counting error or immigration (--error, "
                 "--immigration), or correct the count."
             )
+        if isinstance(model.process, ODE):
+            return (
+                f"{place} gave NaN. Either observe has an invalid argument there, or the path "
+                f"{model.process.advice(Status.SOLVER_FAILED)}."
+            )
+        if model.traits.deterministic:
+            return f"{place} {Status.NOT_A_NUMBER.advice}."
         return (
             f"{place} gave NaN: a rate, scale or variance went negative, or the equations blew up. "
             "Check the parameters, or try jp.MomentClosure(network, closure='lna')."

@@ -104,6 +104,8 @@ def _explaining(what: str) -> Iterator[None]:
         hint = "Check its arguments, and that it is written for one path."
         if isinstance(error, jax.errors.JAXTypeError):
             hint = "Use jax.numpy in place of math or numpy, and jnp.where in place of 'if'."
+        elif isinstance(error, IndexError) and "0-dimensional" in str(error):
+            hint = "Each parameter is one number, so give each element of a vector its own name."
         first_line = str(error).partition("\n")[0]
         raise JaxpopError(
             f"The model's {what} failed when tried ({type(error).__name__}: {first_line}). {hint}"

@@ -138,6 +138,17 @@ def warn_of_doubtful_windows(
             )
 
 
+def warn_of_empty_windows(
+    state: str, start: np.ndarray, times: np.ndarray, tallies: Sequence[np.ndarray]
+) -> None:
+    """Warn of a count at the very start, of a state that has had no time to tally anything."""
+    if any(np.any((times == start[:, None]) & (table >= 1)) for table in tallies):
+        warn(
+            f"{state!r} starts from 0 at the time of its first count, so that count covers no "
+            "time. If it covers the period before it, set t0 to the start of that period."
+        )
+
+
 def warn_of_other_windows(state: str, usual: float | None, lengths: np.ndarray) -> None:
     """Warn that predictions of a state with no stated period do not cover what its counts did."""
     lengths = lengths[lengths > 0]

@@ -144,6 +144,9 @@ def series_of(model: Model, data: Counts) -> Series:
     for state, rule in model.reset_rules.items():
         counted = resets.counted_at(rule, counts, times.shape)
         zero_at[state] = resets.zero_times(state, rule, start, times, counted)
+        if isinstance(model.initial[state], Real) and model.initial[state] == 0:
+            tallies = [counts[name] for name in rule.counted_by if name in counts]
+            resets.warn_of_empty_windows(state, start, times, tallies)
         if not isinstance(model.reset, Mapping):
             resets.warn_of_doubtful_windows(state, rule, start, times, counted)
     warn_of_lost_individuals(model, {k: v for k, v in model.initial.items() if isinstance(v, Real)})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxpop.base.errors import require_choice
+from jaxpop.base.errors import JaxpopError, require_choice
 from jaxpop.data.counts import Counts
 from jaxpop.plots.style import BLUE, GREY, ORANGE, colour, legend_above, one_axes, panels, text
 
@@ -58,7 +58,13 @@ def counts(
 def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -> Axes:
     """The median and 90% band of a simulated state, with a few of its paths."""
     require_choice("state", name, ensemble.states)
-    ax, table = one_axes(ax, "Time", name), np.asarray(ensemble.states[name])
+    table = np.asarray(ensemble.states[name])
+    if table.ndim > 2:
+        raise JaxpopError(
+            f"{name!r} is an array, and this plot is of one number. Give the element or the total "
+            "a state of its own, and plot that."
+        )
+    ax = one_axes(ax, "Time", name)
     ax.plot(ensemble.times, table[:n_shown].T, color=GREY, linewidth=0.5, alpha=0.6)
     low, middle, high = np.nanquantile(table, [0.05, 0.5, 0.95], axis=0)
     band(ax, ensemble.times, low, middle, high, BLUE, "Median and 90% of paths")

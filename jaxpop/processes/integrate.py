@@ -22,6 +22,8 @@ from jaxpop.processes.thresholds import Watch, watched_thresholds
 _MOST_WARY_STOPS = 200
 """In one stretch. A path can slide along a threshold in a rate, crossing it without end."""
 
+_STEEPEST, _BLOWN_UP = 1e35, 1e28  # both beyond any real model's, and within float32
+
 Cross = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 """`cross(y, since, stop, within, wary)` gives the new `y`, and `stop` or an earlier threshold."""
 
@@ -72,6 +74,15 @@ def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -
         return y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     return jax.lax.fori_loop(0, jnp.where(jnp.any(end > start), steps, 0), step, y)
+
+
+def _kept_finite(slope: jax.Array) -> jax.Array:
+    """A slope that blows the path up, in place of an infinite or NaN one.
+
+    Differentiating an implicit step solves a linear system, which raises an error, where it should
+    give NaN, if any number in it is not finite.
+    """
+    return jnp.where(jnp.abs(slope) < _STEEPEST, slope, _STEEPEST)
 
 
 def integrate_span(
@@ -141,7 +152,11 @@ class SolvedProcess(NetworkProcess):
                 return network.scope(p, since + t, within)
 
             def field(t: Any, y: jax.Array) -> jax.Array:
-                return equations.derivatives(y, scope(t))
+                slope = equations.derivatives(y, scope(t))
+                return slope if self.solver is None else _kept_finite(slope)
+
+            failed_before = ~jnp.isfinite(y).all() if self.solver else False
+            y = jnp.where(failed_before, 0, y)
 
             watch = Watch(network, scope, field, y, stop - since, rtol, wary) if watching else None
             solution: Any = diffrax.diffeqsolve(
@@ -160,6 +175,8 @@ class SolvedProcess(NetworkProcess):
             stopped = solution.result == diffrax.RESULTS.event_occurred
             solved = stopped | (solution.result == diffrax.RESULTS.successful)
             y, reached = solution.ys[0], stop
+            if self.solver:
+                solved &= ~failed_before & (jnp.abs(y) < _BLOWN_UP).all()
             if watch:
                 elapsed, at_threshold = watch.following(solution.ts[0], y)
                 y = jnp.where(stopped, at_threshold, y)

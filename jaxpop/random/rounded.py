@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 
 from jaxpop.base.errors import JaxpopError
@@ -25,12 +26,16 @@ class Rounded(dist.Distribution):
 
     The mass at y is cdf(y + 0.5) - cdf(y - 0.5), so for a law on the positive numbers the mass at
     0 is cdf(0.5). Its likelihood can be compared with a Poisson's, which a density's cannot.
+    With `low=0`, all that would round below 0 counts as 0, as it must for a Normal near zero.
     """
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("base_dist",)
+    pytree_aux_fields = ("low",)
 
-    def __init__(self, law: dist.Distribution, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, law: dist.Distribution, *, low: int | None = None, validate_args: bool | None = None
+    ) -> None:
         if not isinstance(law, dist.Distribution) or law.event_shape or is_discrete(law):
             given = name_of(law) if isinstance(law, dist.Distribution) else repr(law)
             raise JaxpopError(
@@ -42,12 +47,19 @@ class Rounded(dist.Distribution):
                 f"Rounded cannot take a {type(law).__name__}. Round the law inside it, and then "
                 "mask or censor that."
             )
-        self.base_dist = law
+        if not isinstance(low, int | None):
+            raise JaxpopError(f"low must be a plain whole number, such as 0, not {low!r}.")
+        self.base_dist, self.low = law, low
         super().__init__(law.batch_shape, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:
-        if self.base_dist.support in (constraints.positive, constraints.nonnegative):
+        if self.low:
+            return constraints.integer_greater_than(self.low)
+        if self.low == 0 or self.base_dist.support in (
+            constraints.positive,
+            constraints.nonnegative,
+        ):
             return constraints.nonnegative_integer
         return constraints.integer_greater_than(-(2.0**100))
 
@@ -57,17 +69,25 @@ class Rounded(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         law = self.base_dist.expand(sample_shape + self.batch_shape)
-        return jnp.round(draw(Stream.from_key(key), law)) + 0.0  # adding zero turns -0 into 0
+        return (
+            jnp.clip(jnp.round(draw(Stream.from_key(key), law)), self.low) + 0.0
+        )  # adding zero turns -0 into 0
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         value = certain(value)
         whole = value % 1 == 0
         mass = log_between(self.base_dist, -0.5, 0.5, jnp.where(whole, value, 1), log_prob)
+        if self.low is not None:
+            mass = jnp.where(
+                value > self.low, mass, self.log_tails(jnp.minimum(value, self.low))[0]
+            )
         return jnp.where(is_valid(self.base_dist), jnp.where(whole, mass, -jnp.inf), jnp.nan)
 
     def log_tails(self, value: Any) -> Tails:
         """log P(X <= value) and log P(X > value)."""
-        return log_tails(self.base_dist, jnp.floor(certain(value)) + 0.5)
+        below, above = log_tails(self.base_dist, jnp.floor(certain(value)) + 0.5)
+        reached = self.low is None or value >= self.low
+        return jnp.where(reached, below, -jnp.inf), jnp.where(reached, above, 0)
 
     def cdf(self, value: Any) -> jax.Array:
         return jnp.exp(self.log_tails(value)[0])
@@ -89,4 +109,14 @@ class Rounded(dist.Distribution):
         shift = jnp.sum(mass * offsets, axis=0)
         spread = jnp.sum(mass * (offsets - shift) ** 2, axis=0)
         narrow = (jnp.sum(mass, axis=0) > 1 - 1e-5) & jnp.isfinite(variance)
-        return jnp.where(narrow, centre + shift, mean), jnp.where(narrow, spread, variance + 1 / 12)
+        mean, variance = self._wide_moments(mean, variance + 1 / 12)
+        return jnp.where(narrow, centre + shift, mean), jnp.where(narrow, spread, variance)
+
+    def _wide_moments(self, mean: jax.Array, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Lifting a tail to `low` takes its shape for a Normal's, which is exact for a Normal."""
+        if self.low is None or self.base_dist.support is not constraints.real:
+            return mean, variance
+        sd = jnp.sqrt(variance)
+        z = (mean - self.low) / sd
+        lifted = norm.pdf(z) - z * norm.sf(z)
+        return mean + sd * lifted, variance * (norm.cdf(z) - lifted * (z + lifted))

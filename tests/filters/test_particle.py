@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import ARRIVALS, GOMPERTZ, RATES
+from cases import ARRIVALS, GOMPERTZ, RATES, still
 from oracles import (
     assert_mean,
     assert_near,
@@ -161,3 +161,14 @@ print([line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line]
     if not devices.os.path.exists("/proc/self/status"):
         pytest.skip("reads peak memory from /proc")
     assert int(output_of(python(script))) < 10**6
+
+
+def test_as_many_values_as_units_are_sets_with_a_warning(key):
+    data, values = jp.Counts({"y": [[1.0], [5.0]]}, [0]), np.array([1.0, 5.0])
+
+    def score(theta):
+        return jp.particle_filter(key, still(1.0), {"theta": theta}, data, 1).log_likelihood
+
+    with pytest.warns(jp.JaxpopWarning, match=r"shape \(1, 2\).*\(2, 1\)"):
+        np.testing.assert_allclose(score(values), score(values[:, None]))
+    assert score(values[None]) == pytest.approx(-np.log(2 * np.pi))

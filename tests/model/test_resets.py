@@ -143,3 +143,10 @@ def test_predictions_and_outcomes_cover_what_the_counts_did(key):
 def test_windows_that_cannot_be_are_refused(make, message):
     with pytest.raises(jp.JaxpopError, match=message):
         make()
+
+
+def test_a_first_count_that_covers_no_time_is_warned_of():
+    process = jp.ODE(jp.Network("0 -> H @ 5"))
+    model = jp.Model(process, {"H": 0}, lambda x, p: {"y": dist.Normal(x["H"])}, "first", ["H"])
+    with pytest.warns(jp.JaxpopWarning, match="covers no time.*set t0"):
+        jp.gaussian_filter(model, {}, jp.Counts({"y": [4, 6]}, [1, 2]))

@@ -1,6 +1,8 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from oracles import assert_mean
 from scipy.integrate import solve_ivp
@@ -112,3 +114,16 @@ def test_a_solver_failure_names_the_remedy(key):
     with pytest.warns(jp.JaxpopWarning, match="1 of 2 paths could not be integrated.*max_steps"):
         paths = jp.simulate(key, model, {"r": [0.1, 5]}, [1.0], 2)
     assert paths.states["N"][0, 0] == pytest.approx(1 / 0.9, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_implicit_solver_that_fails_gives_nan_under_a_gradient_too():
+    network = jp.Network("N -> 2 N @ r * N^2\nN -> 0 @ N")
+    process = jp.ODE(network, solver=diffrax.Kvaerno5(), max_steps=300)
+    model = jp.Model(process, {"N": 10}, lambda x, p: {"y": dist.Poisson(x["N"])})
+    with jax.enable_x64(True):
+        target = jp.log_density(model, {"r": dist.LogNormal()}, jp.Counts({"y": [7, 3]}, [1, 2]))
+        score = jax.jit(jax.value_and_grad(target))
+        assert np.isfinite(np.hstack(score(np.log([0.05])))).all()
+        for r in 0.5, 1e300, np.nan:  # N reaches infinity by time 0.23
+            assert np.isnan(score(np.log([r]))[0])

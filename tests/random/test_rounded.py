@@ -70,3 +70,14 @@ def test_an_extinct_population_rounds_to_zero():
 def test_counts_cannot_be_rounded_again():
     with pytest.raises(jp.JaxpopError, match="continuous distribution.*not Poisson"):
         jp.Rounded(dist.Poisson(1.0))
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0.0, 0.7), (1.5, 2.0), (30.0, 40.0)])
+def test_a_lowest_value_takes_the_tail_below_it(key, mean, sd):
+    law, counts = jp.Rounded(dist.Normal(mean, sd), low=0), np.arange(400)
+    masses = np.diff(stats.norm.cdf(counts + 0.5, mean, sd), prepend=0)
+    np.testing.assert_allclose(np.exp(law.log_prob(counts)), masses, atol=1e-6)
+    assert law.log_prob(-1) == -np.inf
+    first, second = masses @ counts, masses @ counts**2
+    np.testing.assert_allclose([law.mean, law.variance], [first, second - first**2], rtol=1e-3)
+    assert_mean(law.sample(key, (4000,)), first)

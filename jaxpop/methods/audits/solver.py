@@ -22,6 +22,7 @@ _PUSH = 0.5  # in sds, from that edge to the point that is probed
 _MOST_PROBED = 50  # coordinates, counted from the first, so that the parameters come before noise
 _PLAUSIBLE_FALL = 3.0  # in log units: a probe no further below its edge is in the posterior
 _FALSE_FALL = 1.0
+_BISECTIONS = 6
 _MOST_STEPS_IN_ALL = 20_000  # over every count, beyond which the user decides whether to wait
 
 Step = Callable[[Stream, RunState], RunState]
@@ -48,6 +49,19 @@ def _stop_at_a_wall(posterior: Posterior, u: np.ndarray) -> bool:
     fine = log_densities(posterior.with_steps(_REFINEMENT**2 * steps), probes[suspect])
     needed = np.maximum(heights - _PLAUSIBLE_FALL, coarse + _FALSE_FALL)[suspect]
     return bool(np.any(fine > needed))
+
+
+def _stop_at_nan(posterior: Posterior, u: np.ndarray) -> bool:
+    """Whether the density turns to NaN while still high, and not after it has fallen away."""
+    edges, probes = _edges_and_probes(posterior, u)
+    failed = np.isnan(log_densities(posterior, probes))
+    inside, outside = edges[failed], probes[failed]
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        beyond = np.isnan(log_densities(posterior, middle))[:, None]
+        inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
+    falls = log_densities(posterior, edges[failed]) - log_densities(posterior, inside)
+    return bool(np.any(falls < _PLAUSIBLE_FALL))
 
 
 def _are_tilted(posterior: Posterior, u: np.ndarray) -> bool:
@@ -93,8 +107,7 @@ def solver_troubles(posterior: Posterior, u: np.ndarray) -> list[str]:
             f"{steps} integration steps between counts suit the mode but not the whole posterior. "
             f"Repeat the fit with steps={needed} (--option steps={needed})."
         ]
-    failed = np.isnan(log_densities(posterior, _edges_and_probes(posterior, u)[1]))
-    if not failed.any():
+    if not _stop_at_nan(posterior, u):
         return []
     return [
         "The draws stop where the model gives NaN, so the posterior may be cut short. If a rate or "

@@ -105,7 +105,7 @@ class NoiseFreeScorer:
         steps = int(self.likelihood.steps)
         fine, predictions, *_ = details(FOR_A_FINISHED_FIT.refinement * steps)
         troubles = []
-        if impossible := impossible_count(self.data, fine[0]):
+        if impossible := impossible_count(self.likelihood.model, self.data, fine[0]):
             troubles = [impossible]
         elif self.likelihood.takes_steps and (
             needed := steps_needed(

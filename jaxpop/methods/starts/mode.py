@@ -239,7 +239,9 @@ def _refuse_impossible(posterior: Posterior, points: np.ndarray, data: Counts) -
         or not posterior.likelihood.takes_steps
     ):
         cause = impossible_count(
-            data, np.where(impossible, -np.inf, 0) if impossible.any() else best
+            posterior.likelihood.model,
+            data,
+            np.where(impossible, -np.inf, 0) if impossible.any() else best,
         )
         raise JaxpopError(
             f"No parameters drawn from the priors fit. {cause or 'Its gradient is NaN.'}"
