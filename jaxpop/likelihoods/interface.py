@@ -159,6 +159,11 @@ def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> s
                 "is zero on a log scale. Allow for counting error or immigration (--error, "
                 "--immigration), or correct the count."
             )
+        if set(seen) & set(model.traits.partly_seen) and not model.traits.deterministic:
+            return (
+                f"{place} gave NaN. A Gaussian filter cannot score a count that is censored or "
+                "masked. Use a particle method, such as jp.pmmh or jp.particle_filter."
+            )
         if isinstance(model.process, ODE):
             return (
                 f"{place} gave NaN. Either observe has an invalid argument there, or the path "

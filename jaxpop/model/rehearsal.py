@@ -14,6 +14,7 @@ from jaxpop.base.tracing import digest, outputs_reading, trace_briefly
 from jaxpop.model.covariate import Covariate, values_at
 from jaxpop.model.process import Params, Process, State
 from jaxpop.model.resets import ResetRule, reset_rules
+from jaxpop.random.anatomy import may_be_partly_seen
 from jaxpop.random.distributions import draw, is_discrete, is_random, log_density, split_affine
 from jaxpop.random.streams import Stream
 
@@ -48,6 +49,7 @@ class Traits:
     #: For each observed variable: "exact", "count", "mass" (any other discrete law), "lognormal"
     #: or "normal" (any other density).
     families: dict[str, str] = dataclasses.field(default_factory=dict)
+    partly_seen: tuple[str, ...] = ()  # the variables whose laws are censored or masked
     #: The state behind each variable that is a state seen without error.
     exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
     observed_states: set[str] = dataclasses.field(default_factory=set)
@@ -155,6 +157,7 @@ def _run(model: Rehearsable, traits: Traits) -> list[Any]:
             with contextlib.suppress(NotImplementedError, JaxpopError):  # it can still simulate
                 results.append(log_density(law, seen))
             traits.families[name] = _family(law)
+            traits.partly_seen += (name,) if may_be_partly_seen(law) else ()
             value = getattr(law, "v", law)
             for state in (state for state, own in x.items() if own is value):
                 traits.exactly_observed[name] = state

@@ -99,7 +99,9 @@ def _require_whole_pytree(subject: str, law: Any) -> None:
 def _require_valid(subject: str, law: Any) -> None:
     for layer in filter(is_random, layers(law)):
         # NumPyro has checked each argument by itself, unless it was told not to.
-        checked = layer._validate_args or (is_valid(layer) & ~collapse(layer)[0]).all()
+        checked = (
+            layer._validate_args or (is_valid(layer) & np.logical_not(collapse(layer)[0])).all()
+        )
         if not checked or not np.all(
             getattr(layer, "low", -np.inf) < getattr(layer, "high", np.inf)
         ):

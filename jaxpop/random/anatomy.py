@@ -146,6 +146,11 @@ def as_drawn(law: Any) -> Any:
     return law
 
 
+def may_be_partly_seen(law: Any) -> bool:
+    """Whether a value may be censored or masked, and so be no plain draw from this law."""
+    return any(isinstance(layer, (dist.MaskedDistribution, *CENSORED)) for layer in layers(law))
+
+
 def is_transformed(law: Any) -> bool:
     """Whether this is a base law of single numbers, each passed through some functions."""
     if not isinstance(law, dist.TransformedDistribution) or law.event_shape:

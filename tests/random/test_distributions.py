@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_mean
+from oracles import assert_mean, assert_near
 from scipy import stats
 
 import jaxpop as jp
@@ -76,3 +76,16 @@ def test_a_mixture_of_vectors_is_drawn_whole(key):
     pairs = jax.jit(jax.vmap(draw, (0, None)))(Stream.from_key(key).split((2000,)), law)
     np.testing.assert_allclose(pairs[:, 1] / pairs[:, 0], 2, rtol=0.01)
     assert_mean(pairs[:, 0], 7.75)
+
+
+def test_a_censored_count_sends_the_gaussian_filter_to_a_particle_method(key):
+    model = jp.Model(
+        jp.Gillespie(jp.Network("0 -> N @ a")),
+        {"N": 0},
+        lambda x, p: {"y": dist.RightCensoredDistribution(dist.Poisson(x["N"]), True)},
+    )
+    data, n = jp.Counts({"y": [5]}, [1]), np.arange(40)
+    with pytest.warns(jp.JaxpopWarning, match="censored or masked. Use a particle method"):
+        jp.gaussian_filter(model, {"a": 4.0}, data)
+    run = jp.particle_filter(key, model, {"a": 4.0}, data, n_replicates=20)
+    assert_near(run, np.log(stats.poisson.pmf(n, 4) @ stats.poisson.sf(5, n)))
