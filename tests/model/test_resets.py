@@ -127,7 +127,7 @@ def test_predictions_and_outcomes_cover_what_the_counts_did(key):
         (lambda: trap(jp.ODE(TRAP), {"H": -1}), "period above zero"),
         (lambda: trap(jp.ODE(jp.Network("0 -> H @ a\nwhen H > 3 then H = 0")), {"H": 1}), "tally"),
         (
-            lambda: trap(jp.Map(lambda x, p, t: {"H": jax.numpy.maximum(x["H"], p["a"])}), {"H": 1}),
+            lambda: trap(jp.Map(lambda x, p, t: {"H": x["H"].clip(p["a"])}), {"H": 1}),
             "may only add",
         ),
         (

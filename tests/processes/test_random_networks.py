@@ -42,7 +42,11 @@ GATES = [
         lambda t, a: np.cos(7 * t) > a,
         lambda a: [(2 * np.pi * k + s * np.arccos(a)) / 7 for k in CYCLES for s in (-1, 1)],
     ),
-    ("(heat > 2 * a)", lambda t, a: np.interp(t, KNOTS, WARMTH) > 2 * a, lambda a: heat_crossings(2 * a)),
+    (
+        "(heat > 2 * a)",
+        lambda t, a: np.interp(t, KNOTS, WARMTH) > 2 * a,
+        lambda a: heat_crossings(2 * a),
+    ),
     ("(rain > 1)", lambda t, a: WARMTH[int(2 * t)] > 1, lambda a: KNOTS),
     ("(abs(t - 1.5) < a)", lambda t, a: abs(t - 1.5) < a, lambda a: [1.5 - a, 1.5 + a]),
     (
