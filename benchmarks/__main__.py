@@ -15,6 +15,7 @@ TABLES = {
         "filters": ["filters", "scaling"],
         "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
         "commands": ["commands"],
+        "checks": ["checks"],
     },
     "validation": {
         "references": ["likelihoods", "maxima", "dsmts", "posteriors", "mustard", "real_mustard"],
