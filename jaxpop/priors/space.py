@@ -80,7 +80,7 @@ class Space:
                 sites |= own
             elif is_number(prior):
                 fixed[name] = np.asarray(prior, float_type())
-            elif isinstance(prior, list) or getattr(prior, "ndim", 0):
+            elif isinstance(prior, list) or getattr(prior, "ndim", 0) > 0:
                 fixed[name] = _known_by_unit(name, prior, data.n_units)
             elif hasattr(prior, "batch_shape") and prior.batch_shape:
                 raise JaxpopError(

@@ -20,13 +20,24 @@ def stirling_error(n: jax.Array) -> jax.Array:
     return jnp.where(n < 10, direct - 0.5 * math.log(2 * math.pi), series)
 
 
+@jax.custom_jvp
+def _log_ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    return jnp.log(top / bottom)
+
+
+@_log_ratio.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    # The quotient rule would square a tiny `bottom`, and so overflow.
+    return _log_ratio(*primals), tangents[0] / primals[0] - tangents[1] / primals[1]
+
+
 def deviance(count: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
     """count log(count / mean) - gap, for positive counts, where gap = count - mean."""
     ratio = gap / (count + mean)
     square = ratio * ratio
     series = 1 / 3 + square * (1 / 5 + square * (1 / 7 + square * (1 / 9 + square / 11)))
     near = ratio * (gap + 2 * count * square * series)
-    return jnp.where(square < 0.01, near, count * jnp.log(count / mean) - gap)
+    return jnp.where(square < 0.01, near, count * _log_ratio(count, mean) - gap)
 
 
 def _is_count(value: jax.Array) -> jax.Array:

@@ -94,7 +94,10 @@ def _differentiable_gamma(shape: jax.Array, value: jax.Array) -> jax.Array:
 @_differentiable_gamma.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple:
     # Differentiating the accepted proposal would ignore how acceptance depends on the shape.
-    return primals[1], jax.lax.random_gamma_grad(*primals) * tangents[0]
+    shape, value = primals
+    # A draw that underflowed to zero stays there, and its formula would give NaN.
+    slope = jnp.where(value > 0, jax.lax.random_gamma_grad(shape, value), 0)
+    return value, slope * tangents[0]
 
 
 def _gamma(lanes: Stream, shape: jax.Array) -> jax.Array:

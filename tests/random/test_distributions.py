@@ -89,3 +89,12 @@ def test_a_censored_count_sends_the_gaussian_filter_to_a_particle_method(key):
         jp.gaussian_filter(model, {"a": 4.0}, data)
     run = jp.particle_filter(key, model, {"a": 4.0}, data, n_replicates=20)
     assert_near(run, np.log(stats.poisson.pmf(n, 4) @ stats.poisson.sf(5, n)))
+
+
+def test_a_count_of_a_gamma_that_underflows_has_an_unbiased_gradient(key):
+    def chance(shape, stream):
+        return jnp.exp(log_density(dist.Poisson(draw(stream, dist.Gamma(shape))), jnp.ones(())))
+
+    streams = Stream.from_key(key).split((20_000,))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(chance), (None, 0)))(0.03, streams)
+    assert_mean(slopes, np.diff(stats.nbinom.pmf(1, [0.0299, 0.0301], 0.5))[0] / 0.0002)
