@@ -4,9 +4,11 @@ Compiling takes most of a test's time, and JAX reuses a kernel only for the same
 the same shapes. So take a model from here before writing a new one.
 """
 
+import contextlib
 import functools
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -73,3 +75,17 @@ UNITS = {
 def normal_posterior(matrix, y, noise, prior_precision):
     cov = np.linalg.inv(matrix.T @ np.linalg.solve(noise, matrix) + prior_precision)
     return cov @ matrix.T @ np.linalg.solve(noise, y), cov
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    seen = []
+
+    def note(event, *_, **__):
+        seen.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

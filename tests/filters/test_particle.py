@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import ARRIVALS, GOMPERTZ, RATES, still
+from cases import ARRIVALS, GOMPERTZ, RATES, counting_compilations, still
 from oracles import (
     assert_mean,
     assert_near,
@@ -135,19 +135,18 @@ def test_failures_are_told_apart_and_named(key):
 
 
 def test_new_values_and_keys_never_recompile(key):
-    traces = []
     model = jp.catalog.gompertz().replace(
-        observe=lambda x, p: traces.append(1) or {"count": dist.Normal(x["N"], p["tau"])}
+        observe=lambda x, p: {"count": dist.Normal(x["N"], p["tau"])}
     )
     jp.particle_filter(key, model, GOMPERTZ, jp.Counts({"count": [1.1, np.nan, 0.9]}, [1, 2, 3]))
-    before = len(traces)
-    jp.particle_filter(
-        jax.random.key(5),
-        model,
-        {"K": 1, "tau": np.float64(0.4), "sigma": 0.1, "r": 2},
-        jp.Counts({"count": [0.8, 1, np.nan]}, [1, 2, 4]),
-    )
-    assert len(traces) == before
+    with counting_compilations() as compilations:
+        jp.particle_filter(
+            jax.random.key(5),
+            model,
+            {"K": 1, "tau": np.float64(0.4), "sigma": 0.1, "r": 2},
+            jp.Counts({"count": [0.8, 1, np.nan]}, [1, 2, 4]),
+        )
+    assert not compilations
 
 
 @pytest.mark.slow

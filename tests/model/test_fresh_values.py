@@ -1,6 +1,5 @@
 """A call sees the values that a model reads now, and compiles only when they have changed."""
 
-import contextlib
 import copy
 import sys
 import types
@@ -11,25 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from cases import counting_compilations
 
 import jaxpop as jp
 
 DETECTION = 0.5
 STILL = jp.Map(lambda x, p, t: dict(x))
-
-
-@contextlib.contextmanager
-def counting_traces():
-    seen = []
-
-    def note(event, *_, **__):
-        seen.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 class Settings:
@@ -63,14 +49,14 @@ def test_a_changed_value_is_seen_and_an_unchanged_one_compiles_nothing(key, sour
         return jp.simulate(key, model, {}, [1]).observations["y"][0, 0]
 
     assert seen() == 50
-    with counting_traces() as traces:
+    with counting_compilations() as compilations:
         assert seen() == 50
-    assert not traces
+    assert not compilations
     try:
         change(0.25)
-        with counting_traces() as traces:
+        with counting_compilations() as compilations:
             assert seen() == 25
-        assert traces
+        assert compilations
     finally:
         change(0.5)
 

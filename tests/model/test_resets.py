@@ -116,7 +116,7 @@ def test_predictions_and_outcomes_cover_what_the_counts_did(key):
     ahead = jp.predict(key, model.replace(reset={"H": 1}), fit, [9, 9.5, 10])
     np.testing.assert_allclose(ahead.states["H"].mean(axis=0), 20, atol=4 * np.sqrt(20 / 1000))
     load = jp.outcomes(key, model, fit, state="H", n=20).values["cumulative_load"]
-    assert load.mean() == pytest.approx(20 * 5.5, rel=0.02)
+    assert load.mean() == pytest.approx(20 * 6, rel=0.02)  # six tallies, each of one day
 
 
 @pytest.mark.parametrize(
