@@ -1,7 +1,11 @@
-"""What the audits add to a fit: each fit is timed with them, and with them switched off."""
+"""What the audits add to a fit.
+
+They are timed inside the fit itself, since two runs of one fit can differ by more than they add.
+"""
 
 import contextlib
 import functools
+import pkgutil
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,23 +17,59 @@ import numpyro.distributions as dist
 
 import jaxpop as jp
 from benchmarks.harness import COTTON_PRIORS, Row
+from jaxpop.base.devices import compiled
+from jaxpop.methods import draw_checks
 
 KEY = jax.random.key(0)
-_STAND_INS: dict[str, Callable[..., Any]] = {
-    "draw_checks.read_signs": lambda *_: None,
-    "draw_checks.solver_troubles": lambda *_: [],
-    "audits.solver.steps_needed": lambda *_: None,
-    "starts.mode._with_lesser_hills": lambda stream, posterior, peaks: peaks,
-    "mcmc.pmmh.find_all_modes": lambda *_: {"u": np.zeros((1, 1)), "log_mass": np.zeros(1)},
-}
+_AUDITS = (
+    "draw_checks.check_against_model",
+    "draw_checks.solver_troubles",
+    "audits.solver.steps_needed",
+    "starts.mode._with_lesser_hills",
+    "starts.mode._distinct",
+    "mcmc.pmmh.find_all_modes",
+)
 
 
-@contextlib.contextmanager
-def _without_audits() -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name, stand_in in _STAND_INS.items():
-            stack.enter_context(mock.patch(f"jaxpop.methods.{name}", stand_in))
-        yield
+class _Stopwatch:
+    """Adds up the time spent in the audits, counting once an audit that calls another."""
+
+    def __init__(self) -> None:
+        self.seconds, self._running = 0.0, False
+        self.repeated = 0.0  # on work that was done only to time it
+        self._score_draws = draw_checks._score_draws
+        self._score_without_signs = compiled(self._score_draws.__wrapped__)  # type: ignore[attr-defined]
+
+    def _timed(self, audit: Callable[..., Any], *arguments: Any) -> Any:
+        if self._running:
+            return audit(*arguments)
+        self._running, start = True, time.perf_counter()
+        result = jax.block_until_ready(audit(*arguments))
+        self._running, self.seconds = False, self.seconds + time.perf_counter() - start
+        return result
+
+    def _score_twice(self, *arguments: Any) -> Any:
+        """The closure's signs share a kernel with other work, so that is timed without them too."""
+        result = self._timed(self._score_draws, *arguments)
+        start = time.perf_counter()
+        with mock.patch.object(draw_checks, "read_signs", lambda *_: None):
+            jax.block_until_ready(self._score_without_signs(*arguments))
+        bare = time.perf_counter() - start
+        self.seconds, self.repeated = self.seconds - bare, self.repeated + bare
+        return result
+
+    def time(self, fit: Callable[[], jp.Fit]) -> tuple[jp.Fit, float, float]:
+        """The fit, its seconds outside the audits, and the share of those that the audits add."""
+        self.seconds = self.repeated = 0.0
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(mock.patch.object(draw_checks, "_score_draws", self._score_twice))
+            for name in (f"jaxpop.methods.{each}" for each in _AUDITS):
+                timed = functools.partial(self._timed, pkgutil.resolve_name(name))
+                stack.enter_context(mock.patch(name, timed))
+            start = time.perf_counter()
+            result = fit()
+        rest = time.perf_counter() - start - self.repeated - self.seconds
+        return result, rest, self.seconds / rest
 
 
 def _series(method: Any, model: jp.Model, truth: dict[str, float], n: int) -> Callable[[], jp.Fit]:
@@ -61,27 +101,17 @@ def _fits() -> Iterator[tuple[str, Callable[[], jp.Fit]]]:
     yield "Gompertz, `pmmh`", _series(jp.pmmh, jp.catalog.gompertz(), growth, 30)
 
 
-def _first_and_later(fit: Callable[[], jp.Fit]) -> np.ndarray:
-    jax.clear_caches()
-    seconds = []
-    for _ in range(3):
-        start = time.perf_counter()
-        fit()
-        seconds.append(time.perf_counter() - start)
-    return np.array([seconds[0], min(seconds[1:])])
-
-
 def checks() -> Iterator[Row]:
     for name, fit in _fits():
-        outcome = fit().diagnostics.get("closure_check", "")  # which also loads the libraries
-        with _without_audits():
-            bare = _first_and_later(fit)
-        added = _first_and_later(fit) / bare - 1
+        jax.clear_caches()
+        stopwatch = _Stopwatch()
+        result, first, added_to_first = stopwatch.time(fit)
+        _, later, added_to_later = stopwatch.time(fit)
         yield {
             "Fit": name,
-            "Closure check": outcome,
-            "First call without, s": bare[0],
-            "Added": f"{added[0]:.0%}",
-            "Later calls without, s": bare[1],
-            "Added to those": f"{added[1]:.0%}",
+            "Closure check": result.diagnostics.get("closure_check", ""),
+            "First call, s": first,
+            "Added": f"{added_to_first:.0%}",
+            "Second call, s": later,
+            "Added to that": f"{added_to_later:.0%}",
         }
