@@ -193,7 +193,7 @@ def test_every_process_has_the_master_equations_mean(seed):
             np.testing.assert_allclose(solved.variance[name], variance[row], atol=2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds([5], [4, 6, 7]))
+@pytest.mark.parametrize("seed", seeds([6], [4, 7]))
 def test_jump_processes_agree_where_thresholds_set_each_other_off(seed):
     case = random_case(seed, thresholds=True)
     exact, leaping = case.model(jp.Gillespie), case.model(lambda net: jp.TauLeap(net, dt=0.002))

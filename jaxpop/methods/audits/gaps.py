@@ -30,9 +30,11 @@ class Gap(NamedTuple):
 
     def __str__(self) -> str:
         if abs(self.shift) / _SHIFT_THAT_MATTERS > _bend_score(self.bend):
-            size = f"{abs(self.shift):.1f}" if abs(self.shift) < 3 else "over 3"
-            return f"puts {self.parameter} too {'low' if self.shift > 0 else 'high'}, by {size} sd"
-        return f"makes the interval of {self.parameter} too {'narrow' if self.bend > 0 else 'wide'}"
+            size = f"roughly {abs(self.shift):.1f}" if abs(self.shift) < 3 else "over 3"
+            side = "low" if self.shift > 0 else "high"
+            return f"puts {self.parameter!r} too {side}, by {size} sd"
+        width = "narrow" if self.bend > 0 else "wide"
+        return f"makes the interval of {self.parameter!r} too {width}"
 
 
 def _bend_score(bend: np.ndarray | float) -> np.ndarray:
