@@ -8,6 +8,7 @@ Normal the share is an eighth, or a half where there are signs of a second peak.
 trial round, which is thrown away, chooses it at each count, and may leave the guide out altogether.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -54,6 +55,13 @@ class GuidableStates(NamedTuple):
 
 
 def guidable_states(model: Model) -> GuidableStates:
+    return _guidable_states(jax.tree.structure(model))
+
+
+# Finding them takes longer than a small filter. A model's structure changes with what it computes.
+@functools.lru_cache(maxsize=64)
+def _guidable_states(structure: Any) -> GuidableStates:
+    model = structure.unflatten([])
     process, found = model.process, GuidableStates([], [], [])
     if not isinstance(process, Map):
         return found
