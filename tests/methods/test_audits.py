@@ -24,7 +24,7 @@ DAYS = np.arange(1, 61)
 def test_few_events_break_the_closure_at_any_count(key, tmp_path):
     alive = 100 - np.searchsorted([7, 12, 30, 31, 44, 58], DAYS, side="right")
     data, priors = jp.Counts({"y": alive}, DAYS), {"mu": dist.LogNormal(-7.0, 2.0)}
-    with pytest.warns(jp.JaxpopWarning, match="few events.*mu too narrow.*jp.pmmh"):
+    with pytest.warns(jp.JaxpopWarning, match="few events.*'mu' too narrow.*jp.pmmh"):
         fit = jp.nuts(key, COHORT, priors, data, n_draws=500)
     assert fit.converged and fit.diagnostics["closure_check"] == "failed"
     fit.save(tmp_path / "fit.nc")
@@ -63,6 +63,19 @@ def test_counts_that_are_not_bell_shaped_break_the_closure(key):
     model, data = arrivals(key, observe, {"a": 15, "z": 0.3})
     priors = {"a": dist.LogNormal(2.5, 1.0), "z": dist.Uniform(0, 1)}
     with pytest.warns(jp.JaxpopWarning, match="bell shape.*too high"):
+        jp.metropolis(key, model, priors, data)
+
+
+@pytest.mark.slow
+def test_a_tail_that_the_closure_cuts_off_is_found_beyond_the_draws(key):
+    # By the forward algorithm, the sd of log(rate) is half as large again as the closure's.
+    network = jp.Network("0 -> N @ level * rate\nN -> 0 @ rate * N")
+    model = jp.Model(
+        jp.Gillespie(network), {"N": 30}, lambda x, p: {"y": dist.Binomial(x["N"], 1 / 30)}
+    )
+    data = jp.Counts({"y": [int(digit) for digit in "201130012011000002101103203101"]}, DAYS[:30])
+    priors = {"level": dist.LogNormal(np.log(30), 0.7), "rate": dist.LogNormal(np.log(0.5), 0.7)}
+    with pytest.warns(jp.JaxpopWarning, match="cuts off a tail.*jp.pmmh"):
         jp.metropolis(key, model, priors, data)
 
 

@@ -11,12 +11,13 @@ has moved by about `slope`.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 _SHIFT_THAT_MATTERS = 0.3  # in posterior sds
 _WIDENING_THAT_MATTERS = 1.25  # of an interval, or a narrowing by the same factor
 _FALSE_ALARMS = 0.002  # the chance of one, over all the parameters
 _FARTHEST_CHANGE = 4  # in robust sds below the median, which is also where a dead filter counts
+_LEAST_SURPRISE = 1.0  # in log units, beyond the scatter of the changes at the draws
 
 
 class Gap(NamedTuple):
@@ -79,3 +80,20 @@ def largest_gap(scores: dict[str, np.ndarray], changes: np.ndarray) -> Gap:
     row = int(certain.max(axis=1).argmax())
     shift, bend = estimates[row] * (certain[row] > 0)
     return Gap(list(scores)[row], shift, bend, certain.max() > 1, at_worst.max() < 2)
+
+
+def share_beyond(log_weights: np.ndarray, changes: np.ndarray, at_draws: np.ndarray) -> float:
+    """The share of the changed posterior at points where the change is far above the usual one.
+
+    The points have importance weights for it. `at_draws` holds the changes at the old draws.
+    """
+    usual = at_draws[np.isfinite(at_draws)]
+    scatter = stats.median_abs_deviation(usual, scale="normal")
+    surprising = np.isfinite(log_weights) & (
+        changes > np.median(usual) + 2 * scatter + _LEAST_SURPRISE
+    )
+    if surprising.sum() < 2:  # one may be a lucky filter
+        return 0.0
+    beyond = special.logsumexp(log_weights[surprising]) - np.log(len(log_weights))
+    within = special.logsumexp(usual) - np.log(len(at_draws))
+    return float(special.expit(beyond - within))
