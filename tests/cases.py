@@ -44,6 +44,21 @@ def exact_arrivals(until=np.inf):
     return grid_posterior(grid, scores + stats.gamma.logpdf(grid, 2, scale=2.5))
 
 
+# The plague in Eyam, 1666 (Raggett 1982). Both states are counted exactly.
+PLAGUE = jp.Model(
+    jp.Gillespie(jp.Network("S + I -> 2 I @ beta * S * I\nI -> R @ gamma * I")),
+    {"S": jp.FirstCount(of="S"), "I": jp.FirstCount(of="I"), "R": 0},
+    lambda x, p: {"S": x["S"], "I": x["I"]},
+)
+EYAM = jp.Counts(
+    {"S": [254, 235, 201, 153, 121, 110, 97, 83], "I": [7, 14, 22, 29, 20, 8, 8, 0]},
+    [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
+)
+EYAM_POINT, EYAM_LOG_LIKELIHOOD = {"beta": 0.0197, "gamma": 3.22}, -40.520
+EYAM_PRIORS = {"beta": dist.LogNormal(-4, 1), "gamma": dist.LogNormal(1, 1)}
+EYAM_POSTERIOR = [0.01967, 3.213], [0.00179, 0.291]
+
+
 # Parameters of jp.catalog.gompertz(), whose likelihood the Kalman filter gives exactly.
 GOMPERTZ = {"r": 0.2, "sigma": 0.15, "tau": 0.1, "K": 1.0}
 

@@ -15,8 +15,6 @@ from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
 
-_USUAL_STEPS = 32  # for a fit that did not record a number of its own
-
 
 def own_likelihood(fit: Fit) -> type[Likelihood] | None:
     """The way in which the fit scored its counts, if that is known."""
@@ -28,7 +26,7 @@ def noise_free_likelihood(model: Model, fit: Fit) -> Likelihood:
     own = own_likelihood(fit)
     usable = own and not (own.simulates or own.is_joint) and own.suits(model, fit.data)
     likelihood = choose_likelihood(model, fit.data, own.name if own and usable else "auto")
-    return likelihood.with_steps(fit.diagnostics.get("steps", _USUAL_STEPS))
+    return likelihood.as_recorded(fit.diagnostics)
 
 
 def scoring_precision(fit: Fit) -> contextlib.AbstractContextManager:

@@ -44,6 +44,15 @@ class StepReport(NamedTuple):
         return jnp.where(self.fault > 0, jnp.nan, self.log_weight)
 
 
+def require_stepwise(proposal: str | Proposal) -> None:
+    """For a method that takes the counts one at a time."""
+    if proposal == "laplace":
+        raise JaxpopError(
+            "proposal='laplace' reads the whole series at once, so only jp.particle_filter, "
+            "jp.pmmh and jp.sir take it. Use proposal='guided' here."
+        )
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter:
@@ -73,13 +82,17 @@ class ParticleFilter:
             raise JaxpopError(
                 f"threshold is a share of the particles, 0 to 1, not {self.threshold}."
             )
+        self._settle_proposal()
+
+    def _settle_proposal(self) -> None:
         if callable(self.proposal):
             if not isinstance(self.model.process, Map):
                 raise JaxpopError("A proposal needs the transition density that only jp.Map gives.")
             # Compiled code is reused only while the proposal still computes the same.
             vars(self)["proposal_digest"] = proposal_digest(self.model, self.proposal)
             return
-        require_choice("proposal", self.proposal, ("bootstrap", "guided", "auto"))
+        require_stepwise(self.proposal)
+        require_choice("proposal", self.proposal, ("bootstrap", "guided", "laplace", "auto"))
         if self.proposal != "bootstrap":
             possible = can_guide(self.model)
             if self.proposal == "guided" and not possible:
@@ -136,7 +149,7 @@ class ParticleFilter:
             status = check_finite(x)
         status = jnp.where(earlier_status != 0, earlier_status, status)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
-        weights, step = _weigh(cloud.log_weights, gain, status)
+        weights, step = weigh(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
 
     def _open_windows(
@@ -170,7 +183,7 @@ class ParticleFilter:
         return *self.assimilate(stream, cloud, p, unit, index), ancestors
 
 
-def _weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
+def weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
     """The log weights `before + gain`, scaled to average 1, with none for paths in trouble."""
     alive = before > -jnp.inf
     scored = compute_once(jnp.where(alive, before + gain, -jnp.inf))

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxpop.base.devices import compute_once
 from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.filters.defence import PLAIN_SPACING, log_weight_of_mixture, unguided_lanes
 from jaxpop.filters.guide_fit import Guide, fit_guide
 from jaxpop.model.covariate import values_at
 from jaxpop.model.model import Model
@@ -33,7 +34,6 @@ Proposal = Callable[[State, Params, jax.Array, State], Mapping[str, Any]]
 #: One particle in so many ignores the guide. The first serves when the trial shows nothing.
 _SPACINGS = np.array([2, 1, 8, 32], np.uint32)
 _WARY_SPACING = np.uint32(2)
-_PLAIN_SPACING = np.uint32(8)
 _FIRST_STEERED_CHILD = 2**20  # of a path's stream, whose lower children draw the other states
 
 
@@ -160,8 +160,7 @@ def guided_move(
         guidable = guidable_states(model)
         moved, ratio = each_path(lambda *path: _pin(step, guidable, *path), p, lanes, before)
         if guidable.steered:
-            offset = compute_once(stream.bits(0)[0])
-            moved, ratio = _steer(step, guidable, p, lanes, offset, before, moved, ratio)
+            moved, ratio = _steer(step, guidable, p, lanes, stream, before, moved, ratio)
     stepped = last > first
     return {name: jnp.where(stepped, moved[name], x[name]) for name in x}, jnp.where(
         stepped, ratio, 0
@@ -227,14 +226,8 @@ class _Offer(NamedTuple):
     def log_weight(self, spacing: Any) -> jax.Array:
         """The log of the law's density over the mixture's, if one in `spacing` follows the law."""
         share = 1 / jnp.asarray(spacing, self.log_guide.dtype)
-        # Scaled by the larger density. `logaddexp` would need two more logs for each particle.
         log_guide = jnp.where(share == 1, 0, self.log_guide)
-        smaller, guide_leads = jnp.exp(-jnp.abs(log_guide)), log_guide > 0
-        scaled = jnp.where(
-            guide_leads, share * smaller + (1 - share), share + (1 - share) * smaller
-        )
-        mixture = jnp.maximum(log_guide, 0) + jnp.log(scaled)
-        return jnp.where(self.kept, -mixture, -jnp.inf)
+        return jnp.where(self.kept, log_weight_of_mixture(log_guide, share), -jnp.inf)
 
 
 def _offer(stream: Stream, scores: dict[str, Scores], guide: Guide, unguided: jax.Array) -> _Offer:
@@ -258,7 +251,7 @@ def _steer(
     guidable: GuidableStates,
     p: Params,
     lanes: Stream,
-    offset: jax.Array,
+    shared: Stream,
     before: State,
     moved: State,
     ratio: jax.Array,
@@ -285,15 +278,13 @@ def _steer(
         def one(p: Params, stream: Stream, x: State, guide: Guide, unguided: jax.Array) -> _Offer:
             return _offer(stream, scores_of(x, p), guide, unguided)
 
-        # Evenly spaced from a random start, so that their number hardly varies.
-        places = jnp.arange(len(ratio), dtype=jnp.uint32) + offset
-        return each_path(one, p, lanes, before, guides, places & (spacing - np.uint32(1)) == 0)
+        return each_path(one, p, lanes, before, guides, unguided_lanes(shared, len(ratio), spacing))
 
     # Any fixed mixture gives a right gradient, so none needs to flow through the choice of one.
     still_p, still_x, still_moved, still_ratio = jax.lax.stop_gradient((p, before, moved, ratio))
     guides = each_path(fit, still_p, still_x, still_moved)
     if guidable.has_exact_scores:
-        spacing = jnp.where(guides.doubtful, _WARY_SPACING, _PLAIN_SPACING)
+        spacing = jnp.where(guides.doubtful, _WARY_SPACING, PLAIN_SPACING)
     else:
         trials = offer_all(still_p, lanes.fold(len(before)), still_x, _WARY_SPACING)
         fits = each_path(lambda p, x: step.score(x, p), still_p, still_moved | trials.values)

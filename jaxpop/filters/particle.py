@@ -13,6 +13,7 @@ from jaxpop.data.counts import Counts
 from jaxpop.filters.batches import combine_replicates, filter_batch
 from jaxpop.filters.cloud import ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal
+from jaxpop.filters.laplace_filter import filter_for
 from jaxpop.filters.troubles import filter_troubles
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, State
@@ -138,8 +139,8 @@ def particle_filter(
     p, n_sets = _batched(model.values(params), data.n_units)
     budgeted = with_budget(model, FILTER_EVENTS)
     differentiable = is_traced(p) and not model.traits.why_no_gradient
-    configured = ParticleFilter(
-        budgeted, n_particles, proposal, resampling, threshold, differentiable=differentiable
+    configured = filter_for(
+        budgeted, series, n_particles, proposal, resampling, threshold, differentiable
     )
     size = model.traits.state_size
     n_values = 8 * n_particles * (size + 4) + (n_sets or 1) * n_replicates * data.times.size * (

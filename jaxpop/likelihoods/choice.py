@@ -8,6 +8,8 @@ from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.closure import Closure
 from jaxpop.likelihoods.interface import Likelihood
 from jaxpop.likelihoods.joint import JointClosure
+from jaxpop.likelihoods.laplace import Laplace
+from jaxpop.likelihoods.master import Master
 from jaxpop.likelihoods.noiseless import Noiseless
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.model.model import Model
@@ -15,7 +17,7 @@ from jaxpop.model.series import require_counts
 from jaxpop.processes.moment_closure import MomentClosure
 
 #: In order of preference: when the user names none, the first that suits the model is used.
-LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Particles]
+LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Laplace, Master, Particles]
 
 
 def likelihood_named(name: str) -> type[Likelihood] | None:
@@ -48,15 +50,17 @@ def choose_likelihood(
     offered_by_word = offered | {option_word(Closure.name): Closure}
     require_choice("likelihood", name, ["auto", *offered_by_word])
     require_counts(model, data)
+    given = {option: value for option, value in options.items() if value is not None}
     if name == "auto":
         candidates = [each for each in offered.values() if may_be_joint or not each.is_joint]
+        if given:  # they are a particle filter's, which is the only other choice for such a map
+            candidates.remove(Laplace)
         chosen = _first_that_suits(candidates, model, data)
     else:
         chosen = offered_by_word[name]
         if issubclass(chosen, Closure) and model.traits.deterministic:
             chosen = Noiseless  # with no noise, there is nothing to approximate
         chosen.require(model)
-    given = {option: value for option, value in options.items() if value is not None}
     for option in sorted(given.keys() - inspect.signature(chosen.build).parameters.keys()):
         raise JaxpopError(
             f"The {chosen.name} likelihood does not use {option}. Leave it out, or name a "
@@ -71,7 +75,7 @@ def _first_that_suits(
     refusals = []
     for candidate in candidates:
         try:
-            if candidate.suits(model, data):
+            if candidate.suits(model, data) and not candidate.only_if_named:
                 candidate.require(model)
                 return candidate
         except JaxpopError as refusal:

@@ -24,6 +24,8 @@ from jaxpop.model.series import Series, series_of
 from jaxpop.processes.ode import ODE
 from jaxpop.random.streams import Stream
 
+_USUAL_STEPS = 32  # for a fit that did not record a number of its own
+
 
 class Point(NamedTuple):
     """Where a likelihood is evaluated. Each parameter is a scalar, or has a value for each unit."""
@@ -76,6 +78,8 @@ class Likelihood(abc.ABC):
     predicts: ClassVar[bool] = False
     #: Whether it scores the hidden path together with the counts, so that a sampler must move both.
     is_joint: ClassVar[bool] = False
+    #: Whether "auto" passes it over, though it suits the model.
+    only_if_named: ClassVar[bool] = False
 
     @classmethod
     def suits(cls, model: Model, data: Counts) -> bool:
@@ -133,6 +137,13 @@ class Likelihood(abc.ABC):
     def with_steps(self, steps: Any) -> Self:
         traced = isinstance(steps, jax.core.Tracer)
         return dataclasses.replace(self, steps=steps if traced else np.int32(steps))
+
+    def record(self) -> dict[str, Any]:
+        """Its numerical settings, for a fit's `diagnostics`."""
+        return {"steps": int(self.steps)}
+
+    def as_recorded(self, record: Mapping[str, Any]) -> Self:
+        return self.with_steps(record.get("steps", _USUAL_STEPS))
 
     @property
     def lanes(self) -> int:

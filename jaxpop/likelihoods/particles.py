@@ -14,6 +14,7 @@ from jaxpop.data.counts import Counts
 from jaxpop.filters.batches import filter_batch
 from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal, guidable_states
+from jaxpop.filters.laplace_filter import filter_for
 from jaxpop.filters.passes import (
     Estimate,
     opening_stream,
@@ -62,7 +63,7 @@ class Particles(Likelihood):
         if n_particles is None:
             n_particles = 1 if model.traits.has_one_path else default_particles
         budgeted = with_budget(model, event_budget(data))
-        return cls(budgeted, series, ParticleFilter(budgeted, n_particles, proposal))
+        return cls(budgeted, series, filter_for(budgeted, series, n_particles, proposal))
 
     @property
     def n_particles(self) -> int:

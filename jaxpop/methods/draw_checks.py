@@ -15,14 +15,18 @@ from scipy import stats
 from jaxpop.base.devices import compiled, map_items
 from jaxpop.likelihoods.choice import option_word
 from jaxpop.likelihoods.closure import Closure
+from jaxpop.likelihoods.laplace import Laplace
+from jaxpop.likelihoods.master import Master
 from jaxpop.methods.audits.closure import check_against_model
 from jaxpop.methods.audits.closure_signs import read_signs
+from jaxpop.methods.audits.gaps import named_columns
+from jaxpop.methods.audits.laplace import check_laplace
 from jaxpop.methods.audits.solver import solver_troubles
+from jaxpop.methods.audits.truncation import check_truncation
 from jaxpop.methods.driver import Job
 from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.posterior import Posterior
-from jaxpop.priors.batches import constrained
-from jaxpop.results.fit import Fit, columns_of
+from jaxpop.results.fit import Fit
 
 # Counts are too noisy if their variance is this many times the model's, and chance is ruled out.
 _NOISY_RATIO, _NOISY_P_VALUE = 2, 1e-4
@@ -86,10 +90,7 @@ def make_checked_fit(
         ]
     if not likelihood.is_joint:  # given its own hidden states, a unit's score is no check
         sample_stats = {**sample_stats, "unit_log_likelihood": by_unit}
-    figures: dict[str, Any] = {
-        "likelihood": option_word(likelihood.name),
-        "steps": int(likelihood.steps),
-    }
+    figures: dict[str, Any] = {"likelihood": option_word(likelihood.name), **likelihood.record()}
     misfits = []
     if likelihood.predicts:
         n_scored = sum(int((~np.isnan(table)).sum()) for table in likelihood.series.counts.values())
@@ -98,9 +99,15 @@ def make_checked_fit(
         misfits = _noise_troubles(squares[-1], freedom)
     gaps: list[str] = []
     if signs:
-        signs, reported = jax.tree.map(lambda leaf: leaf[:-1], signs), constrained(space, u)[0]
-        columns = {" ".join(k).strip(): v for k, v in columns_of(reported, space.terms).items()}
+        signs, columns = jax.tree.map(lambda leaf: leaf[:-1], signs), named_columns(space, u)
         figures["closure_check"], gaps = check_against_model(job, posterior, flat, columns, signs)
+    elif isinstance(likelihood, Laplace) and likelihood.kind.accuracy == "approximate":
+        figures["laplace_check"], gaps = check_laplace(
+            job, posterior, flat, named_columns(space, u)
+        )
+    elif isinstance(likelihood, Master):
+        bound, gaps = check_truncation(posterior, u)
+        figures |= bound
     return make_fit(
         job,
         posterior,

@@ -15,6 +15,8 @@ from jaxpop.filters.guided import Proposal
 from jaxpop.likelihoods.choice import choose_likelihood, option_word
 from jaxpop.likelihoods.integration_steps import settled_steps
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.likelihoods.master import Master
+from jaxpop.methods.audits.truncation import with_room
 from jaxpop.methods.driver import Job
 from jaxpop.methods.outside_draws import fit_of_draws
 from jaxpop.methods.posterior import Posterior
@@ -74,7 +76,13 @@ class LogDensity:
             self._model, self._data, name, may_simulate=True, **self._options
         )
         chosen = chosen if self._steps is None else chosen.with_steps(self._steps)
-        return Posterior.build(chosen, self._priors, self._data)
+        posterior = Posterior.build(chosen, self._priors, self._data)
+        if not isinstance(chosen, Master):
+            return posterior
+        with jax.enable_x64(True):  # in float32 the bound on the error is lost in rounding
+            wide = Posterior.build(Master.build(self._model, self._data), self._priors, self._data)
+            settled = with_room(wide).likelihood.record()
+        return Posterior(posterior.space, chosen.as_recorded(settled))
 
     def _posterior(self) -> Posterior:
         """For the precision now in force, and the values that the model reads now."""
@@ -179,14 +187,16 @@ def log_density(
         target = jp.log_density(model, priors, data)
         jax.grad(target)(target.start), target.constrain(target.start), target.likelihood
 
-    It works under `jit`, `vmap` and `grad`, in the caller's precision. Making it compiles nothing.
-    `target.to_fit(draws)` turns a sampler's draws into a `jp.Fit`.
+    It works under `jit`, `vmap` and `grad`, in the caller's precision. Making it compiles nothing,
+    except with "master". `target.to_fit(draws)` turns a sampler's draws into a `jp.Fit`.
 
     Args:
         likelihood: by default the first of these that takes the model. "noiseless" is exact for a
-            deterministic model. "closure" approximates a stochastic network. "particles" is
-            unbiased for any model, and needs a key. "joint" is the closure with the hidden species
-            in `u`, and is used only if named.
+            deterministic model. "closure" approximates a stochastic network. "laplace" approximates
+            a map with continuous noise, exactly if it is linear and Gaussian. "particles" is
+            unbiased for any model, and needs a key. Two are used only if named: "joint" is the
+            closure with the hidden species in `u`, and "master" is exact for a network with few
+            states.
         steps: Runge-Kutta steps between counts. By default each call doubles them until its value
             settles. A fixed number is faster, and `to_fit` then checks that it was enough.
         n_particles: for "particles", by default 1,000.

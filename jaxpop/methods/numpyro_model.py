@@ -10,6 +10,7 @@ import numpyro
 from jaxpop.base.devices import sequential_float64
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood
+from jaxpop.methods.audits.truncation import with_room
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import find_mode
 from jaxpop.model.model import Model
@@ -35,12 +36,14 @@ class NumPyroModel:
             return Posterior.build(chosen, priors, data)
 
         with sequential_float64(getattr(data, "n_units", 1)):
-            posterior = build()
+            posterior = with_room(build())
             found = find_mode(Stream.from_key(jax.random.key(0)), posterior, data)
             values = jax.device_get(jax.jit(posterior.space.constrain)(found.u)[0])
         self.start: dict[str, Any] = values
         self.terms = posterior.space.terms
-        self._posterior = build().with_steps(found.steps)  # in the caller's precision
+        own = build()  # in the caller's precision
+        settled = posterior.with_steps(found.steps).likelihood.record()
+        self._posterior = Posterior(own.space, own.likelihood.as_recorded(settled))
 
     def __call__(self) -> None:
         posterior = self._posterior

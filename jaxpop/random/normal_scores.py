@@ -128,10 +128,10 @@ class Scores(NamedTuple):
         return jnp.exp(value) if type(base) is dist.LogNormal else value
 
     def _bijection(self) -> Transform:
-        return dist.biject_to(_covering_support(self.base))
+        return dist.biject_to(covering_support(self.base))
 
     def _centre_and_width(self) -> tuple[jax.Array, jax.Array]:
-        law, support = self.base, _covering_support(self.base)
+        law, support = self.base, covering_support(self.base)
         if isinstance(law, dist.HurdleProbs):
             law = law.base_dist
         if type(law) in (dist.Cauchy, dist.StudentT):  # moments, if any, overstate their width
@@ -149,7 +149,7 @@ class Scores(NamedTuple):
 
     def _is_regular(self, value: jax.Array) -> jax.Array:
         law, value = jax.lax.stop_gradient((self.base, value))
-        support, info = _covering_support(law), jnp.finfo(value.dtype)
+        support, info = covering_support(law), jnp.finfo(value.dtype)
         regular = jnp.isfinite(log_prob(law, value)) & ~has_mass_at(law, value)
         for side in "lower_bound", "upper_bound":
             if (bound := getattr(support, side, None)) is not None:
@@ -157,10 +157,10 @@ class Scores(NamedTuple):
         return regular & support(value)
 
 
-def _covering_support(law: Any) -> Any:
+def covering_support(law: Any) -> Any:
     """A support that holds the whole law. NumPyro gives a mixture that of its first part."""
     if isinstance(law, dist.MixtureGeneral):
-        supports = [_covering_support(part) for part in inner_laws(law) if not is_discrete(part)]
+        supports = [covering_support(part) for part in inner_laws(law) if not is_discrete(part)]
         positive = (constraints.positive, constraints.nonnegative, constraints.unit_interval)
         if all(any(each is known for known in positive) for each in supports):
             return supports[0] if len(set(map(type, supports))) == 1 else constraints.positive

@@ -10,6 +10,8 @@ ClosureCheck = Literal["not needed", "passed", "failed", "out of reach"]
 _LIKELIHOODS = {
     "closure": "a moment closure, which follows only the population's mean and covariance",
     "joint": "a moment closure, which takes each change between counts as Normal",
+    "laplace": "by Laplace's method, which takes the hidden path as Normal about its mode",
+    "master": "that of the master equation, which leaps follow only as their steps shrink",
 }
 _CHECKS: dict[ClosureCheck, str] = {
     "not needed": " It is close here, since events are many and the counts are bell-shaped.",
@@ -29,7 +31,8 @@ def approximation_notes(
     notes = []
     if likelihood and likelihood.accuracy == "approximate":
         words = _LIKELIHOODS.get(likelihood.name, f"the one named {likelihood.name!r}")
-        check = _CHECKS.get(diagnostics.get("closure_check", ""), "")
+        outcome = diagnostics.get("closure_check") or diagnostics.get("laplace_check", "")
+        check = _CHECKS.get(outcome, "")
         notes.append(f"Approximate: the likelihood is {words}.{check}")
     if method == "sis" and settings.get("jitter"):
         notes.append(

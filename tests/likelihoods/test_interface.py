@@ -48,8 +48,8 @@ SPRAYED = ARRIVALS.replace(
         (CURVE, "particles", "particles (exact, a mass, differentiable)"),
         (CURVE_FROM_A_GUESS, "auto", "particles (unbiased, a mass, not differentiable)"),
         (jp.catalog.logistic(), "auto", "noiseless (exact, a density, differentiable)"),
-        (jp.catalog.gompertz(), "auto", "particles (unbiased, a density, differentiable)"),
-        (mapped(dist.Normal), "auto", "particles (unbiased, a density, differentiable)"),
+        (jp.catalog.gompertz(), "particles", "particles (unbiased, a density, differentiable)"),
+        (mapped(dist.Normal), "particles", "particles (unbiased, a density, differentiable)"),
         (
             mapped(dist.NegativeBinomial2),
             "auto",

@@ -13,6 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from jaxpop.priors.batches import constrained
+from jaxpop.priors.space import Space
+from jaxpop.results.fit import columns_of
+
 _SHIFT_THAT_MATTERS = 0.3  # in posterior sds
 _WIDENING_THAT_MATTERS = 1.25  # of an interval, or a narrowing by the same factor
 _FALSE_ALARMS = 0.002  # the chance of one, over all the parameters
@@ -41,6 +45,12 @@ class Gap(NamedTuple):
 def _bend_score(bend: np.ndarray | float) -> np.ndarray:
     limits = 1 - _WIDENING_THAT_MATTERS ** np.array([-2.0, 2.0])
     return np.maximum(bend / limits[0], bend / limits[1])
+
+
+def named_columns(space: Space, u: np.ndarray) -> dict[str, np.ndarray]:
+    """Each reported number's draws in one row, from `u` of the shape (chains, draws, size)."""
+    columns = columns_of(constrained(space, u)[0], space.terms)
+    return {" ".join(name).strip(): values for name, values in columns.items()}
 
 
 def normal_scores(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

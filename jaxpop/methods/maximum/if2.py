@@ -11,6 +11,7 @@ import numpy as np
 from jaxpop.base.devices import compiled, compute_once, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.data.counts import Counts
+from jaxpop.filters.cloud import require_stepwise
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.swarm import filter_swarm
 from jaxpop.likelihoods.particles import Particles
@@ -67,6 +68,7 @@ def _filters(
     proposal: str | Proposal,
 ) -> tuple[Particles, Particles]:
     """The filter that searches, and the one that scores where the searches end."""
+    require_stepwise(proposal)
     scoring = Particles.build(model, data, n_particles, proposal)
     model.require_names(box, "box")
     noisy = scoring.n_particles > 1

@@ -17,6 +17,7 @@ from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.choice import choose_likelihood, option_word
 from jaxpop.methods.audits.solver import again_if_too_coarse
+from jaxpop.methods.audits.truncation import with_room
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.draw_checks import make_checked_fit
 from jaxpop.methods.driver import Job, interruption
@@ -140,12 +141,13 @@ def nuts(
     """Sample a posterior by its gradient, in float64, with no start or tuning from the user.
 
     A deterministic model has its exact likelihood. A stochastic network has that of its moment
-    closure, whichever process it was written with. The fit then checks that against the model,
-    and warns if the gap matters.
+    closure, whichever process it was written with, and a map with continuous noise has Laplace's.
+    The fit then checks an approximation against the model, and warns if the gap matters.
 
     Args:
         likelihood: "joint" samples the hidden species at each count, and "filter" (or "closure")
-            integrates them out. "auto" is joint for short series counted without error.
+            integrates them out. "auto" is joint for short series counted without error. "master"
+            is exact, for a network with few states.
         n_draws: for each chain.
         n_warmup: by default 200, or 600 where the scale of some effects is learnt.
         target_accept: sets the step. After a divergence, sampling starts again with a smaller
@@ -160,7 +162,7 @@ def nuts(
         raise JaxpopError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     with sequential_float64(getattr(data, "n_units", 1)):
         chosen = choose_likelihood(model, data, likelihood, may_be_joint=True)
-        posterior = Posterior.build(chosen, priors, data)
+        posterior = with_room(Posterior.build(chosen, priors, data))
         size = posterior.space.size
         if n_warmup is None:
             n_warmup = (

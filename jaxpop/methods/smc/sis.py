@@ -12,7 +12,7 @@ from jaxpop.base.devices import compiled, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.data.counts import Counts
-from jaxpop.filters.cloud import StepReport
+from jaxpop.filters.cloud import StepReport, require_stepwise
 from jaxpop.filters.swarm import filter_swarm
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.driver import Job
@@ -89,6 +89,7 @@ def sis(
     require_whole(2, n_draws=n_draws, n_runs=n_runs)
     if not 0 <= jitter < 1:
         raise JaxpopError(f"jitter must be at least 0 and below 1, not {jitter}.")
+    require_stepwise(proposal)
     posterior = Posterior.build(Particles.build(model, data, n_draws, proposal), priors, data)
     posterior.space.require_proper("sis")
     require_memory(

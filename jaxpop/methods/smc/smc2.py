@@ -11,6 +11,7 @@ import numpy as np
 from jaxpop.base.devices import float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
+from jaxpop.filters.cloud import require_stepwise
 from jaxpop.filters.guided import Proposal
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.checkpoints import RunState, code_digest, flatten, unflatten
@@ -147,6 +148,7 @@ def smc2(
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
     require_whole(2, n_draws=n_draws, n_runs=n_runs)
+    require_stepwise(proposal)
     likelihood = Particles.build(model, data, n_particles, proposal, _FIRST_PARTICLES)
     posterior = Posterior.build(likelihood, priors, data)
     posterior.space.require_proper("smc2")

@@ -1,0 +1,121 @@
+"""The exact likelihood of a network with few states, by its master equation."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.base.gradients import forward_gradient
+from jaxpop.base.pytrees import static
+from jaxpop.data.counts import Counts
+from jaxpop.filters.forward import Forward, ForwardPass
+from jaxpop.filters.state_box import StateBox, box_for
+from jaxpop.likelihoods.interface import Details, Likelihood, Point
+from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params, each_path
+from jaxpop.model.series import series_of
+from jaxpop.processes.gillespie import Gillespie
+from jaxpop.processes.tau_leap import TauLeap
+from jaxpop.random.streams import Stream
+
+TOLERANCE = 1e-3
+"""Of the log-likelihood, for the sum over all counts of the bounds on their errors."""
+
+_GROWTH = 1.5  # of an axis that loses too much, which is far more than a geometric tail needs
+_FIRST_EVENTS_FOR_EACH_COUNT, _EVENT_GROWTH, _MOST_EVENTS = 16, 4, 2**18
+_STATES_FOR_A_LANE = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Master(Likelihood):
+    """Its box is first guessed from the counts. A driver then has it `widened` as needed."""
+
+    corners: Any
+    most_events: Any
+    box: StateBox = static()
+
+    name = "master"
+    only_if_named = True
+
+    @classmethod
+    def require(cls, model: Model) -> None:
+        process, traits = model.process, model.traits
+        if not isinstance(process, Gillespie | TauLeap):
+            cause = "needs a network of whole individuals, as jp.Gillespie(network) has"
+        elif continuous := set(traits.random_starts) - set(traits.discrete_starts):
+            cause = f"needs a whole-number start for {listing(continuous)}"
+        elif process.network.unscheduled(model.covariates):
+            cause = "cannot follow an intervention that a threshold sets off"
+        else:
+            return Gillespie(process.network).refuse_drift(model.covariates)
+        raise JaxpopError(f"The master equation {cause}. Use jp.fit or jp.pmmh.")
+
+    @classmethod
+    def build(cls, model: Model, data: Counts) -> Self:
+        series = series_of(model, data)
+        box, corners = box_for(model, series)
+        most_events = np.asarray(_FIRST_EVENTS_FOR_EACH_COUNT * max(box.sizes), corners.dtype)
+        return cls(model, series, corners, most_events, box)
+
+    @property
+    def kind(self) -> LikelihoodKind:
+        # Leaps follow the master equation only as their steps shrink.
+        accuracy: Accuracy = "exact" if isinstance(self.model.process, Gillespie) else "approximate"
+        return LikelihoodKind(self.name, accuracy, self.variables_of("normal", "lognormal"), True)
+
+    @property
+    def lanes(self) -> int:
+        return max(self.n_units * self.box.n_states // _STATES_FOR_A_LANE, 1)
+
+    def forward(self, p: Params) -> Forward:
+        def one(p: Params, unit: Any, corners: jax.Array) -> Forward:
+            p = {**p, **self.model.covariates}
+            return ForwardPass(self.model, self.box, self.most_events, p, unit).run(corners)
+
+        return each_path(one, p, self.series, self.corners)
+
+    def details(self, stream: Stream | None, point: Point) -> Details:
+        run = self.forward(point.params)
+        return Details(run.contributions, {}, run.mean, run.variance)
+
+    def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
+        free = {name: jnp.broadcast_to(value, self.n_units) for name, value in point.free.items()}
+        return _differentiable_scores(free, (self, point.fixed))
+
+    def error_bounds(self, point: Point) -> jax.Array:
+        """On the log-likelihood, from each axis of the box, and last from `most_events`."""
+        return jnp.sum(jnp.log1p(self.forward(point.params).errors), axis=(0, 1))
+
+    def widened(self, error_bounds: np.ndarray) -> Self:
+        """With more room wherever too much was lost."""
+        *too_small, too_busy = error_bounds > TOLERANCE / len(error_bounds)
+        if too_busy and self.most_events >= _MOST_EVENTS:
+            raise JaxpopError(
+                f"The master equation would need over {_MOST_EVENTS:,} events between two counts. "
+                "Use jp.fit, which then takes another route."
+            )
+        sizes = np.ceil(np.where(too_small, _GROWTH, 1) * self.box.sizes)
+        most_events = self.most_events * (_EVENT_GROWTH if too_busy else 1)
+        return self.as_recorded({"box_sizes": sizes, "most_events": most_events})
+
+    def record(self) -> dict[str, Any]:
+        return {"box_sizes": list(self.box.sizes), "most_events": float(self.most_events)}
+
+    def as_recorded(self, record: Mapping[str, Any]) -> Self:
+        most_events = np.asarray(record["most_events"], self.corners.dtype)
+        box = self.box.with_sizes(record["box_sizes"])
+        return dataclasses.replace(self, box=box, most_events=most_events)
+
+
+def _scores(free: Params, constants: tuple[Master, Params]) -> jax.Array:
+    likelihood, fixed = constants
+    return jnp.sum(likelihood.forward({**fixed, **free}).contributions, axis=1)
+
+
+_differentiable_scores = forward_gradient(_scores, by_unit=True)
