@@ -11,6 +11,7 @@ from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.base.pytrees import take
 from jaxpop.base.status import Status
+from jaxpop.filters.bridges import bridged_move, can_bridge
 from jaxpop.filters.guided import Proposal, can_guide, guided_move
 from jaxpop.filters.resampling import SCHEMES, resample
 from jaxpop.model.model import Model
@@ -94,12 +95,16 @@ class ParticleFilter:
         require_stepwise(self.proposal)
         require_choice("proposal", self.proposal, ("bootstrap", "guided", "laplace", "auto"))
         if self.proposal != "bootstrap":
-            possible = can_guide(self.model)
+            possible = can_guide(self.model) or can_bridge(self.model)
             if self.proposal == "guided" and not possible:
                 raise JaxpopError(
-                    "The guided filter needs a jp.Map with an observed state that is continuous or "
-                    "seen exactly. Use proposal='bootstrap', or for a Map pass your own proposal."
+                    "The guided filter needs jp.Gillespie, jp.TauLeap, or a jp.Map with an "
+                    "observed state that is continuous or seen exactly. Use proposal='bootstrap', "
+                    "or for a Map pass your own proposal."
                 )
+            if self.proposal == "auto" and can_bridge(self.model):
+                # A bridge costs several plain paths, which only an exact count is sure to repay.
+                possible = "exact" in self.model.traits.families.values()
             object.__setattr__(self, "proposal", "guided" if possible else "bootstrap")
 
     def start(self, stream: Stream, p: Params, unit: Series) -> Cloud:
@@ -143,6 +148,8 @@ class ParticleFilter:
             block = run_ensemble(model.process, stream.split((n,)), x, p, schedule)
             x = {name: states[:, 0] for name, states in block.states.items()}
             status, gain = block.status, jnp.zeros(())
+        elif can_bridge(model):
+            x, status, gain = bridged_move(model, stream, x, p, since, t, counts)
         else:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)

@@ -8,32 +8,10 @@ import jax.numpy as jnp
 
 from jaxpop.base.devices import compute_once
 from jaxpop.base.gradients import value_and_forward_gradient
+from jaxpop.base.small_matrices import cholesky, solve_lower, solve_upper
 
 _MOST_NEWTON_STEPS = 40
-
-
-def _cholesky(precision: jax.Array) -> list[list[jax.Array]]:
-    """Unrolled, since LAPACK is slow on tiny matrices. Flat directions keep the prior's width."""
-    factor: list[list[jax.Array]] = []
-    for i in range(len(precision)):
-        factor.append([])
-        for j in range(i + 1):
-            rest = precision[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
-            factor[i].append(jnp.sqrt(jnp.fmax(rest, 0.5)) if i == j else rest / factor[j][j])
-    return factor
-
-
-def _solve_lower(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
-    result: list[jax.Array] = []
-    for i, row in enumerate(factor):
-        result.append((vector[i] - sum(row[k] * result[k] for k in range(i))) / row[i])
-    return jnp.stack(result)
-
-
-def _solve_upper(factor: list[list[jax.Array]], vector: jax.Array) -> jax.Array:
-    n = len(factor)
-    mirrored = [[factor[n - 1 - k][n - 1 - i] for k in range(i + 1)] for i in range(n)]
-    return _solve_lower(mirrored, vector[::-1])[::-1]
+_FLATTEST = 0.5  # a precision, so that flat directions keep about the prior's width
 
 
 class _Point(NamedTuple):
@@ -54,11 +32,11 @@ class Guide(NamedTuple):
     doubtful: jax.Array
 
     def draw(self, noise: jax.Array) -> jax.Array:
-        return self.mode + _solve_upper(_cholesky(self.precision), noise)
+        return self.mode + solve_upper(cholesky(self.precision, _FLATTEST), noise)
 
     def log_ratio(self, z: jax.Array) -> jax.Array:
         """The log of its density over the standard Normal's."""
-        factor, gap = _cholesky(self.precision), z - self.mode
+        factor, gap = cholesky(self.precision, _FLATTEST), z - self.mode
         return jnp.sum(z**2) / 2 + sum(
             jnp.log(factor[i][i]) - sum(factor[k][i] * gap[k] for k in range(i, len(z))) ** 2 / 2
             for i in range(len(z))
@@ -74,9 +52,9 @@ def fit_guide(target: Callable[[jax.Array], jax.Array], size: int) -> Guide:
 
     def look(z: jax.Array) -> _Point:
         curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
-        factor = _cholesky(-curvature)
-        half = _solve_lower(factor, gradient)
-        return _Point(z, value, _solve_upper(factor, half), jnp.sum(half**2), -curvature)
+        factor = cholesky(-curvature, _FLATTEST)
+        half = solve_lower(factor, gradient)
+        return _Point(z, value, solve_upper(factor, half), jnp.sum(half**2), -curvature)
 
     def improve(carry: tuple) -> tuple:
         best, radius, number = carry

@@ -126,9 +126,11 @@ def particle_filter(
 
     Args:
         params: each a number, an array (sets,) to filter a batch, or (1 or sets, units).
-        proposal: "bootstrap"; "guided", which looks at the next count and needs a `jp.Map`; "auto"
-            for guided where possible; or `proposal(x, p, t, counts)`, which returns distributions
-            for some of a Map's next states.
+        proposal: "bootstrap"; "guided", which looks at the next count, for `jp.Map`,
+            `jp.Gillespie` and `jp.TauLeap`; "laplace", which looks at the whole series, for a Map
+            with continuous noise; "auto", which guides a Map where it can and a network that has
+            exact counts; or `proposal(x, p, t, counts)`, which returns distributions for some of a
+            Map's next states.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: resample only when the effective share of particles falls below this.
         n_replicates: independent filters, averaged on the natural scale.

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpop.base.status import Status
 from jaxpop.data.counts import Counts
+from jaxpop.filters.bridges import can_bridge
 from jaxpop.filters.cloud import ParticleFilter, StepReport
 from jaxpop.filters.guided import can_guide
 
@@ -38,13 +39,14 @@ def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepRe
         counts = ", ".join(seen) or "no count"
         return f"time {data.times[unit, index]:g} in {data.label(unit)} ({counts})"
 
-    guide = particle_filter.proposal == "bootstrap" and can_guide(particle_filter.model)
+    model = particle_filter.model
+    guide = particle_filter.proposal == "bootstrap" and (can_guide(model) or can_bridge(model))
     remedy = (
         "proposal='guided'" if guide else "more particles, or more observation noise in the model"
     )
     troubles = []
     for spot in np.argwhere(steps.fault)[:1]:
-        advice = particle_filter.model.process.advice(Status(steps.fault[tuple(spot)]))
+        advice = model.process.advice(Status(steps.fault[tuple(spot)]))
         troubles.append(
             f"The log-likelihood is NaN{in_sets(steps.fault)}. At {where(spot)}, particles "
             f"{advice}."

@@ -116,7 +116,7 @@ class Gillespie(NetworkProcess):
         self, stream: Stream, paths: _Paths, p: Params, goal: jax.Array, running: jax.Array
     ) -> tuple[_Paths, jax.Array]:
         """Fire one round, and say which paths have arrived at their goal."""
-        network, kinetics = self.network, self.kinetics
+        network = self.network
         stretch, within, stop = paths.stretch, paths.clock, goal
         if stretch:
             switch, within = snapped(stretch[0], goal), stretch[1]
@@ -126,12 +126,7 @@ class Gillespie(NetworkProcess):
         x, elapsed, position = self._events(stream, paths, p, within, left)
 
         events = paths.events + (position - paths.position)
-        budget = min(self.max_events or DEFAULT_MAX_EVENTS, 2**31 - 2 * ROUND)
-        status = self.check_counts(paths.status, x)
-        status = flag(status, ~rates_are_usable(kinetics.rates(x, scope)), Status.BAD_RATE)
-        # Each switch ends a round, so a rate that flickers without end runs out of rounds.
-        spent = (events > budget) | (paths.round > max(budget, MOST_SWITCHES))
-        status = flag(status, spent, Status.EVENT_BUDGET)
+        status = self.check_round(paths.status, x, scope, events, paths.round)
         status = jnp.where(running, status, paths.status)
 
         renewed = position == ROUND
@@ -146,14 +141,24 @@ class Gillespie(NetworkProcess):
             renewed, paused = renewed | switched, paused & ~switched
             x, stretch = jax.lax.cond(
                 jnp.any(switched),
-                lambda: self._switch(x, p, paths.stretch, clock, switched),
+                lambda: self.switch(x, p, paths.stretch, clock, switched),
                 lambda: (x, paths.stretch),
             )
         elapsed, position = jnp.where(renewed, 0, elapsed), jnp.where(renewed, 0, position)
         progress = paths.round + renewed, position, events, paths.reached, status
         return _Paths(x, clock, residue, elapsed, stretch, *progress), paused
 
-    def _switch(self, x: Any, p: Params, old: Any, t: jax.Array, switched: jax.Array) -> tuple:
+    def check_round(
+        self, status: jax.Array, x: Any, scope: Params, events: jax.Array, rounds: jax.Array
+    ) -> jax.Array:
+        budget = min(self.max_events or DEFAULT_MAX_EVENTS, 2**31 - 2**10)
+        status = self.check_counts(status, x)
+        status = flag(status, ~rates_are_usable(self.kinetics.rates(x, scope)), Status.BAD_RATE)
+        # Each switch ends a round, so a rate that flickers without end runs out of rounds.
+        spent = (events > budget) | (rounds > max(budget, MOST_SWITCHES))
+        return flag(status, spent, Status.EVENT_BUDGET)
+
+    def switch(self, x: Any, p: Params, old: Any, t: jax.Array, switched: jax.Array) -> tuple:
         """The state and the stretch, once the paths that have reached a switch are past it."""
         network, kinetics = self.network, self.kinetics
         new = jax.tree.map(lambda *both: jnp.where(switched, *both), network.stretch(p, t), old)

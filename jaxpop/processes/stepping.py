@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,23 @@ class _Paths(NamedTuple):
     x: Any
     steps: jax.Array
     status: jax.Array
+    notes: Any
+
+
+class Step(NamedTuple):
+    """One step of a block of paths."""
+
+    stream: Stream
+    slots: jax.Array  # of its random numbers
+    x: Any
+    scope: Params
+    length: jax.Array
+    stop: jax.Array  # the end of its stretch
+    left: jax.Array  # from its start until then
+
+
+Leap = Callable[[Step, Any], tuple]
+"""From a step and notes on each path: the new state, whether its rates were usable, and notes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,28 +56,36 @@ class SteppedProcess(NetworkProcess):
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
     ) -> SampledBlock:
-        network, kinetics = self.network, self.kinetics
+        def plain(step: Step, notes: None) -> tuple:
+            return *self.leap(step.stream, step.slots, step.x, step.scope, step.length), notes
 
         def advance(x: State, index: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
-            own = stream.fold(index)
-
-            def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
-                paths, since = carry
-                switch, within = network.stretch(p, since)
-                stop = jnp.minimum(snapped(switch, end), end)
-                paths = self._cross(own, paths, p, stop, stop - since, within)
-                if network.interventions:
-                    state = kinetics.unpack(paths.x)
-                    before = network.conditions(state, network.scope(p, stop, within))
-                    paths = paths._replace(x=kinetics.pack(self.settle(state, p, stop, before)))
-                return paths, jnp.where(paths.status == 0, stop, end)
-
-            packed, zeros = kinetics.pack(x), jnp.zeros(len(stream.key0), jnp.int32)
-            carry = _Paths(packed, zeros, self.check_counts(zeros, packed)), start + zeros
-            paths, _ = repeat_while_any(lambda carry: carry[1] < end, stretch, carry)
-            return kinetics.unpack(paths.x), self.check_counts(paths.status, paths.x), paths.steps
+            return self.advance(stream.fold(index), x, p, start, end, plain, None)[:3]
 
         return step_through(advance, x, schedule, reset)
+
+    def advance(
+        self, stream: Stream, x: State, p: Params, start: Any, end: Any, leap: Leap, notes: Any
+    ) -> tuple[State, jax.Array, jax.Array, Any]:
+        """The states at `end`, their status, their numbers of steps, and the `leap`'s notes."""
+        network, kinetics = self.network, self.kinetics
+
+        def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
+            paths, since = carry
+            switch, within = network.stretch(p, since)
+            stop = jnp.minimum(snapped(switch, end), end)
+            paths = self._cross(stream, paths, p, stop, stop - since, within, leap)
+            if network.interventions:
+                state = kinetics.unpack(paths.x)
+                before = network.conditions(state, network.scope(p, stop, within))
+                paths = paths._replace(x=kinetics.pack(self.settle(state, p, stop, before)))
+            return paths, jnp.where(paths.status == 0, stop, end)
+
+        packed, zeros = kinetics.pack(x), jnp.zeros(len(stream.key0), jnp.int32)
+        carry = _Paths(packed, zeros, self.check_counts(zeros, packed), notes), start + zeros
+        paths, _ = repeat_while_any(lambda carry: carry[1] < end, stretch, carry)
+        status = self.check_counts(paths.status, paths.x)
+        return kinetics.unpack(paths.x), status, paths.steps, paths.notes
 
     def _cross(
         self,
@@ -69,6 +95,7 @@ class SteppedProcess(NetworkProcess):
         stop: jax.Array,
         length: jax.Array,
         within: jax.Array,
+        leap: Leap,
     ) -> _Paths:
         """Step through a stretch that holds no switch."""
         network, kinetics = self.network, self.kinetics
@@ -77,16 +104,15 @@ class SteppedProcess(NetworkProcess):
         n_reactions = len(network.reactions)
 
         def step(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
-            (x, steps, status), left = carry
+            (x, steps, status, notes), left = carry
             now = network.scope(p, stop - left, within)
             # The margin stops rounding from adding a step when dt divides the stretch.
             pieces = jnp.ceil(left / self.longest_step(x, now) * (1 - 1e-4))
             after = jnp.where(constant | ~(pieces > 1), 0, left - left / pieces)
             h = left - after
             slots = steps[None] * n_reactions + jnp.arange(n_reactions, dtype=jnp.int32)[:, None]
-            moved, usable = self.leap(
-                lanes, slots, x, network.scope(p, stop - left + h / 2, within), h
-            )
+            midway = network.scope(p, stop - left + h / 2, within)
+            moved, usable, new_notes = leap(Step(lanes, slots, x, midway, h, stop, left), notes)
             if network.unscheduled(p):
                 new = network.scope(p, stop - after, within) | kinetics.unpack(moved)
                 moved = kinetics.pack(
@@ -97,10 +123,12 @@ class SteppedProcess(NetworkProcess):
             trouble = flag(trouble, steps >= self.max_steps, Status.EVENT_BUDGET)
             status = jnp.where(running, trouble, status)
             keep = running & usable
-            x = jax.tree.map(
-                lambda a, b: jnp.where(jnp.broadcast_to(keep, a.shape), a, b), moved, x
+            x, notes = jax.tree.map(
+                lambda a, b: jnp.where(jnp.broadcast_to(keep, a.shape), a, b),
+                (moved, new_notes),
+                (x, notes),
             )
-            return _Paths(x, steps + running, status), jnp.where(status == 0, after, 0)
+            return _Paths(x, steps + running, status, notes), jnp.where(status == 0, after, 0)
 
         carry = paths, jnp.where(paths.status == 0, length, 0)
         return repeat_while_any(lambda carry: carry[1] > 0, step, carry)[0]
