@@ -37,7 +37,7 @@ class _Stopwatch:
     def __init__(self) -> None:
         self.seconds, self._running = 0.0, False
         self.repeated = 0.0  # on work that was done only to time it
-        self._score_draws = draw_checks._score_draws
+        self._score_draws = draw_checks.score_draws
         self._score_without_signs = compiled(self._score_draws.__wrapped__)  # type: ignore[attr-defined]
 
     def _timed(self, audit: Callable[..., Any], *arguments: Any) -> Any:
@@ -62,7 +62,7 @@ class _Stopwatch:
         """The fit, its seconds outside the audits, and the share of those that the audits add."""
         self.seconds = self.repeated = 0.0
         with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(draw_checks, "_score_draws", self._score_twice))
+            stack.enter_context(mock.patch.object(draw_checks, "score_draws", self._score_twice))
             for name in (f"jaxpop.methods.{each}" for each in _AUDITS):
                 timed = functools.partial(self._timed, pkgutil.resolve_name(name))
                 stack.enter_context(mock.patch(name, timed))

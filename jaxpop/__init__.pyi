@@ -25,6 +25,8 @@ from .filters.particle import particle_filter as particle_filter
 from .filters.smoothing import forecast as forecast
 from .filters.smoothing import smooth as smooth
 from .likelihoods.gaussian_filter import gaussian_filter as gaussian_filter
+from .methods.automatic.fit import fit as fit
+from .methods.automatic.maximize import maximize as maximize
 from .methods.log_density import log_density as log_density
 from .methods.maximum.gradient_ascent import gradient_ascent as gradient_ascent
 from .methods.maximum.if2 import if2 as if2

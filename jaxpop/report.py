@@ -91,7 +91,9 @@ def _convergence(fit: Fit) -> str:
     if fit.log_evidence is not None:
         figures += f" The log evidence is {fit.log_evidence:.2f} (s.e. {fit.log_evidence_se:.2f})."
     answer = "Yes." if fit.converged else "Not reliably."
-    details = [figures, *fit.warnings.get("sampler", ())]
+    kinds = "sampler", "time", "evidence", "identification"
+    details = [fit.diagnostics["route"]] if "route" in fit.diagnostics else []
+    details += [figures, *(text for kind in kinds for text in fit.warnings.get(kind, ()))]
     return _verdict("Did it converge?", fit.converged, answer, details)
 
 
@@ -154,6 +156,8 @@ def write_report(
             for name, terms in fit.terms.items()
             if "Intercept" in terms[:-1]
         ]
+        if isinstance(fit, Maximum) and "estimate_errors" in fit.extras:
+            estimates.append(_block("Estimates, with 95% intervals.", fit.estimates()))
         if not searched:
             estimates.append(_block("Posterior distributions.", plots.posterior(fit, priors)))
         estimates.append(

@@ -33,7 +33,8 @@ def aic_table(
         or not all(isinstance(m, Maximum) for m in maxima.values())
     ):
         raise JaxpopError(
-            "Give a dict from each model's name to its result from jp.if2 or jp.gradient_ascent."
+            "Give a dict from each model's name to its result from jp.maximize, jp.if2 or "
+            "jp.gradient_ascent."
         )
     if since is None:
         require_same_counts(maxima)

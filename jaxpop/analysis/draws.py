@@ -59,6 +59,8 @@ def treated_values(
 ) -> np.ndarray:
     """A parameter, before any random effect, for each draw and each row of a design matrix."""
     coefficients = pooled(fit.draws[name], rows)
+    if isinstance(fit, Maximum):  # whose draws are the paths of its searches
+        coefficients = np.tile(fit.draws[name][fit.diagnostics["best_start"], -1], (len(rows), 1))
     linear = coefficients[:, :1] + coefficients[:, 1:] @ matrix.T
     if effects_of(fit)[name]["link"] == "log":
         return np.exp(linear)

@@ -26,8 +26,8 @@ def bayes_factors(
     require_same_counts(fits)
     if lacking := [name for name, fit in fits.items() if fit.log_evidence is None]:
         raise JaxpopError(
-            f"{listing(lacking)} has no evidence. Run jp.smc2 to its end, or jp.sir(..., "
-            "draw_from=fit)."
+            f"{listing(lacking)} has no evidence. Run jp.fit with proper priors, jp.smc2 to its "
+            "end, or jp.sir(..., draw_from=fit)."
         )
     measures = {name: Measure.recorded(fit) for name, fit in fits.items()}
     require_same_measure(measures, next(iter(fits.values())).data)

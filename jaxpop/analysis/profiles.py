@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from inspect import signature
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxpop.analysis.profile_cutoff import local_quadratic, needed_fall
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.particle import particle_filter
+from jaxpop.methods.automatic.maximize import maximize
 from jaxpop.methods.maximum.if2 import if2
 from jaxpop.model.model import Model
 from jaxpop.results.maximum import Maximum
@@ -150,7 +152,7 @@ def profile(
     name: str,
     values: Any,
     *,
-    method: Callable[..., Maximum] = if2,
+    method: Callable[..., Maximum] | None = None,
     n_starts: int = 2,
     level: float = 0.95,
     span: float = 0.5,
@@ -158,9 +160,11 @@ def profile(
 ) -> Profile:
     """Maximise over the other parameters at each of `values`, and find an interval for `name`.
 
-    `method` is `jp.if2` or `jp.gradient_ascent`, and takes `box` and the further `options`. `span`
-    is the share of the points that each piece of the smooth uses.
+    `method` takes `box` and the further `options`. It is `jp.maximize` unless those are options
+    that only `jp.if2` has. `span` is the share of the points that each piece of the smooth uses.
     """
+    if method is None:
+        method = maximize if options.keys() <= signature(maximize).parameters.keys() else if2
     require_choice("parameter", name, model.parameters)
     require_whole(n_starts=n_starts)
     grid = np.unique(np.asarray(values, float))

@@ -45,6 +45,8 @@ def _priors(options: argparse.Namespace, setup: Setup) -> dict[str, Any]:
 def _method_options(options: argparse.Namespace, method: Any) -> dict[str, Any]:
     given = {name: parse_value(value) for name, value in pairs(options.option, "--option").items()}
     given |= {"likelihood": options.likelihood} if options.likelihood else {}
+    limits = {"ess": options.ess, "time_limit": options.time_limit}
+    given |= {name: value for name, value in limits.items() if value is not None}
     keywords = {
         k: each.default
         for k, each in inspect.signature(method).parameters.items()
@@ -115,17 +117,21 @@ def run(options: argparse.Namespace) -> None:
     }
     setup = set_up(options, read(options), given)
     model, priors = setup.model, _priors(options, setup)
-    method = getattr(jp, (options.method or setup.method).replace("-", "_"))
+    # Those two flags are for a named method, so a command that has them gets its model's own.
+    usual = setup.method if options.likelihood or options.option else "fit"
+    method = getattr(jp, (options.method or usual).replace("-", "_"))
+    by_method = "" if method is jp.fit else f" by {method.__name__}"
     keywords = _method_options(options, method)
     folder = Folder.claim(options.out, "results", options.overwrite)
-    print(f"{setup.data!r}. Fitting {options.model} by {method.__name__}.", flush=True)
+    print(f"{setup.data!r}. Fitting {options.model}{by_method}.", flush=True)
     key = jax.random.key(options.seed)
     fit = folder.fit(method, key, model, priors, setup.data, **keywords)
     print(f"\n{fit!r}")
 
     keys = jax.random.split(key, 3)
     try:
-        if options.model == "aphid" and any(len(fit.terms.get(name, ())) > 1 for name in priors):
+        has_effects = any(len(fit.terms.get(name, ())) > 1 for name in priors)
+        if options.model == "aphid" and has_effects and not isinstance(fit, jp.Maximum):
             add_extra_aphids(folder, keys[0], model, fit, options.horizon)
         if options.by or options.threshold is not None:
             add_outcomes(
@@ -141,4 +147,6 @@ def run(options: argparse.Namespace) -> None:
             add_closure_check(folder, keys[2], model, fit)
     except jp.JaxpopError as error:
         warn(f"The fit is saved, but its further results are incomplete. {error}")
-    folder.report(fit, model, f"The {options.model} model fitted by {method.__name__}", priors)
+    folder.report(
+        fit, model, f"The {options.model} model fitted{by_method or ' to the counts'}", priors
+    )

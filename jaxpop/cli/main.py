@@ -26,7 +26,10 @@ MODELS = (
     "nicholson",
     "nicholson-deterministic",
 )
-METHODS = ("nuts", "metropolis", "gibbs", "pmmh", "smc2", "sis", "sir", "if2", "gradient-ascent")
+METHODS = (
+    "fit", "maximize", "nuts", "metropolis", "gibbs", "pmmh", "smc2", "sis", "sir", "if2",
+    "gradient-ascent",
+)  # fmt: skip
 
 
 class _Parser(argparse.ArgumentParser):
@@ -183,12 +186,20 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--method",
         choices=METHODS,
-        help="default: nuts for aphid and logistic, smc2 for mustard, else pmmh",
+        help="default: fit, which chooses a route to the exact posterior. With --likelihood or "
+        "--option, it is nuts for aphid and logistic, smc2 for mustard, else pmmh",
+    )
+    add("--ess", type=int, metavar="N", help="for fit: effective draws to reach (default: 1000)")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="for fit: then settle for an approximate answer (default: 300)",
     )
     add(
         "--likelihood",
-        choices=["auto", "joint", "filter"],
-        help="for nuts: sample hidden counts, or integrate them out",
+        choices=["auto", "joint", "filter", "laplace", "master"],
+        help="for nuts: sample hidden counts (joint), or integrate them out in one of three ways",
     )
     add(
         "--option",

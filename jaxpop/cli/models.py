@@ -16,7 +16,7 @@ class Setup(NamedTuple):
     priors: dict[str, Any]
     data: jp.Counts
     rates: tuple[str, ...]  # the parameters that a bare --effects applies to
-    method: str
+    method: str  # for a command that gives --likelihood or --option, and no --method
 
 
 def _about(centre: float, spread: float = 1.0) -> dist.Distribution:

@@ -110,7 +110,12 @@ class Particles(Likelihood):
         estimate, _, states = self.filter_times(stream, point, None, 0, n_times, draw_path, floor)
         return Trial(estimate.total, estimate.total_if_uncut, estimate.cut, states)
 
-    def filter_times(
+    def filter_times(self, *arguments: Any, **options: Any) -> tuple[Estimate, Cloud, State]:
+        """`filter_units`, with one estimate for all units together."""
+        estimates, clouds, paths, _ = self.filter_units(*arguments, **options)
+        return jax.tree.map(jnp.sum, estimates), clouds, paths
+
+    def filter_units(
         self,
         stream: Stream,
         point: Point,
@@ -119,14 +124,14 @@ class Particles(Likelihood):
         until: Any,
         draw_path: bool = False,
         floor: Any = -np.inf,
-    ) -> tuple[Estimate, Cloud, State]:
+    ) -> tuple[Estimate, Cloud, State, jax.Array | None]:
         """Carry each unit's cloud from the time number `first` up to `until`, as in `run_pass`.
 
-        Returns the estimate for all units together, their clouds and, if asked, a path for each.
+        Returns each unit's estimate, its cloud and, if asked, a path and each time's score.
         """
 
-        def keep_history(cloud: Cloud, _: StepReport, ancestors: jax.Array) -> tuple:
-            return cloud.x, ancestors
+        def keep_history(cloud: Cloud, step: StepReport, ancestors: jax.Array) -> tuple:
+            return cloud.x, ancestors, step.log_likelihood
 
         def one(p: Params, unit: Series, streams: Stream, earlier: Cloud | None) -> tuple:
             cloud, estimate, history = run_pass(
@@ -134,14 +139,14 @@ class Particles(Likelihood):
                 first=first, earlier=earlier, until=until, floor=floor,
             )  # fmt: skip
             if not draw_path:
-                return estimate, cloud, {}
+                return estimate, cloud, {}, None
             own = opening_stream(streams).fold(self.n_particles)  # lower children draw the starts
             last = pick(own, jnp.exp(cloud.log_weights), 1)
             states = trace_back(history[0], history[1], last)[0]
-            return estimate, cloud, {k: path[:, 0] for k, path in states.items() if path.ndim == 2}
+            path = {name: table[:, 0] for name, table in states.items() if table.ndim == 2}
+            return estimate, cloud, path, history[2]
 
-        estimates, clouds, paths = self._each_unit(one, stream, point, clouds)
-        return jax.tree.map(jnp.sum, estimates), clouds, paths
+        return self._each_unit(one, stream, point, clouds)
 
     def _each_unit(self, function: Callable, stream: Stream, point: Point, *by_unit: Any) -> Any:
         """Map `function(p, unit, streams, *by_unit)` over the units."""

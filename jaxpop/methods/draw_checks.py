@@ -33,7 +33,7 @@ _NOISY_RATIO, _NOISY_P_VALUE = 2, 1e-4
 
 
 @compiled
-def _score_draws(posterior: Posterior, u: jax.Array) -> tuple:
+def score_draws(posterior: Posterior, u: jax.Array) -> tuple:
     """For each draw: each unit's log-likelihood, the states, any signs, and squared residuals."""
     likelihood = posterior.likelihood
 
@@ -64,6 +64,15 @@ def _noise_troubles(squares: float, freedom: int) -> list[str]:
     ]
 
 
+def noise_report(posterior: Posterior, squares: float) -> tuple[dict[str, Any], list[str]]:
+    """Diagnostics and any warning, from the sum of the squared standardised residuals."""
+    space, counts = posterior.space, posterior.likelihood.series.counts
+    n_scored = sum(int((~np.isnan(table)).sum()) for table in counts.values())
+    freedom = n_scored - len(space.plain) - sum(len(each.terms) for each in space.regressions)
+    figures = {"squared_residuals": float(squares), "degrees_of_freedom": freedom}
+    return figures, _noise_troubles(squares, freedom)
+
+
 def make_checked_fit(
     job: Job,
     posterior: Posterior,
@@ -77,7 +86,7 @@ def make_checked_fit(
     space, likelihood, flat = posterior.space, posterior.likelihood, u.reshape(-1, u.shape[-1])
     # The posterior mean rides along as a last draw, and gives the residuals.
     *by_draw, signs, squares = jax.device_get(
-        _score_draws(posterior, np.vstack([flat, flat.mean(axis=0)]))
+        score_draws(posterior, np.vstack([flat, flat.mean(axis=0)]))
     )
     by_unit, states = jax.tree.map(
         lambda leaf: leaf[:-1].reshape(*u.shape[:2], *leaf.shape[1:]), by_draw
@@ -91,12 +100,10 @@ def make_checked_fit(
     if not likelihood.is_joint:  # given its own hidden states, a unit's score is no check
         sample_stats = {**sample_stats, "unit_log_likelihood": by_unit}
     figures: dict[str, Any] = {"likelihood": option_word(likelihood.name), **likelihood.record()}
-    misfits = []
+    misfits: list[str] = []
     if likelihood.predicts:
-        n_scored = sum(int((~np.isnan(table)).sum()) for table in likelihood.series.counts.values())
-        freedom = n_scored - len(space.plain) - sum(len(each.terms) for each in space.regressions)
-        figures |= {"squared_residuals": float(squares[-1]), "degrees_of_freedom": freedom}
-        misfits = _noise_troubles(squares[-1], freedom)
+        noise_figures, misfits = noise_report(posterior, squares[-1])
+        figures |= noise_figures
     gaps: list[str] = []
     if signs:
         signs, columns = jax.tree.map(lambda leaf: leaf[:-1], signs), named_columns(space, u)

@@ -1,5 +1,6 @@
 """The one loop under every long method, which gives each progress, Ctrl-C and checkpoints."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -87,22 +88,15 @@ class Job:
         checkpoint: str | os.PathLike | None,
     ) -> RunState:
         """Step until done or interrupted. A step must leave the state it was given usable."""
-        from threadpoolctl import threadpool_limits
-        from tqdm.auto import tqdm
-
         path = None if checkpoint is None else Path(checkpoint)
         identity = self.identity() if path else {}
-        progress_bar = tqdm(
-            desc=f"{self.method}: starting", disable=None if progress else True, leave=False
-        )
-        # After each small product NumPy's idle threads spin, on the cores that the kernels need.
-        with progress_bar, threadpool_limits(1, "blas"):
+        with progress_bar(self.method, progress) as bar:
             state = (
                 read_checkpoint(path, identity)
                 if path and path.exists()
                 else {**begin(), "number": 0}
             )
-            progress_bar.set_description(self.method)
+            bar.set_description(self.method)
             saved_at = -np.inf
             try:
                 while state["done"] < state["total"]:
@@ -111,8 +105,8 @@ class Job:
                         saved_at = time.monotonic()
                     number = int(state["number"])
                     state = {**step(self.stream(number), dict(state)), "number": number + 1}
-                    progress_bar.total = int(state["total"])
-                    progress_bar.update(int(state["done"]) - progress_bar.n)
+                    bar.total = int(state["total"])
+                    bar.update(int(state["done"]) - bar.n)
             except KeyboardInterrupt:
                 if not state["done"]:
                     raise
@@ -123,6 +117,19 @@ class Job:
 
 
 _root = jax.jit(Stream.from_key)
+
+
+@contextlib.contextmanager
+def progress_bar(method: str, shown: bool, layout: str | None = None) -> Iterator[Any]:
+    """The setting in which a long method runs."""
+    from threadpoolctl import threadpool_limits
+    from tqdm.auto import tqdm
+
+    hidden = None if shown else True  # None hides it only where there is no terminal
+    bar = tqdm(desc=f"{method}: starting", disable=hidden, leave=False, bar_format=layout)
+    # After each small product NumPy's idle threads spin, on the cores that the kernels need.
+    with bar, threadpool_limits(1, "blas"):
+        yield bar
 
 
 def interruption(state: RunState) -> list[str]:

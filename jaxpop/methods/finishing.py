@@ -28,11 +28,13 @@ def make_fit(
     approximation: Sequence[str] = (),
     modes: Mapping[str, np.ndarray] | None = None,
     largest_r_hat: float = LARGEST_R_HAT,
+    other: Mapping[str, list[str]] | None = None,
     **fields: Any,
 ) -> Fit:
     """A Fit from draws (chains, draws, coordinates), and the troubles of its sampler and model.
 
-    `modes` are those that the search for a start found, and `remedy` is for poor mixing.
+    `modes` are those that the search for a start found, and `remedy` is for poor mixing. `other`
+    holds any warnings of further kinds.
     """
     if modes is not None:
         sampler = [*sampler, *missed_mode_troubles(posterior.space, modes, u)]
@@ -48,7 +50,7 @@ def make_fit(
         terms=posterior.space.terms,
         unit_params=unit_params,
         likelihood=posterior.likelihood.kind,
-        warnings={"sampler": list(sampler), "model": list(model)},
+        warnings={"sampler": list(sampler), "model": list(model), **(other or {})},
         **fields,
     )
     # Added in place, to keep the summary that this check pays for.

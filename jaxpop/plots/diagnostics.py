@@ -58,9 +58,8 @@ def pairs(fit: Fit, axes: Any = None, most: int = 5) -> np.ndarray:
         if isinstance(fit, Maximum):
             ax.plot(x[:, 0], y[:, 0], "x", color=GREY, label="Start")
             ax.plot(x[:, -1], y[:, -1], "o", color=BLUE, label="End")
-            ax.plot(
-                fit.params[one], fit.params[other], "*", color=ORANGE, markersize=12, label="Best"
-            )
+            best = fit.diagnostics["best_start"], -1
+            ax.plot(x[best], y[best], "*", color=ORANGE, markersize=12, label="Best")
             for values, set_scale in (x, ax.set_xscale), (y, ax.set_yscale):
                 if _spans_decades(values):
                     set_scale("log")

@@ -21,6 +21,7 @@ from jaxpop.plots.style import (
     panels,
 )
 from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
 
 
 def effects(
@@ -28,7 +29,10 @@ def effects(
 ) -> Axes:
     """Each effect on one parameter with its 95% interval, beside `published` intervals if given."""
     require_choice("parameter with effects", name, fit.terms)
-    table = fit.summary().query("parameter == @name and term != 'Intercept'")
+    table = fit.summary()
+    if isinstance(fit, Maximum):
+        table = fit.estimates().rename(columns={"estimate": "mean", "low": "q2.5", "high": "q97.5"})
+    table = table.query("parameter == @name and term != 'Intercept'")
     ax = one_axes(ax, f"Effect on {name}, with 95% interval", "", 1.2 + 0.24 * len(table))
     ax.axvline(0, color=GREY, linewidth=0.8)
     rows = np.arange(len(table)) - (0 if published is None else 0.17)

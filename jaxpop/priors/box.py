@@ -54,6 +54,20 @@ def _fixed_values(
     return table if table.shape[1] > 1 else table[:, 0], doubts
 
 
+def _fixed_effects(name: str, entry: Effects, takes_effects: bool) -> Effects:
+    if not takes_effects:
+        raise JaxpopError(
+            f"box[{name!r}] is a jp.Effects, which this search cannot take. Use jp.maximize "
+            "(--method maximize), or a sampler such as jp.nuts (--method nuts)."
+        )
+    if entry.random or entry.shrinkage:
+        raise JaxpopError(
+            f"box[{name!r}] has random effects or shrinkage, which must be integrated out and not "
+            "maximised over. Use jp.fit, or leave them out."
+        )
+    return entry
+
+
 @dataclasses.dataclass(frozen=True)
 class Box:
     """A space for the parameters that move, a start for each search, and what each holds fixed.
@@ -66,13 +80,41 @@ class Box:
     fixed: dict[str, np.ndarray]
     #: Warnings of entries that could be read in two ways.
     doubts: list[str]
+    #: What `space` was built from, with a stand-in for each fixed value.
+    priors: dict[str, Any]
+
+    def groups(self) -> list[np.ndarray]:
+        """The numbers of the searches that hold each distinct set of values fixed."""
+        settings = np.column_stack([np.zeros(len(self.starts)), *self.fixed.values()])
+        labels = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    def fixed_for(self, search: int) -> dict[str, np.ndarray]:
+        return {name: table[search] for name, table in self.fixed.items()}
+
+    def recorded(self, length: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """For a result: traces of the fixed values that differ by search, and those by unit."""
+        by_unit = {name: table[:, None] for name, table in self.fixed.items() if table.ndim > 1}
+        traces = {
+            name: np.repeat(column[:, None], length, axis=1)
+            for name, column in self.fixed.items()
+            if name not in by_unit and (column != column[0]).any()
+        }
+        return traces, by_unit
 
     @classmethod
     def build(
-        cls, stream: Stream, model: Model, box: Mapping[str, Any], data: Counts, n_starts: int
+        cls,
+        stream: Stream,
+        model: Model,
+        box: Mapping[str, Any],
+        data: Counts,
+        n_starts: int,
+        takes_effects: bool = False,
     ) -> "Box":
         model.require_names(box, "box")
-        laws, fixed, spans, doubts = {}, {}, {}, []
+        laws: dict[str, Any] = {}
+        fixed, spans, doubts = {}, {}, []
         for name, entry in box.items():
             if isinstance(entry, dist.Distribution):
                 laws[name] = entry
@@ -92,10 +134,7 @@ class Box:
                     dist.LogNormal() if positive else dist.Normal(low, (high - low) / 2 or 1.0)
                 )
             elif isinstance(entry, Effects):
-                raise JaxpopError(
-                    f"box[{name!r}] is a jp.Effects, which a search for the maximum cannot take. "
-                    "Estimate effects with a sampler, such as jp.nuts (--method nuts)."
-                )
+                laws[name] = _fixed_effects(name, entry, takes_effects)
             else:
                 fixed[name], own_doubts = _fixed_values(name, entry, data, n_starts)
                 doubts += own_doubts
@@ -103,8 +142,9 @@ class Box:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a range (low, high)."
             )
-        space = Space.build(model, {name: laws.get(name, 1.0) for name in box}, data)
-        starts, rng = np.array(prior_draws(space, stream, n_starts)), stream.numpy()
+        priors = {name: laws.get(name, 1.0) for name in box}
+        space = Space.build(model, priors, data)
+        starts, rng = np.array(prior_draws(space, stream, n_starts, pooled=True)), stream.numpy()
         for name, (low, high) in spans.items():
             # A Latin hypercube: one start falls in each of `n_starts` equal parts of the range.
             shares = (rng.permutation(n_starts) + rng.random(n_starts)) / n_starts
@@ -112,8 +152,8 @@ class Box:
                 column = 2 * shares * (high > low)
             else:
                 column = np.log(low) + shares * np.log(high / low) if low else np.log(shares * high)
-            starts[:, space.sites.index(name)] = column
-        return cls(space, starts, fixed, doubts)
+            starts[:, sum(space.sizes[: space.sites.index(name)])] = column
+        return cls(space, starts, fixed, doubts, priors)
 
 
 def params_at(space: Space, u: jax.Array, fixed: Mapping[str, Any]) -> dict[str, Any]:

@@ -35,7 +35,7 @@ from jaxpop.random.variates import draw, log_gamma
 
 _GAMMAS = (dist.Gamma, dist.Chi2, dist.InverseGamma)
 _BETAS = (dist.Beta, dist.BetaProportion)
-_FLAT_SD = 5.0
+FLAT_SD = 5.0
 _STRAIGHT_BEYOND = 50.0
 
 
@@ -110,7 +110,7 @@ class Coordinate:
         """A `u` from the prior. A flat one, which has no draws, gets a wide Normal."""
         root, lanes = self.root, stream.split(self.shape)
         if any(isinstance(layer, dist.ImproperUniform) for layer in layers(root)):
-            return _FLAT_SD * lanes.normal()
+            return FLAT_SD * lanes.normal()
         if type(root) in _GAMMAS:
             return _sign(root) * (log_gamma(lanes, root.concentration) - jnp.log(root.rate))
         if type(root) in _BETAS:

@@ -15,7 +15,7 @@ from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.model.model import Model
 from jaxpop.priors.admission import admitted
-from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat
+from jaxpop.priors.coordinates import FLAT_SD, Coordinate, bounded_sides, is_flat
 from jaxpop.priors.effects import Effects
 from jaxpop.priors.regression import Regression
 from jaxpop.random.distributions import unconstrained_spread
@@ -179,6 +179,18 @@ class Space:
     def terms(self) -> dict[str, list[str]]:
         terms = {each.name: list(each.terms) for each in self.regressions}
         return terms | {f"{r.name}_sd": list(r.group_names) for r in self.regressions if r.groups}
+
+    @property
+    def is_proper(self) -> bool:
+        return not any(map(is_flat, self.laws))
+
+    def flat_sds(self, of_effects: float) -> np.ndarray:
+        """For each coordinate whose prior is flat, an sd over which to look. Others get inf."""
+        sds = [
+            (FLAT_SD if self._is_shared(site) else of_effects) if is_flat(law) else np.inf
+            for site, law in zip(self.sites, self.laws, strict=True)
+        ]
+        return np.repeat(sds, self.sizes)
 
     def require_proper(self, purpose: str) -> None:
         pairs = zip(self.sites, self.laws, strict=True)

@@ -15,6 +15,17 @@ _LEAST_ESS = 400
 _FEWEST_DRAWS = 4  # in a chain, for either figure to be defined
 
 
+def ess_and_r_hat(table: np.ndarray) -> tuple[float, float]:
+    """Of draws (chains, draws), or NaN if they are too few or never moved."""
+    from arviz_stats.base import array_stats
+
+    if table.shape[1] < _FEWEST_DRAWS or not np.ptp(table) > 0:
+        return np.nan, np.nan
+    halves = table if len(table) > 1 else table[:, : table.size // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        return float(array_stats.ess(table)), float(array_stats.rhat(halves))
+
+
 def summary_table(
     columns: Mapping[tuple[str, str], np.ndarray], ess_limit: float
 ) -> "pd.DataFrame":
@@ -24,16 +35,11 @@ def summary_table(
     autocorrelation cannot see.
     """
     import pandas as pd
-    from arviz_stats.base import array_stats
 
     rows = []
     for (name, term), table in columns.items():
         table = table.astype(float)
-        ess = r_hat = np.nan
-        if table.shape[1] >= _FEWEST_DRAWS and np.ptp(table) > 0:
-            halves = table if len(table) > 1 else table[:, : table.size // 2 * 2].reshape(2, -1)
-            with np.errstate(all="ignore"):
-                ess, r_hat = float(array_stats.ess(table)), float(array_stats.rhat(halves))
+        ess, r_hat = ess_and_r_hat(table)
         ess = float(np.round(np.minimum(ess, ess_limit)))
         low, high = np.quantile(table, [0.025, 0.975])
         rows.append((name, term, table.mean(), table.std(), low, high, ess, r_hat))

@@ -61,8 +61,9 @@ class Fit:
         extras: other arrays of the method, such as its history after each count.
         diagnostics: single figures, such as the number of divergences.
         warnings: everything that the fit warned of, under "sampler" or "model". The keys
-            "approximation" and "setup" are there only if it warned of those.
-        log_evidence: set, with `log_evidence_se`, by `smc2`, `sis` and `sir`.
+            "approximation", "setup", "time", "evidence" and "identification" are there only if it
+            warned of those.
+        log_evidence: set, with `log_evidence_se`, by `fit`, `smc2`, `sis` and `sir`.
         likelihood: the kind of likelihood that the fit used, or None if that is not known.
 
     To make one from another sampler's draws, use the `to_fit` of `jp.log_density`.
@@ -164,9 +165,9 @@ class Fit:
 
     def _heading(self) -> list[str]:
         n_chains, n_draws = next(iter(self.draws.values())).shape[:2]
-        lines = [
-            f"Fit by {self.method}: {n_chains} x {n_draws} draws from {self.data.n_counts} counts"
-        ]
+        title = "Posterior" if self.method == "fit" else f"Fit by {self.method}"
+        lines = [f"{title}: {n_chains} x {n_draws} draws from {self.data.n_counts} counts"]
+        lines += [self.diagnostics["route"]] if "route" in self.diagnostics else []
         if self.log_evidence is not None:
             lines.append(f"Log evidence {self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f})")
         return lines
@@ -179,12 +180,15 @@ class Fit:
         warned = [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
         return self._approximations + warned
 
+    def _table(self) -> "pd.DataFrame":
+        return self.summary()
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(index=False, float_format=short_number)
+        table = self._table().to_string(index=False, float_format=short_number)
         return "\n".join([*self._heading(), table, *self._notes()])
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        table = self.summary().to_html(index=False, float_format=short_number)
+        table = self._table().to_html(index=False, float_format=short_number)
         return "".join(f"<p>{escape(line)}</p>" for line in self._heading() + self._notes()) + table

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.base.errors import JaxpopError
 from jaxpop.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -25,7 +26,8 @@ class Maximum(Fit):
     def params(self) -> dict[str, Any]:
         """The best end point, with the fixed parameters, ready to simulate or filter.
 
-        One that was fixed by unit has the shape (1, units), as in a box or `jp.particle_filter`.
+        One with `Effects`, or fixed by unit, has the shape (1, units), as `jp.particle_filter`
+        takes it.
         """
         best = self.diagnostics["best_start"]
         found = {name: trace[best, -1] for name, trace in self.draws.items()}
@@ -34,6 +36,40 @@ class Maximum(Fit):
             if name in self.unit_params
             else float(np.ravel(found.get(name, fixed))[0])
             for name, fixed in self.priors.items()
+        }
+
+    def estimates(self) -> "pd.DataFrame":
+        """From `jp.maximize`: each parameter or effect, its standard error and 95% interval.
+
+        "status" is "ok", "on a boundary" or "not identified". Only the first has an error.
+        """
+        import pandas as pd
+
+        if "estimate_errors" not in self.extras:
+            raise JaxpopError(
+                f"A search by {self.method} has no standard errors. Use jp.maximize, or jp.profile."
+            )
+        best, (low, high) = self.diagnostics["best_start"], self.extras["estimate_intervals"].T
+        rows = [(*name, trace[best, -1]) for name, trace in self.columns().items()]
+        # Any further columns are of fixed values that differ by search.
+        table = pd.DataFrame(rows[: len(low)], columns=["parameter", "term", "estimate"])
+        errors, states = self.extras["estimate_errors"], self.extras["estimate_states"]
+        return table.assign(se=errors, low=low, high=high, status=states)
+
+    @property
+    def params_se(self) -> dict[str, Any]:
+        """From `jp.maximize`: the standard error of each of `params`, in the same shape.
+
+        It is 0 for a fixed parameter, and NaN for one on a boundary or not identified.
+        """
+        errors = self.estimates().set_index("parameter")["se"]
+        return {
+            name: self.extras[f"unit_errors_{name}"][None]
+            if name in self.terms
+            else float(errors[name])
+            if name in errors
+            else 0 * value
+            for name, value in self.params.items()
         }
 
     @property
@@ -52,7 +88,8 @@ class Maximum(Fit):
         scores = {
             name: self.extras[name] for name in ("log_likelihood", "standard_error", "status")
         }
-        table = pd.DataFrame(scores | {name: trace[:, -1] for name, trace in self.draws.items()})
+        ends = {" ".join(name).strip(): trace[:, -1] for name, trace in self.columns().items()}
+        table = pd.DataFrame(scores | ends)
         figures, best = ["log_likelihood", "standard_error"], self.diagnostics["best_start"]
         table = table.astype(dict.fromkeys(figures, float))
         table.loc[best, figures] = self.log_likelihood, self.standard_error
@@ -63,13 +100,18 @@ class Maximum(Fit):
         """Each start's end point, score and status. The first row is `params`, scored afresh."""
         return self._summary.copy()
 
+    def _table(self) -> "pd.DataFrame":
+        return self.estimates() if "estimate_errors" in self.extras else self.summary()
+
     def _heading(self) -> list[str]:
+        score = f"{self.log_likelihood:.2f} (s.e. {self.standard_error:.2f})"
+        if "route" in self.diagnostics:
+            return [f"Maximum: log-likelihood {score}", self.diagnostics["route"]]
         point = ", ".join(
             f"{name} = {', '.join(f'{each:.5g}' for each in np.ravel(value))}"
             + " by unit" * (name in self.unit_params)
             for name, value in self.params.items()
         )
-        score = f"{self.log_likelihood:.2f} (s.e. {self.standard_error:.2f})"
         lines = [f"Maximum by {self.method}: log-likelihood {score} at {point}"]
         if self.standard_error and self._summary["log_likelihood"].max() > self.log_likelihood:
             lines.append(

@@ -10,7 +10,7 @@ from jaxpop.filters.smoothing import _smooth
 from jaxpop.likelihoods.closure import Closure
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.maximum import gradient_ascent, if2
-from jaxpop.methods.mcmc import adaptive_chains, gibbs, nuts
+from jaxpop.methods.mcmc import adaptive_chains, gibbs, hamiltonian
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.proposals import MixedProposal
 from jaxpop.methods.smc import sis, smc2_stage
@@ -72,7 +72,10 @@ def kernels():
     walkers = {"u": u, "lp": u[:, 0]}
     climbers = {"u": u, "safe": u, "adam": {"count": np.zeros(2, np.int32), "mu": u, "nu": u}}
     yield "backward", lambda key: _smooth(key, ParticleFilter(mapped, 8), p, unit, 4)
-    yield "nuts", lambda key: nuts.advance_chains(smooth, stream(key), (u, u[:, 0], u), eye, 0.1)
+    yield (
+        "nuts",
+        lambda key: hamiltonian.advance_chains(smooth, stream(key), (u, u[:, 0], u), eye, 0.1),
+    )
     yield (
         "pmmh",
         lambda key: adaptive_chains.advance_walkers(

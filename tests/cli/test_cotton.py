@@ -31,7 +31,13 @@ def test_the_command_reproduces_the_reference_posteriors(
         "Aphids",
     ]
     command += ["--effects", FORMULA, "--reference", "Water=Low", "--out", str(tmp_path)]
-    assert main(command + ["--likelihood", "filter"] * (likelihood == "filter")) == 0
+    assert (
+        main(
+            command
+            + (["--likelihood", "filter"] if likelihood == "filter" else ["--method", "nuts"])
+        )
+        == 0
+    )
     ours = pd.read_csv(tmp_path / "summary.csv")
     reference = pd.read_csv(shared(f"cotton/{name}_posterior.csv"))
     assert list(ours) == ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat"]

@@ -103,12 +103,8 @@ def test_bad_priors_and_impossible_counts_are_refused(key):
         jp.pmmh(key, ARRIVALS, PRIORS | {"alpha": (1, 2)}, DATA)
     with pytest.raises(jp.JaxpopError, match="Every parameter is fixed"):
         jp.pmmh(key, ARRIVALS, {"alpha": 1, "mu": 1}, DATA)
-    with pytest.raises(jp.JaxpopError, match="needs a process that runs a Network.*pmmh"):
-        jp.nuts(
-            key,
-            jp.catalog.ricker(),
-            {"r": dist.LogNormal(), "sigma": 1, "phi": 1},
-            DATA.select(until=0),
-        )
+    counted = ARRIVALS.replace(process=jp.Map(lambda x, p, t: {"N": dist.Poisson(p["r"] * x["N"])}))
+    with pytest.raises(jp.JaxpopError, match="Laplace.*pmmh"):
+        jp.nuts(key, counted, {"r": dist.LogNormal()}, DATA.select(until=0))
     with pytest.raises(jp.JaxpopError, match=r"None of the parameters.*time 0 .*count = 5"):
         jp.smc2(key, ARRIVALS.replace(initial={"N": 0}), PRIORS, DATA, n_draws=8)

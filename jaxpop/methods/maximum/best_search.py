@@ -1,5 +1,6 @@
 """What the searches share: drawing their starts, and picking and reporting the best end point."""
 
+import dataclasses
 import enum
 import itertools
 from typing import Any
@@ -11,7 +12,7 @@ from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import announce
 from jaxpop.methods.maximum import surface
-from jaxpop.methods.maximum.scores import ParticleScorer, Scorer
+from jaxpop.methods.maximum.scores import ParticleScorer, Scorer, Scores
 from jaxpop.priors.batches import constrained
 from jaxpop.priors.box import Box
 from jaxpop.results.fit import INTERRUPTED
@@ -24,6 +25,7 @@ _AGREEMENT = 5
 _BENEFIT_OF_DOUBT = 5
 #: In log units. A refinement may lose this too, which matters when the scores have no noise.
 _NEGLIGIBLE_LOSS = 0.1
+_FEWEST_ROUNDS, _WANTED_ROUNDS, _FEWEST_PARTICLES = 6, 24, 16  # of a refinement
 
 
 class _Task(enum.IntEnum):
@@ -45,36 +47,37 @@ def _points(box: Box, u: np.ndarray, starts: Any) -> dict[str, np.ndarray]:
 
 def _leaders(box: Box, values: np.ndarray) -> np.ndarray:
     """The best start for each distinct set of fixed values."""
-    settings = np.column_stack([np.zeros(len(values)), *box.fixed.values()])
-    groups = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")
-    return order[np.unique(groups[order], return_index=True)[1]]
+    values = np.nan_to_num(values, nan=-np.inf)
+    return np.array([searches[values[searches].argmax()] for searches in box.groups()])
 
 
 def _refine(
-    job: Job, box: Box, ends: np.ndarray, score: ParticleScorer
-) -> tuple[np.ndarray, np.ndarray]:
-    """End points with the leading ones refined, and which of them were."""
-    stream, everyone = job.stream(_Task.REFINE), np.arange(len(ends))
-    streams = map(stream.child, itertools.count())
-    before_stream, after_stream = next(streams), next(streams)
-    before = score(before_stream, _points(box, ends, everyone)).values
-    rng, trial, leaders = stream.numpy(), ends.copy(), _leaders(box, before)
-    for leader in leaders:
+    job: Job, box: Box, ends: np.ndarray, before: Scores, score: ParticleScorer
+) -> tuple[np.ndarray, Scores]:
+    """The leading searches' refined ends and their scores, for no more work than searching."""
+    stream, leaders = job.stream(_Task.REFINE), _leaders(box, before.values)
+    streams, rng, settings = map(stream.child, itertools.count()), stream.numpy(), job.settings
+    n, n_points = score.likelihood.n_particles, surface.sample_size(box.space.size)
+    # In particles, for each leader.
+    budget = len(ends) * settings["n_iterations"] * settings["n_particles"] / len(leaders)
+    # Many rounds of small filters follow a ridge better than a few of large ones.
+    variance = np.median(before.errors[leaders] ** 2) * score.n_replicates
+    while n > _FEWEST_PARTICLES and variance < 0.5 and n * n_points * _WANTED_ROUNDS > budget:
+        n, variance = n // 2, 2 * variance
+    cheaper = dataclasses.replace(score, likelihood=score.likelihood.with_particles(n))
+    n_rounds, trial = int(budget / (n * n_points)), ends[leaders]
+    for place, leader in enumerate(leaders if n_rounds >= _FEWEST_ROUNDS else ()):
 
         def evaluate(u: np.ndarray, leader: int = leader) -> np.ndarray:
-            steps = score.reports(next(streams), _points(box, u, leader), n_replicates=1)
+            steps = cheaper.reports(next(streams), _points(box, u, leader), n_replicates=1)
             contributions = np.where(steps.fault > 0, np.nan, steps.log_weight)
             return contributions.sum(axis=(1, 2, 3), dtype=float)
 
-        trial[leader] = surface.refine(rng, evaluate, ends[leader])
-    after = score(after_stream, _points(box, trial, everyone))
-    clearly_worse = after.values < before - _NEGLIGIBLE_LOSS - _BENEFIT_OF_DOUBT * after.errors
-    kept = np.isin(everyone, leaders) & ~clearly_worse & np.isfinite(after.values)
-    return np.where(kept[:, None], trial, ends), kept
+        trial[place] = surface.refine(rng, evaluate, ends[leader], n_rounds)[0]
+    return trial, score(next(streams), _points(box, trial, leaders))
 
 
-def _search_troubles(values: np.ndarray, best: int, comparable: bool) -> list[str]:
+def search_troubles(values: np.ndarray, best: int, comparable: bool, remedy: str) -> list[str]:
     """`comparable` searches hold the same values fixed, and so should end at the same height."""
     troubles = []
     if n_failed := int(np.sum(~np.isfinite(values))):
@@ -85,7 +88,7 @@ def _search_troubles(values: np.ndarray, best: int, comparable: bool) -> list[st
     if len(values) > 1 and comparable and np.sum(values > values[best] - _AGREEMENT) < 2:
         troubles.append(
             f"No second start came within {_AGREEMENT} log units of the best, so the search may "
-            "not have reached the maximum. Raise n_iterations or n_starts."
+            f"not have reached the maximum. Raise {remedy}."
         )
     return troubles
 
@@ -97,24 +100,26 @@ def make_maximum(
     trace, troubles = state["trace"], interruption(state)
     length = min(int(state["done"]), job.settings["n_iterations"])
     u = np.concatenate([box.starts[:, None], trace["u"][:, :length]], axis=1)
-    refined = np.zeros(len(u), bool)
+    refined, everyone = np.zeros(len(u), bool), np.arange(len(u))
+    scores = score(job.stream(_Task.SCORE_END_POINTS), _points(box, u[:, -1], everyone))
+    values, errors, causes = np.array(scores.values), np.array(scores.errors), scores.troubles
     if refine and not troubles and box.space.size <= surface.MOST_COORDINATES:
         assert isinstance(score, ParticleScorer)
         try:
-            u[:, -1], refined = _refine(job, box, u[:, -1], score)
+            leaders, (trial, after) = (
+                _leaders(box, values),
+                _refine(job, box, u[:, -1], scores, score),
+            )
+            least = values[leaders] - _NEGLIGIBLE_LOSS - _BENEFIT_OF_DOUBT * after.errors
+            kept = np.isfinite(after.values) & ~(after.values < least)
+            refined[leaders[kept]], u[leaders[kept], -1] = True, trial[kept]
+            values[leaders[kept]], errors[leaders[kept]] = after.values[kept], after.errors[kept]
         except KeyboardInterrupt:
             troubles.append(f"{INTERRUPTED} before it could refine the best search.")
-    varied = {name: table for name, table in box.fixed.items() if (table != table[0]).any()}
-    by_unit = {name: table[:, None] for name, table in box.fixed.items() if table.ndim > 1}
-    traces = constrained(box.space, u)[0]
-    traces |= {
-        name: np.repeat(column[:, None], u.shape[1], axis=1)
-        for name, column in varied.items()
-        if name not in by_unit
-    }
+    fixed_traces, by_unit = box.recorded(u.shape[1])
+    traces = constrained(box.space, u)[0] | fixed_traces
     ends = box.fixed | {name: table[:, -1] for name, table in traces.items()}
 
-    values, errors, causes, *_ = score(job.stream(_Task.SCORE_END_POINTS), ends)
     status = np.select(
         [np.isnan(values), np.isinf(values)], ["model gave NaN", "zero likelihood"], "ok"
     )
@@ -140,7 +145,8 @@ def make_maximum(
         "leads": np.isin(np.arange(len(u)), _leaders(box, merits)),
         "log_likelihood_trace": trace["log_likelihood"][:, :length],
     }
-    troubles += _search_troubles(values, best, comparable=not varied) + fresh.troubles + box.doubts
+    troubles += search_troubles(values, best, len(box.groups()) == 1, "n_iterations or n_starts")
+    troubles += fresh.troubles + box.doubts
     found = Maximum(
         **job.record(),
         draws=traces,

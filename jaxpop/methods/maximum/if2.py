@@ -135,7 +135,8 @@ def if2(
             size.
         n_replicates: filters that score each end point.
         refine: finish the best search on a quadratic surface fitted to filters around it. This
-            follows ridges, on which iterated filtering stalls.
+            follows ridges, on which iterated filtering stalls. It filters no more particles than
+            the search did, and is left out after a very short one.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
     require_whole(n_starts=n_starts, n_iterations=n_iterations)

@@ -65,7 +65,7 @@ def _fit_surface(z: np.ndarray, values: np.ndarray) -> _Surface:
     return _Surface(coefficients[1 : 1 + size], -(upper + upper.T), float(noise))
 
 
-def _sample_size(size: int) -> int:
+def sample_size(size: int) -> int:
     n_coefficients = (size + 1) * (size + 2) // 2
     return _SAMPLE_MULTIPLE * -(-_POINTS_PER_COEFFICIENT * n_coefficients // _SAMPLE_MULTIPLE)
 
@@ -88,21 +88,28 @@ def _next_sample(
     # Each fitted slope has the variance noise**2 / n, so even at the top a step seems to gain about
     # size * noise**2 / (n * aim). Twice that is put down to chance.
     size = len(centre)
-    gain_by_chance = 2 * size * surface.noise**2 / (_sample_size(size) * aim)
+    gain_by_chance = 2 * size * surface.noise**2 / (sample_size(size) * aim)
     no_gain = surface.slope @ step < _NEGLIGIBLE_GAIN + gain_by_chance
     steady = _STEADY_VOLUME[0] < growth < _STEADY_VOLUME[1]
     return centre + factor @ step, directions * widths, bool(no_gain and steady)
 
 
 def refine(
-    rng: np.random.Generator, evaluate: Callable[[np.ndarray], np.ndarray], start: np.ndarray
-) -> np.ndarray:
-    """Trust-region Newton steps from `start`, until several in a row promise nothing."""
-    size, n = len(start), _sample_size(len(start))
+    rng: np.random.Generator,
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    n_rounds: int = _MOST_ROUNDS,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Trust-region Newton steps from `start`, until several in a row promise nothing.
+
+    Returns the end point, and the negative Hessian as the closing rounds saw it.
+    """
+    n_rounds, precisions = min(n_rounds, _MOST_ROUNDS), []
+    size, n = len(start), sample_size(len(start))
     centre, factor = start.astype(float), _FIRST_WIDTH * np.eye(size)
     n_quiet = n_closing = 0
-    for number in range(_MOST_ROUNDS):
-        if n_closing or n_quiet >= _QUIET_ROUNDS or number >= _MOST_ROUNDS - _CLOSING_ROUNDS:
+    for number in range(n_rounds):
+        if n_closing or n_quiet >= _QUIET_ROUNDS or number >= n_rounds - _CLOSING_ROUNDS:
             n_closing += 1
         if n_closing > _CLOSING_ROUNDS:
             break
@@ -114,6 +121,9 @@ def refine(
             factor /= _DRAW_IN
             continue
         surface = _fit_surface(z[usable], values[usable].astype(float))
+        if n_closing:
+            inverse = np.linalg.inv(factor)
+            precisions.append(inverse.T @ surface.curvature @ inverse)
         centre, factor, quiet = _next_sample(surface, centre, factor, n_closing > 0)
         n_quiet = n_quiet + 1 if quiet else 0
-    return centre.astype(start.dtype)
+    return centre.astype(start.dtype), np.mean(precisions or [np.zeros((size, size))], axis=0)

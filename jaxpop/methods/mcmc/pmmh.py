@@ -50,7 +50,7 @@ def pmmh(
     """Sample the exact posterior of any model, with a hidden path for each draw in `fit.states`.
 
     Args:
-        n_particles: by default 128, or enough to bring the log-likelihood's variance near 1.
+        n_particles: by default, as few as keep the log-likelihood's variance near 1 or below.
         proposal: as in `jp.particle_filter`.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """

@@ -14,9 +14,11 @@ from jaxpop.methods.posterior import Posterior, evaluate_batch
 from jaxpop.methods.starts.evolution import POPULATION, evolve, other_neighbourhoods, valley_between
 from jaxpop.random.streams import Stream
 
-_MOST_PARTICLES = 2**14
+_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 2**14
 _AIMED_VARIANCE = 1.2  # near the optimum of Doucet, Pitt, Deligiannidis and Kohn (2015)
 _TOLERATED_EXCESS = 1.25  # over that variance, since the optimum is flat
+# Particles are taken away only down to this, since the run's length is fixed, and must still do.
+_SAFE_VARIANCE = 0.5
 _PRIOR_BATCHES = 32  # populations of prior draws that each search begins with
 _SLACK = 0.03  # a search need only come this close, since warm-up finishes it
 _ABANDONED_GAP = 50  # in log units behind its rival, at which a point's filter is given up
@@ -66,7 +68,7 @@ def find_all_modes(job: Job, located: Located, n_searches: int) -> dict[str, np.
 
 
 def search_with_particles(job: Job, posterior: Posterior, tune: bool) -> Located:
-    """Search the prior. If `tune`, add particles until the likelihood is steady enough."""
+    """Search the prior. If `tune`, use as many particles as make the likelihood steady enough."""
     streams = job.streams_from(_Task.SEARCH)
 
     def score(points: np.ndarray, rivals: Any = -np.inf) -> np.ndarray:
@@ -92,9 +94,13 @@ def search_with_particles(job: Job, posterior: Posterior, tune: bool) -> Located
         halves = (np.concatenate([score(centre) for _ in range(_NOISE_BATCHES)]) for _ in range(2))
         variance = noise_variance(*halves)
         excess = variance / _AIMED_VARIANCE
+        n = posterior.likelihood.n_particles
+        if tune and variance < _SAFE_VARIANCE / 2:
+            needed = max(n * variance / _SAFE_VARIANCE, _FEWEST_PARTICLES)
+            fewer = min(2 ** int(np.ceil(np.log2(needed))), n)
+            return located(posterior.with_particles(fewer), points, variance * n / fewer)
         if not tune or excess <= _TOLERATED_EXCESS:
             return located(posterior, points, variance)
-        n = posterior.likelihood.n_particles
         if n >= _MOST_PARTICLES:
             return located(posterior, points, variance)
         wanted = min(n * 2 ** int(np.round(np.log2(np.clip(excess, 2, 16)))), _MOST_PARTICLES)

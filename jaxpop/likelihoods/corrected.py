@@ -1,0 +1,111 @@
+"""An approximate likelihood, plus a smooth estimate of each unit's gap from the exact one.
+
+A unit's gap depends only on its own few parameters, however many the whole trial has. So a low
+polynomial in those can follow it over the posterior.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.likelihoods.interface import Details, Likelihood, Point
+from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.random.streams import Stream
+
+_REACH = 4.0  # in sds of the points that were fitted, beyond which the polynomial levels off
+_MOST_FOR_A_CUBIC, _MOST_FOR_PRODUCTS = 4, 16  # parameters
+
+
+def term_factors(n_parameters: int) -> np.ndarray:
+    """The three factors of each term, by rising degree. Factor 0 is the number 1."""
+    rows = np.array(list(itertools.combinations_with_replacement(range(n_parameters + 1), 3)))
+    if n_parameters > _MOST_FOR_A_CUBIC:
+        rows = rows[rows[:, 0] == 0]
+    if n_parameters > _MOST_FOR_PRODUCTS:
+        rows = rows[(rows[:, 1] == 0) | (rows[:, 1] == rows[:, 2])]
+    return rows
+
+
+class Correction(NamedTuple):
+    """Its methods take each unit's free parameters, in order of name, as (..., units, parameters).
+
+    `xp` is NumPy for a driver, or `jax.numpy` in a kernel.
+    """
+
+    logged: Any  # (parameters,): which of them enter by their logs
+    centres: Any  # (units, parameters)
+    whiteners: Any  # (units, parameters, parameters)
+    coefficients: Any  # (units, terms)
+    #: The squared distance from the centre beyond which the likelihood is made to fall away, so
+    #: that a sampler cannot run off to where the polynomial was never measured.
+    fence: Any
+
+    @classmethod
+    def none(cls, n_units: int, n_parameters: int) -> "Correction":
+        shape = n_units, n_parameters
+        return cls(
+            np.zeros(n_parameters, bool),
+            np.zeros(shape),
+            np.zeros((*shape, n_parameters)),
+            np.zeros((n_units, len(term_factors(n_parameters)))),
+            np.float64(0),
+        )
+
+    def scaled(self, values: Any, xp: Any = np) -> Any:
+        return xp.where(self.logged, xp.log(xp.where(self.logged, values, 1)), values)
+
+    def whitened(self, values: Any, xp: Any = np) -> Any:
+        gaps = self.scaled(values, xp) - self.centres
+        return xp.sum(self.whiteners * gaps[..., None, :], axis=-1)
+
+    def terms(self, values: Any, xp: Any = np) -> Any:
+        z = self.whitened(values, xp)
+        z = z / xp.sqrt(xp.sqrt(1 + (z / _REACH) ** 4))
+        factors = xp.concatenate([xp.ones_like(z[..., :1]), z], axis=-1)
+        first, second, third = term_factors(len(self.logged)).T
+        return factors[..., first] * factors[..., second] * factors[..., third]
+
+    def gaps(self, values: Any, xp: Any = np) -> Any:
+        beyond = xp.maximum(xp.sum(self.whitened(values, xp) ** 2, axis=-1) - self.fence, 0)
+        return xp.sum(self.terms(values, xp) * self.coefficients, axis=-1) - beyond**2 / 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Corrected(Likelihood):
+    """It starts with no correction, so that one compiled sampler serves before and after."""
+
+    base: Likelihood
+    correction: Correction
+
+    name = "corrected"
+
+    @classmethod
+    def of(cls, base: Likelihood, n_parameters: int) -> Self:
+        nothing = Correction.none(base.n_units, n_parameters)
+        return cls(base.model, base.series, base, nothing, steps=base.steps)
+
+    @property
+    def uncorrected(self) -> Likelihood:
+        return self.base.with_steps(self.steps)
+
+    @property
+    def kind(self) -> LikelihoodKind:
+        return self.base.kind
+
+    @property
+    def takes_steps(self) -> bool:
+        return self.base.takes_steps
+
+    def details(self, stream: Stream | None, point: Point) -> Details:
+        """Those of the approximation, since a correction belongs to no one count."""
+        return self.uncorrected.details(stream, point)
+
+    def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
+        columns = [jnp.broadcast_to(point.free[name], self.n_units) for name in sorted(point.free)]
+        gaps = self.correction.gaps(jnp.stack(columns, axis=1), jnp)
+        return self.uncorrected.by_unit(stream, point) + gaps

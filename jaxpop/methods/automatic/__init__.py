@@ -1,0 +1,1 @@
+"""`jp.fit` and `jp.maximize`: fast approximations propose, and exact likelihoods correct."""

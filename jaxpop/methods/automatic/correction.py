@@ -1,0 +1,258 @@
+"""Learning each unit's gap between an approximate likelihood and the exact one.
+
+Weights multiply over units, so in a trial of many plots they soon degenerate. Here each unit's
+unbiased likelihood is instead regressed on its own parameters. The regression is of the ratio to
+the approximation, with a log link, and so is free of the bias in the log of a noisy estimate.
+Each point has two filters, whose agreement tells any lack of fit from their noise.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+from jaxpop.likelihoods.corrected import Corrected, Correction, term_factors
+from jaxpop.methods.automatic.exact import Candidate, choose_exact
+from jaxpop.methods.automatic.samples import Gap
+from jaxpop.methods.automatic.targets import SMALL_BATCH, Target, joined, possible
+from jaxpop.methods.checkpoints import RunState
+from jaxpop.methods.journal import Journal
+from jaxpop.methods.posterior import Posterior
+from jaxpop.priors.space import Space
+from jaxpop.random.streams import Stream
+
+_STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover a shift
+_OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
+_POINTS_FOR_A_TERM = 4
+_NEWTON_STEPS = 12
+_AIMED_LEVEL_ERROR = 0.07  # of the log evidence, where there is one
+_LARGEST_RESIDUAL = 3.0  # in log units, so that no one wild ratio decides a fit
+_MOST_DRAWS = 1024  # over which a correction's effect is worked out
+#: In sds. A posterior that moves further has left the points at which it was measured.
+LARGEST_SHIFT = 1.5
+#: The variance over the posterior of the gap that a polynomial leaves. Being uncorrelated with
+#: every term, it moves no mean or sd to first order.
+LARGEST_MISFIT = 1.0
+
+
+class Estimate(NamedTuple):
+    """A correction, and what it does to the posterior at which it was measured."""
+
+    correction: Correction
+    gap: Gap
+    error: float  # the Monte Carlo error of any mean, at most, in sds
+    level_error: float  # and that of the log evidence
+    misfit: float
+    misfit_error: float
+    seen: dict[str, np.ndarray]  # the measurements, which a later study can use too
+
+    @property
+    def n_points(self) -> int:
+        return len(self.seen["values"])
+
+    @property
+    def is_too_far(self) -> bool:
+        return abs(self.gap.shift) > LARGEST_SHIFT + 2 * self.gap.error
+
+    @property
+    def is_too_rough(self) -> bool:
+        return self.misfit > LARGEST_MISFIT + 2 * self.misfit_error
+
+
+def correctable(target: Target) -> Target:
+    if isinstance(target.likelihood, Corrected):
+        return target
+    n_free = len(target.space.order) - len(target.space.fixed)
+    return target.using(Corrected.of(target.likelihood, n_free))
+
+
+def unit_values(target: Target, u: np.ndarray) -> np.ndarray:
+    """Each unit's free parameters, in order of name, as (points, units, parameters)."""
+    reported, by_unit = target.read(u)
+    names = sorted(set(target.space.order) - set(target.space.fixed))
+    shape = len(u), target.likelihood.n_units
+    tables = [by_unit[name] if name in by_unit else reported[name][:, None] for name in names]
+    return np.stack([np.broadcast_to(table, shape) for table in tables], axis=-1)
+
+
+def by_unit_values(target: Target) -> Target:
+    """The same likelihood, at points that hold each unit's own parameters: see `as_points`."""
+    space, law = target.space, dist.Normal().expand((target.likelihood.n_units,))
+    names = tuple(sorted(set(space.order) - set(space.fixed)))
+    sides = ((False, False),) * len(names)
+    own = Space((law,) * len(names), space.fixed, (), names, sides, names, space.order, ())
+    return dataclasses.replace(target, posterior=Posterior(own, target.likelihood))
+
+
+def as_points(values: np.ndarray) -> np.ndarray:
+    return values.swapaxes(1, 2).reshape(len(values), -1)
+
+
+def _usual_reach(n_parameters: int) -> float:
+    """A squared distance, in sds, within which nearly all of a Normal sample lies."""
+    return stats.chi2.isf(0.02, n_parameters)
+
+
+def _design(target: Target, draws: np.ndarray) -> tuple[Correction, np.ndarray]:
+    """The values at which to measure, and a correction of zero whose terms are near 1 there."""
+    values, centre, size = unit_values(target, draws), draws.mean(axis=0), draws.shape[1]
+    # A parameter is taken by its log only if no point of the space makes it negative.
+    extremes = unit_values(target, centre + 30 * np.concatenate([np.eye(size), -np.eye(size)]))
+    logged = ~(np.concatenate([values, extremes]) <= 0).any(axis=(0, 1))
+    frame = Correction.none(*values.shape[1:])._replace(logged=logged)
+    scaled = frame.scaled(values[np.isfinite(values).all(axis=(1, 2))])
+    gaps = scaled - scaled.mean(axis=0)
+    sds = np.maximum(gaps.std(axis=0), 1e-300)
+    standard = (gaps / sds).swapaxes(0, 1)
+    variances, axes = np.linalg.eigh(standard.mT @ standard / len(gaps))
+    whiteners = axes.mT / np.sqrt(np.maximum(variances, 1e-8))[..., None] / sds[:, None]
+    frame = frame._replace(centres=scaled.mean(axis=0), whiteners=whiteners / _STRETCH)
+    # A draw that is far out already is left there, since the gap can grow wildly beyond.
+    squares = np.sum(
+        (frame.whiteners * gaps[..., None, :]).sum(axis=-1) ** 2, axis=-1, keepdims=True
+    )
+    reach = _usual_reach(values.shape[-1]) * _OUTERMOST
+    stretched = frame.centres + gaps * np.clip(np.sqrt(reach / (squares + 1e-300)), 1, _STRETCH)
+    return frame, np.where(logged, np.exp(np.where(logged, stretched, 0)), stretched)
+
+
+def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> tuple:
+    """For each unit, coefficients, their covariance, and each point's two residual ratios.
+
+    `terms` is (units, points, terms), with zeros at a point that is not to count, and `log_ratios`
+    is (2, units, points).
+    """
+    used = terms[..., 0] > 0
+    inverse = np.linalg.inv(terms.mT @ terms + 1e-6 * np.eye(terms.shape[-1]))
+    solver, logs = inverse @ terms.mT, np.logaddexp(*log_ratios) - np.log(2)
+    finite = np.where(used & np.isfinite(logs), logs, np.nan)
+    lowest = np.nanquantile(finite, 0.05, axis=1, keepdims=True)
+    coefficients = solver @ np.fmax(finite, lowest)[..., None]
+    for _ in range(_NEWTON_STEPS):
+        fitted = (terms @ coefficients)[..., 0]
+        residuals = np.expm1(np.minimum(log_ratios - fitted, _LARGEST_RESIDUAL)) * used
+        step = solver @ residuals.mean(axis=0)[..., None]
+        coefficients += step / np.maximum(np.abs(terms @ step).max(axis=1, keepdims=True), 1)
+    leverage = np.minimum(np.sum(terms * solver.mT, axis=-1), 0.8)
+    scaled = solver * (residuals.mean(axis=0) / np.sqrt(1 - leverage))[:, None]
+    return coefficients[..., 0], scaled @ scaled.mT, residuals, leverage
+
+
+def _misfit(terms: np.ndarray, residuals: np.ndarray, leverage: np.ndarray, size: int) -> tuple:
+    """The variance that both filters' residuals share, summed over units, and its error."""
+    first, second = np.minimum(residuals, 3)
+    # The fit has drawn both towards their mean, by as much as the point's leverage.
+    shared = ((first + second) / 2) ** 2 / (1 - leverage) - ((first - second) / 2) ** 2
+    squares = np.sum(terms[..., 1 : size + 1] ** 2, axis=-1)
+    # Points are weighted back towards the posterior, which is narrower than they are.
+    weights = terms[..., 0] * np.exp(-(_STRETCH**2 - 1) / 2 * squares * min(1, 4 / size))
+    weights /= weights.sum(axis=1, keepdims=True)
+    by_unit = np.sum(weights * shared, axis=1, keepdims=True)
+    return float(by_unit.sum()), float(np.sqrt(np.sum(weights**2 * (shared - by_unit) ** 2)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """The gap about one sample of the approximate posterior, which may be corrected already."""
+
+    approximate: Target  # with a `Corrected` likelihood
+    exact: Target
+    draws: np.ndarray
+    earlier: Estimate | None = None
+
+    def corrected_by(self, correction: Correction) -> Target:
+        likelihood = dataclasses.replace(self.approximate.likelihood, correction=correction)
+        return self.approximate.using(likelihood)
+
+    def run(self, journal: Journal, name: str, aimed_error: float, needs_level: bool) -> Estimate:
+        """Measure until the error is small enough, or it is plain that the posterior will move."""
+        frame, design = _design(self.approximate, self.draws)
+        design = journal.stream(name).numpy().permutation(design)
+        uncorrected = by_unit_values(
+            self.approximate.using(self.approximate.likelihood.uncorrected)
+        )
+        degrees = np.count_nonzero(term_factors(len(frame.logged)), axis=1)
+        fewest = _POINTS_FOR_A_TERM * int(np.sum(degrees <= 2))
+
+        def step(stream: Stream, state: RunState) -> RunState:
+            values = design[
+                np.arange(state["done"], state["done"] + SMALL_BATCH // 2) % len(design)
+            ]
+            u = as_points(values)
+            exact = possible(by_unit_values(self.exact)(stream, np.concatenate([u, u]))["by_unit"])
+            base = uncorrected(stream, u)["by_unit"]
+            with np.errstate(invalid="ignore"):
+                ratios = exact.reshape(2, len(u), -1) - np.where(np.isfinite(base), base, np.nan)
+            new = {"values": values, "log_ratios": ratios.swapaxes(0, 1)}
+            state["seen"] = joined([state["seen"], new]) if "seen" in state else new
+            state["done"] += len(u)
+            if state["done"] >= min(state["total"], state["review_at"]):
+                found, n = self._estimate(frame, state["seen"]), state["done"]
+                level_excess = found.level_error / _AIMED_LEVEL_ERROR * needs_level
+                wanted = n * min(max(found.error / aimed_error, level_excess) ** 2, 100)
+                is_settled = found.is_too_far or (found.is_too_rough and n >= 4 * fewest)
+                state |= {"total": n if is_settled else int(wanted), "review_at": 1.3 * n}
+            return state
+
+        def begin(_: Stream) -> RunState:
+            inherited = {"seen": self.earlier.seen} if self.earlier else {}
+            return {"done": 0, "total": max(fewest, 48), "review_at": np.inf, **inherited}
+
+        state = journal.repeat(name, "measuring each unit's gap", begin, step)
+        return self._estimate(frame, state["seen"])
+
+    def _estimate(self, frame: Correction, seen: dict[str, np.ndarray]) -> Estimate:
+        log_ratios, size = np.transpose(seen["log_ratios"], (1, 2, 0)), len(frame.logged)
+        with np.errstate(invalid="ignore"):
+            terms = frame.terms(seen["values"]).swapaxes(0, 1)
+            is_near = _usual_reach(size) > np.sum(frame.whitened(seen["values"]) ** 2, axis=-1).T
+        usable = ~np.isnan(log_ratios).any(axis=0) & is_near
+        terms, log_ratios = np.where(usable[..., None], terms, 0), np.where(usable, log_ratios, 0)
+        n, degrees = usable.sum(axis=1).min(), np.count_nonzero(term_factors(size), axis=1)
+        if not (usable & np.isfinite(log_ratios).any(axis=0)).any(axis=1).all():
+            return Estimate(frame, Gap("", 0, np.inf), np.inf, np.inf, np.inf, 0, seen)
+        for degree in range(1, degrees.max() + 1):
+            n_terms = int(np.sum(degrees <= degree))
+            if degree > 1 and n < (_POINTS_FOR_A_TERM - 1) * n_terms:
+                break
+            fitted = _regress(terms[..., :n_terms], log_ratios)
+            misfit, misfit_error = _misfit(terms, fitted[2], fitted[3], size)
+            if degree > 1 and misfit < LARGEST_MISFIT / 4 + misfit_error:
+                break
+        coefficients, covariances = fitted[:2]
+        padding = (0, 0), (0, len(degrees) - coefficients.shape[1])
+        correction = frame._replace(
+            coefficients=np.pad(coefficients, padding), fence=np.float64(np.inf)
+        )
+        found = Estimate(
+            correction, *self._effects(correction, covariances), misfit, misfit_error, seen
+        )
+        # A posterior that will stay put is fenced only far beyond its tails.
+        fence = np.float64(_usual_reach(size) * (_OUTERMOST if found.is_too_far else 3))
+        return found._replace(correction=correction._replace(fence=fence))
+
+    def _effects(self, correction: Correction, covariances: np.ndarray) -> tuple[Gap, float, float]:
+        """To first order, a mean moves by its covariance with the change in the log-likelihood."""
+        draws = self.draws[:: max(len(self.draws) // _MOST_DRAWS, 1)]
+        values, columns = unit_values(self.approximate, draws), self.approximate.columns(draws)
+        z = np.array([(row - row.mean()) / max(row.std(), 1e-300) for row in columns.values()])
+        change = correction.gaps(values) - self.approximate.likelihood.correction.gaps(values)
+        terms = correction.terms(values).swapaxes(0, 1)[..., : covariances.shape[-1]]
+        slopes = np.vstack([z, np.ones(len(draws))]) @ terms / len(draws)
+        *errors, level_error = np.sqrt(np.sum(slopes @ covariances * slopes, axis=(0, 2)))
+        shifts = z @ change.sum(axis=1) / len(draws)
+        worst = np.abs(shifts).argmax()
+        return Gap(list(columns)[worst], shifts[worst], errors[worst]), max(errors), level_error
+
+
+def exact_for_units(
+    journal: Journal, name: str, options: list[Candidate], draws: np.ndarray
+) -> Target:
+    """The cheapest exact likelihood, with the particles that each unit needs for a study."""
+    space = options[0].target.space
+    own = [each._replace(target=by_unit_values(each.target)) for each in options]
+    points = as_points(unit_values(options[0].target, draws[:128]))
+    target = choose_exact(journal, name, own, points, by_unit=True).target
+    return dataclasses.replace(target, posterior=Posterior(space, target.likelihood))

@@ -1,0 +1,213 @@
+"""Importance sampling from a mixture, which is refitted until its weights can be relied on.
+
+A weight may hold a noisy, unbiased likelihood, and the answer is still exact. Only the draws from
+the last mixture are kept, so that no fit of a mixture can bias them.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp, softmax
+
+from jaxpop.methods.automatic.mixture import Mixture, fit_mixture
+from jaxpop.methods.automatic.noise import AIMED_VARIANCE, measure_noise, particles_for
+from jaxpop.methods.automatic.samples import Sample
+from jaxpop.methods.automatic.targets import Target, joined, possible
+from jaxpop.methods.automatic.tempering import flattened
+from jaxpop.methods.checkpoints import RunState
+from jaxpop.methods.journal import Journal, is_finished
+from jaxpop.methods.particle_checks import failure_report, tally_failures
+from jaxpop.methods.smc.importance import NEGLIGIBLE_SHARE, resample_indices
+from jaxpop.random.streams import Stream
+
+LARGEST_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
+_HARMLESS_SHARE = 8  # a weight under this over the effective size changes nothing, whatever the k
+_MOST_REFITS = 6
+_GOOD_EFFICIENCY = 0.4  # effective draws for each draw, before the filter's noise
+_HOPELESS_EFFICIENCY = 0.01
+_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE = 256, 64  # draws
+_POINTS_FOR_A_COORDINATE = 10  # effective ones, to which a mixture is fitted
+_DRAWS_FOR_AN_EFFECTIVE_ONE = 4  # in the equally weighted sample
+_ABANDONED_GAP = 50  # in log units behind a typical draw, at which a filter is given up
+_LIGHT_STEP = 2**14  # paths in one step, for the small filters that would else be mostly overhead
+_NAN_SHARE_THAT_MATTERS = 0.01
+_KEPT = "u", "log_proposal", "lp", "log_prior", "lp_if_uncut", "cut", "states"
+
+
+def _log_weights(draws: dict[str, Any]) -> np.ndarray:
+    return possible(draws["lp"]) - draws["log_proposal"]
+
+
+def _effective_size(draws: dict[str, Any]) -> float:
+    """The least for any coordinate's mean, since large weights do most harm in the tails."""
+    log_weights = _log_weights(draws)
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = softmax(log_weights)
+    squares = (draws["u"] - weights @ draws["u"]) ** 2
+    by_coordinate = (weights @ squares) / np.maximum(weights**2 @ squares, 1e-300)
+    return float(max(min(1 / np.sum(weights**2), by_coordinate.min()), 1))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail. Above 0.7 their average cannot be trusted."""
+    if not np.isfinite(log_weights).any():
+        return np.inf
+    try:
+        with np.errstate(all="ignore"):
+            k = array_stats.psislw(np.minimum(log_weights.max() - log_weights, 700))[1]
+    except ValueError:  # the largest are all the same, or too few
+        return 0.0
+    return float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
+
+
+def _is_reliable(draws: dict[str, Any], ess: float) -> bool:
+    log_weights = _log_weights(draws)
+    return ess > 0 and (
+        softmax(log_weights).max() * ess < _HARMLESS_SHARE or pareto_k(log_weights) <= LARGEST_K
+    )
+
+
+def _pooled(rounds: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The draws of every round, weighted as if all came from one mixture of their mixtures."""
+    u, lp = (np.concatenate([each[name] for each in rounds.values()]) for name in ("u", "lp"))
+    parts = [
+        np.log(len(each["u"])) + Mixture(**each["mixture"]).log_density(u)
+        for each in rounds.values()
+    ]
+    return u, possible(lp) - logsumexp(parts, axis=0)
+
+
+def _refitted(stream: Stream, state: RunState, target: Target, most_particles: int) -> RunState:
+    """A new round, whose mixture and filter have learnt from all the earlier ones."""
+    rng, draws = stream.numpy(), state.pop("draws")
+    if state["done"] > state.get("spare", {}).get("done", 0):
+        state["spare"] = {name: state[name] for name in ("done", "settings")} | {"draws": draws}
+    this_round = {"u": draws["u"], "lp": draws["lp"], "mixture": state["mixture"]}
+    state["rounds"] = state.get("rounds", {}) | {str(state["refits"]): this_round}
+    u, log_weights = _pooled(state["rounds"])
+    if np.isfinite(log_weights).any():
+        # Flatter weights give a law between the old mixtures and the posterior, but a steady one.
+        wanted = max(_POINTS_FOR_A_COORDINATE * u.shape[1], len(u) / 12)
+        log_weights = log_weights * flattened(log_weights, wanted)
+        state["mixture"] = fit_mixture(rng, u, log_weights)._asdict()
+    else:
+        log_weights = np.zeros(len(u))
+    if target.is_noisy:
+        n, likely = target.likelihood.n_particles, resample_indices(rng, log_weights, 256)
+        variance = measure_noise(stream, target, u[likely]).variance
+        n_wanted = particles_for(n, variance, AIMED_VARIANCE, most_particles)
+        state |= {"settings": {"n_particles": n_wanted}, "variance": variance * n / n_wanted}
+    return state | {"refits": state["refits"] + 1, "done": 0.0, "review_at": 0}
+
+
+def _step(
+    stream: Stream, state: RunState, target: Target, most_particles: int, most_refits: int
+) -> RunState:
+    target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
+    earlier, size = state.get("draws"), target.space.size
+    n, floor = (
+        target.batch * int(np.clip(_LIGHT_STEP // (32 * target.likelihood.lanes), 1, 8)),
+        -np.inf,
+    )
+    if not target.likelihood.simulates:
+        n = 2 * target.batch
+    elif earlier and not target.kind.densities:  # a density could make up lost ground
+        floor = min(np.median(possible(earlier["lp"] - earlier["log_prior"])), 0) - _ABANDONED_GAP
+    u = mixture.draw(stream.numpy(), n)
+    scores = target(stream, u, floor) | {"u": u, "log_proposal": mixture.log_density(u)}
+    new = {name: scores[name] for name in _KEPT if jax.tree.leaves(scores[name])}
+    draws = state["draws"] = joined([earlier, new]) if earlier else new
+    n_drawn, ess = len(draws["u"]), _effective_size(draws)
+    state["done"] = ess
+    first_review = max(_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE * size)
+    if ess < state["total"] and n_drawn < max(state["review_at"], first_review):
+        return state
+    state["review_at"], may_refit = 2 * n_drawn, state["refits"] < most_refits
+    if ess >= state["total"]:
+        is_poor = is_hopeless = not _is_reliable(draws, ess)
+    else:
+        expected = _GOOD_EFFICIENCY * np.exp(-min(state["variance"], 1.5))
+        # A new round throws this one away, which pays only while most of the work is ahead.
+        is_poor = ess < expected * n_drawn and ess < state["total"] / 3
+        is_hopeless = ess < _HOPELESS_EFFICIENCY * n_drawn and n_drawn >= 4 * first_review
+    if is_poor and may_refit:
+        return _refitted(stream.child(2**20), state, target, most_particles)
+    return state | {"done": state["total"], "failed": True} if is_hopeless else state
+
+
+def weigh(
+    journal: Journal,
+    name: str,
+    target: Target,
+    mixture: Mixture,
+    ess: float,
+    variance: float = 0.0,
+    most_particles: int = 0,
+    most_refits: int = _MOST_REFITS,
+) -> RunState:
+    """Draw until the effective size is `ess`. The state has "failed" if no mixture would serve."""
+
+    def begin(_: Stream) -> RunState:
+        return {
+            "mixture": mixture._asdict(), "settings": target.record(), "variance": variance,
+            "refits": 0, "review_at": 0, "failed": False, "done": 0.0, "total": ess,
+        }  # fmt: skip
+
+    exactly = "approximately" if target.kind.accuracy == "approximate" else "exactly"
+    state = journal.repeat(
+        name,
+        f"weighing draws {exactly}",
+        begin,
+        lambda stream, state: _step(stream, state, target, most_particles, most_refits),
+    )
+    if not is_finished(state) and state.get("spare", {}).get("done", 0) > state["done"]:
+        return state | state["spare"] | {"done": min(state["spare"]["done"], 0.999 * ess)}
+    return state
+
+
+def _failures(draws: dict[str, Any], weights: np.ndarray) -> tuple[dict[str, int], list[str]]:
+    """NaN is reported only if it reaches the posterior, not just the mixture's far tails."""
+    log_proposal, log_total = draws["log_proposal"], logsumexp(_log_weights(draws))
+    matters_above = log_total + NEGLIGIBLE_SHARE + log_proposal
+    tally = tally_failures(draws["lp"], draws["lp_if_uncut"], draws["cut"], matters_above)
+    is_near = log_proposal > np.quantile(log_proposal, 0.05, weights=weights, method="inverted_cdf")
+    if np.mean(np.isnan(draws["lp"][is_near])) < _NAN_SHARE_THAT_MATTERS if is_near.any() else True:
+        return failure_report(tally)[0], failure_report(tally * [1, 1, 0])[1]
+    return failure_report(tally)
+
+
+def weighted_sample(stream: Stream, state: RunState, target: Target, route: str) -> Sample | None:
+    """The draws resampled to equal weights, or None if none has any weight."""
+    draws = state.get("draws")
+    if not draws or not (ess := _effective_size(draws)):
+        return None
+    log_weights, target = _log_weights(draws), target.as_recorded(state["settings"])
+    weights, k = softmax(log_weights), pareto_k(log_weights)
+    n = _DRAWS_FOR_AN_EFFECTIVE_ONE * int(state["total"])
+    chosen = resample_indices(stream.numpy(), log_weights, n)
+    figures, troubles = _failures(draws, weights)
+    if state["failed"] or not _is_reliable(draws, ess):
+        troubles.append(
+            f"A few draws hold too much of the weight (Pareto k is {k:.2f}), so this posterior and "
+            "its evidence are unreliable."
+        )
+    figures |= {"pareto_k": k, "weighted_draws": len(weights)}  # type: ignore[dict-item]
+    if target.is_noisy:
+        figures |= {"log_likelihood_variance": float(state["variance"])}  # type: ignore[dict-item]
+    error = np.sqrt(max(np.sum(weights**2) - 1 / len(weights), 0))
+    return Sample(
+        target,
+        draws["u"][chosen][None],
+        route,
+        ess,
+        is_finished(state),
+        is_resampled=True,
+        evidence=(logsumexp(log_weights) - np.log(len(weights)), error),
+        states={name: table[chosen][None] for name, table in draws.get("states", {}).items()},
+        sample_stats={"lp": draws["lp"][chosen][None]},
+        diagnostics=figures,
+        troubles=troubles,
+    )
