@@ -7,12 +7,14 @@ The sweep's pivots give the determinant. If the cost is quadratic, this is the K
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import as_one_kernel
 from jaxpop.base.quadratics import Conditional, eliminate, expand, product, with_one
 from jaxpop.filters.stages import Setting, Stages, has_counts, pack
 from jaxpop.model.process import Params
@@ -82,6 +84,8 @@ class PathProblem:
     settings: Setting
     origin: jax.Array  # stands in for the state before the first stage
     first_guess: jax.Array
+    #: Whether its loops may be fused, which doubles their speed but lets no derivative through.
+    is_fused: bool = False
 
     @classmethod
     def build(cls, stages: Stages, n_stages: int, p: Params, unit: Series) -> "PathProblem":
@@ -89,6 +93,10 @@ class PathProblem:
         origin, starting, stepping = jax.lax.stop_gradient(stages.typical(p, unit))
         guess = jnp.where(settings.number[:, None] == 0, starting[None], stepping[None])
         return cls(stages, p, unit, settings, origin, guess)
+
+    def _scan(self, *arguments: Any, **options: Any) -> tuple:
+        loop = functools.partial(jax.lax.scan, *arguments, **options)
+        return as_one_kernel(lambda: loop()) if self.is_fused else loop()
 
     def before(self, states: jax.Array) -> jax.Array:
         return jnp.concatenate([self.origin[None], states[:-1]])
@@ -119,7 +127,7 @@ class PathProblem:
             return after, (noise + change, after)
 
         items = old.noise, self.before(old.states), sweep.noise_laws, self.settings, shocks
-        noise, states = jax.lax.scan(stage, self.origin, items)[1]
+        noise, states = self._scan(stage, self.origin, items)[1]
         moved = jax.vmap(lambda change: with_one(change, share))(states - old.states)
         slopes = jnp.sum((sweep.ahead + sweep.counted)[:, :-1] * moved[:, None], axis=2)
         slopes += (1 - share) * old.slopes
@@ -169,7 +177,7 @@ class PathProblem:
             return earlier, (law, ahead)
 
         items = terms.own, terms.moves, counted, jnp.diagonal(terms.own, 0, 1, 2)[:, :m]
-        whole, (laws, ahead) = jax.lax.scan(stage, flat, items, reverse=True)
+        whole, (laws, ahead) = self._scan(stage, flat, items, reverse=True)
         cost = jnp.sum(terms.costs) + jnp.sum(terms.count_costs)
         return Sweep(path, cost, -whole[-1, -1], laws, ahead, counted)
 
@@ -184,15 +192,21 @@ class PathProblem:
 
         return jax.lax.scan(step, sweep, length=2)[0]
 
-    def solve(self) -> Sweep:
+    def solve(self, guess: jax.Array | None = None) -> Sweep:
         """The sweep at the mode. Its gain is NaN if none was found.
 
         A chaotic map has many lesser modes, in which the path is out of step with the counts. So
         the search starts with far looser dynamics, under which the path follows the counts, and
-        stiffens them by turns.
+        stiffens them by turns. It skips that if it has a `guess` at the noise, with no NaN in it.
         """
         if self.stages.is_gaussian:
             return self.polished(self.blank_sweep())
+        is_close = guess is not None and ~jnp.isnan(guess).any()
+        guess = self.first_guess if guess is None else jnp.where(is_close, guess, self.first_guess)
+        fused = dataclasses.replace(self, first_guess=guess, is_fused=True)
+        return fused._search(jnp.where(is_close, jnp.ones(()), _FIRST_STIFFNESS))
+
+    def _search(self, stiffness: jax.Array) -> Sweep:
         last_gain, rounding = _LAST_GAIN[self.origin.dtype.name], jnp.finfo(self.origin.dtype).eps
         n_needed = jnp.sum(self.settings.is_needed)
 
@@ -221,7 +235,7 @@ class PathProblem:
             return (number == 0) | (hopeful & ~search.settled & (number < _MOST_STEPS))
 
         one = jnp.ones(())
-        opening = _Search(self.blank_sweep(), _FIRST_STIFFNESS * one, one, one < 0, jnp.int32(0))
+        opening = _Search(self.blank_sweep(), stiffness, one, one < 0, jnp.int32(0))
         best, stiffness, *_ = jax.lax.while_loop(unfinished, improve, opening)
         found = (stiffness == 1) & (best.gain < math.sqrt(last_gain))
         return best._replace(gain=jnp.where(found, best.gain, jnp.nan))
@@ -263,11 +277,13 @@ class PathProblem:
         return (-terms.count_costs).at[owners].add(by_stage, mode="drop")
 
 
-def laplace_log_likelihood(stages: Stages, n_stages: int, p: Params, unit: Series) -> jax.Array:
-    """One unit's: -inf if a count is impossible, and NaN if no mode was found."""
+def reading(sweep: Sweep) -> jax.Array:
+    """The log-likelihood: -inf if a count is impossible, and NaN if no mode was found."""
+    return jnp.where(sweep.cost == jnp.inf, -jnp.inf, sweep.log_likelihood)
 
-    def reading(sweep: Sweep) -> jax.Array:
-        return jnp.where(sweep.cost == jnp.inf, -jnp.inf, sweep.log_likelihood)
+
+def laplace_log_likelihood(stages: Stages, n_stages: int, p: Params, unit: Series) -> jax.Array:
+    """One unit's `reading` at the mode, with its derivatives."""
 
     def plain(p: Params, unit: Series) -> jax.Array:
         return reading(PathProblem.build(stages, n_stages, p, unit).solve())

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
-from jaxpop.filters.laplace import PathProblem, laplace_log_likelihood
+from jaxpop.filters.laplace import PathProblem, laplace_log_likelihood, reading
 from jaxpop.filters.stages import Stages, count_stages, stages_of
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
@@ -66,6 +67,19 @@ class Laplace(Likelihood):
             return laplace_log_likelihood(self.stages, self.n_stages, p, unit)
 
         return self._each_unit(one, point)
+
+    @property
+    def no_guess(self) -> np.ndarray:
+        return np.full((self.n_units, self.n_stages, self.stages.n_noises), np.nan)
+
+    def from_guess(self, point: Point, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`by_unit` with no gradient, and the likeliest noise, as a guess for a point nearby."""
+
+        def one(p: Params, unit: Series, guess: jax.Array) -> tuple:
+            mode = PathProblem.build(self.stages, self.n_stages, p, unit).solve(guess)
+            return reading(mode), mode.path.noise
+
+        return self._each_unit(one, point, guess)
 
     def details(self, stream: Stream | None, point: Point) -> Details:
         def one(p: Params, unit: Series) -> jax.Array:

@@ -144,7 +144,9 @@ class Box:
             )
         priors = {name: laws.get(name, 1.0) for name in box}
         space = Space.build(model, priors, data)
-        starts, rng = np.array(prior_draws(space, stream, n_starts, pooled=True)), stream.numpy()
+        starts, rng = np.zeros((n_starts, space.size), float_type()), stream.numpy()
+        if laws.keys() - spans.keys():  # else there is nothing to draw, and so nothing to compile
+            starts = np.array(prior_draws(space, stream, n_starts, pooled=True))
         for name, (low, high) in spans.items():
             # A Latin hypercube: one start falls in each of `n_starts` equal parts of the range.
             shares = (rng.permutation(n_starts) + rng.random(n_starts)) / n_starts

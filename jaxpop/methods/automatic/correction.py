@@ -223,8 +223,10 @@ class Study:
                 break
         coefficients, covariances = fitted[:2]
         padding = (0, 0), (0, len(degrees) - coefficients.shape[1])
+        coefficients = np.pad(coefficients, padding)
+        fitted_gaps = np.where(usable, (terms @ coefficients[..., None])[..., 0], -np.inf)
         correction = frame._replace(
-            coefficients=np.pad(coefficients, padding), fence=np.float64(np.inf)
+            coefficients=coefficients, ceilings=fitted_gaps.max(axis=1) + 1, fence=np.inf
         )
         found = Estimate(
             correction, *self._effects(correction, covariances), misfit, misfit_error, seen

@@ -5,7 +5,8 @@ seeded fit takes the same route on any machine.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -163,6 +164,18 @@ def candidates(job: Job, signs: Signs | None = None) -> list[Candidate]:
     if master := master_equation(job, signs):
         found, costs = [*found, master], [*costs, master.cost]
     return [found[index] for index in np.argsort(costs)]
+
+
+@contextlib.contextmanager
+def compiling_its_filter(job: Job, approximation: Target) -> Iterator[None]:
+    """Use a spare core for the filter that will correct Laplace's method, while that searches.
+
+    A closure's filter must wait, since only the search can tell which one it needs.
+    """
+    with ThreadPoolExecutor(1) as spare:
+        if has_stages(job.model) and approximation.kind.accuracy == "approximate":
+            spare.submit(candidates(job)[0].target.compile)
+        yield
 
 
 def is_in_reach(candidate: Candidate) -> bool:

@@ -24,6 +24,7 @@ from jaxpop.random.streams import Stream
 _CHAINS, _TARGET_ACCEPT = 4, 0.85
 _SHORT_WARMUP = 2 * CHUNK  # for chains that are tuned already
 _ESS_OF_A_GLANCE, _FEWEST_DRAWS = 100, 150  # the draws are of each chain
+_HOPELESS_DIVERGENCES = 0.1  # a share of the transitions, at which more draws will not help
 _PROPOSALS = 4096  # for the evidence
 
 
@@ -63,7 +64,10 @@ def follow_gradients(
     def step(stream: Stream, state: RunState) -> RunState:
         state = advance_run(posterior, stream, state, warmup, _TARGET_ACCEPT, adapt=not earlier)
         if is_finished(state):
-            reached, r_hat = _mixing(target, kept_draws(state, warmup, state["total"])["u"])
+            trace = kept_draws(state, warmup, state["total"])
+            if trace["diverging"].mean() > _HOPELESS_DIVERGENCES:
+                return state
+            reached, r_hat = _mixing(target, trace["u"])
             mixing = reached, r_hat if is_last else 1.0
             state["total"] = extended_total(state["total"], warmup, *mixing, ess, CHUNK)
         return state

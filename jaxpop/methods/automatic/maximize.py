@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxpop.base.errors import JaxpopError, require_whole, withheld_warnings
-from jaxpop.base.logs import log_mean_exp
 from jaxpop.data.counts import Counts
-from jaxpop.methods.automatic.exact import candidates, choose_exact, words_for
+from jaxpop.methods.automatic.exact import candidates, choose_exact, compiling_its_filter, words_for
 from jaxpop.methods.automatic.newton import Climb
 from jaxpop.methods.automatic.noise import power_of_two
 from jaxpop.methods.automatic.routes import USUAL_TIME_LIMIT, noise_free_target
@@ -99,7 +99,8 @@ def _maximum_for(journal: Journal, search: Box, searches: np.ndarray, progress: 
     pool = Box.build(stream, job.model, box, job.data, n_points, takes_effects=True).starts
     first, summit = noise_free_target(own), None
     if first and not first.space.hidden:
-        summit = noise_free_summit(stream, first, pool.astype(float), len(searches))
+        with compiling_its_filter(own, first):
+            summit = noise_free_summit(stream, first, pool.astype(float), len(searches))
     if summit and summit.climbed.kind.accuracy == "approximate":
         try:
             with journal.limited_to(journal.elapsed + USUAL_TIME_LIMIT):
@@ -196,7 +197,7 @@ def _score(stream: Stream, job: Job, summit: Summit) -> Scores:
     for number in range(_MOST_SCORING_BATCHES):
         batches.append(target(stream.child(number), np.tile(summit.u, (target.batch, 1))))
         running = np.cumsum(joined(batches)["by_time"], axis=-1, dtype=float)
-        means = np.asarray(log_mean_exp(running, axis=0))
+        means = logsumexp(running, axis=0) - np.log(len(running))
         with np.errstate(invalid="ignore"):
             variances = np.exp(running[..., -1] - means[:, -1]).var(axis=0, ddof=1) / len(running)
             error, contributions = np.sqrt(variances.sum()), np.diff(means, prepend=0)

@@ -115,7 +115,8 @@ def crest(heights: Heights, found: Climb) -> tuple[np.ndarray, np.ndarray]:
 
     A point just off a curved ridge would show a curvature along it that is not there.
     """
-    u, height, precision = found.path[-1], found.heights[-1], found.precisions[-1]
+    u, precision = found.path[-1], found.precisions[-1]
+    height = heights(u[None])[0]
     for _ in range(3):
         slope, precision = derivatives(heights, u, height, precision, closely=True)
         sds, axes = axes_of(precision)

@@ -29,6 +29,7 @@ from jaxpop.methods.automatic.exact import (
     Candidate,
     candidates,
     choose_exact,
+    compiling_its_filter,
     is_in_reach,
     master_equation,
     words_for,
@@ -186,7 +187,7 @@ def _exact_options(journal: Journal, rough: Sample, signs: Signs | None) -> tupl
 
 def _by_an_approximation(journal: Journal, ess: float, first: Target) -> Iterator[Sample]:
     stream, source, rough = journal.stream("approximation"), words_for(first), None
-    with _patiently(journal):
+    with _patiently(journal), compiling_its_filter(journal.job, first):
         target, state = temper(journal, "approximate search", first)
         if state["power"] > 0:
             yield _unfinished_search(target, state)
@@ -296,6 +297,8 @@ def _corrected(
         limit = journal.elapsed + USUAL_TIME_LIMIT if is_last else journal.time_limit
         with journal.limited_to(limit):
             latest = sampler(name, study.corrected_by(found.correction), latest, is_last)
+        if is_last and latest.troubles and not rough.troubles:
+            break
         rough = rough.but(
             gap=gap_between(rough, latest)._replace(error=np.hypot(found.error, rough.ess**-0.5))
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -48,12 +49,18 @@ class Summit(NamedTuple):
     options: tuple[Candidate, ...] = ()  # the exact likelihoods, for a search that starts again
 
 
-def heights_of(target: Target, stream: Stream) -> Heights:
-    def heights(u: np.ndarray) -> np.ndarray:
-        scores = target(stream.child(int(rng.integers(2**31))), u)
-        return np.where(scores["lp"] > -np.inf, possible(scores["by_unit"].sum(axis=1)), -np.inf)
+def heights_of(target: Target, stream: Stream, is_local: bool = False) -> Heights:
+    """The log-likelihood alone. If `is_local`, each call's points are near the last call's best."""
+    streams, guess = map(stream.child, itertools.count()), None
 
-    rng = stream.numpy()
+    def heights(u: np.ndarray) -> np.ndarray:
+        nonlocal guess
+        scores = target(next(streams), u, guess=guess)
+        values = np.where(scores["lp"] > -np.inf, possible(scores["by_unit"].sum(axis=1)), -np.inf)
+        if is_local and scores["guess"] is not None and np.isfinite(values).any():
+            guess = scores["guess"][values.argmax()]
+        return values
+
     return heights
 
 
@@ -72,15 +79,16 @@ def best_starts(stream: Stream, target: Target, pool: np.ndarray, n: int) -> tup
 
 
 def _climbs(stream: Stream, target: Target, starts: np.ndarray) -> list[Climb]:
-    heights, climbs = heights_of(target, stream), []
-    for u, height in zip(starts, heights(starts), strict=True):
-        if np.isfinite(height):
+    climbs: list[Climb] = []
+    for u in starts:
+        heights = heights_of(target, stream, is_local=True)
+        if np.isfinite(height := heights(u[None])[0]):
             climbs.append(newton.climb(heights, u, height, climbs))
     return sorted(climbs, key=lambda each: -each.heights[-1])
 
 
 def _summit(stream: Stream, target: Target, climbs: list[Climb]) -> Summit:
-    u, precision = newton.crest(heights_of(target, stream), climbs[0])
+    u, precision = newton.crest(heights_of(target, stream, is_local=True), climbs[0])
     return Summit(target, target, climbs, u, precision, f"Newton's method on {words_for(target)}")
 
 

@@ -14,6 +14,7 @@ from jaxpop.base.devices import CPU_LANES, compiled, float_type, map_items, sequ
 from jaxpop.likelihoods.integration_steps import DOUBLINGS, MOST_STEPS
 from jaxpop.likelihoods.interface import Likelihood
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.likelihoods.laplace import Laplace
 from jaxpop.likelihoods.master import TOLERANCE, Master
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.audits.truncation import error_bounds
@@ -40,19 +41,25 @@ Scores = dict[str, Any]
 
 
 @compiled
-def _score(posterior: Posterior, stream: Stream, u: jax.Array, floor: jax.Array) -> Scores:
+def _score(
+    posterior: Posterior, stream: Stream, u: jax.Array, floor: jax.Array, guess: Any
+) -> Scores:
     space, likelihood = posterior.space, posterior.likelihood
 
     def one(item: tuple) -> Scores:
         stream, u = item
         values, log_prior = space.constrain(u)
         point, states, by_time, cut = posterior.point_of(values), {}, None, jnp.int32(0)
+        noise = None
         if isinstance(likelihood, Particles):
             n_times = likelihood.series.times.shape[1]
             found, _, states, by_time = likelihood.filter_units(
                 stream, point, None, 0, n_times, True, floor
             )
             by_unit, if_uncut, cut = found.total, found.total_if_uncut, jnp.sum(found.cut)
+        elif guess is not None:
+            by_unit, noise = likelihood.from_guess(point, guess)
+            if_uncut = by_unit
         else:
             by_unit = if_uncut = likelihood.by_unit(None, point)
         # An effect that makes a rate negative is outside the prior, which is no fault of the model.
@@ -63,15 +70,17 @@ def _score(posterior: Posterior, stream: Stream, u: jax.Array, floor: jax.Array)
             "log_prior": log_prior - space.log_jacobian(values),
             "by_unit": by_unit,
             "by_time": by_time,
+            "guess": noise,
             "cut": cut,
             "states": states,
         }
 
     lanes = likelihood.lanes
     if isinstance(likelihood, Particles):
-        # A plain event loop gains nothing from other points beside it, and compiles slower.
-        is_plain = likelihood.particle_filter.proposal == "bootstrap"
-        lanes = CPU_LANES if is_plain and isinstance(likelihood.model.process, Gillespie) else lanes
+        # These gain nothing from having other points beside them, and would compile slower.
+        proposal, process = likelihood.particle_filter.proposal, likelihood.model.process
+        if proposal == "laplace" or (proposal == "bootstrap" and isinstance(process, Gillespie)):
+            lanes = CPU_LANES
     elif not isinstance(likelihood, Master) and likelihood.n_units < _FEW_UNITS:
         lanes = _LANES_OF_A_UNIT * likelihood.n_units
     return map_items(one, (stream.split((len(u),)), u), lanes_each=lanes)
@@ -126,17 +135,29 @@ class Target:
     def precision(self) -> contextlib.AbstractContextManager:
         return _precision(self.in_float64, self.likelihood.n_units)
 
-    def __call__(self, stream: Stream, u: np.ndarray, floor: float = -np.inf) -> Scores:
-        """A particle filter is given up once a unit's log-likelihood has fallen to `floor`."""
+    def __call__(
+        self, stream: Stream, u: np.ndarray, floor: float = -np.inf, guess: Any = None
+    ) -> Scores:
+        """A particle filter is given up once a unit's log-likelihood has fallen to `floor`.
+
+        Laplace's method is quicker from the "guess" that a point near all of these gave.
+        """
         with self.precision():
+            if guess is None and isinstance(self.likelihood, Laplace):
+                guess = self.likelihood.no_guess
             dtype = float_type()
             padded = np.resize(u, (-(-len(u) // self.batch), self.batch, u.shape[1])).astype(dtype)
             batches = [
-                _score(self.posterior, stream.child(number), points, dtype.type(floor))
+                _score(self.posterior, stream.child(number), points, dtype.type(floor), guess)
                 for number, points in enumerate(padded)
             ]
             scores = jax.tree.map(lambda leaf: leaf[: len(u)], joined(jax.device_get(batches)))
         return scores | {name: scores[name].astype(float) for name in ("lp", "by_unit")}
+
+    def compile(self) -> None:
+        """Compile a filter without running it, since it gives up before its first count."""
+        stream = Stream(*jnp.zeros(2, jnp.uint32))
+        self(stream, np.full((1, self.space.size), np.nan), floor=np.inf)
 
     def read(self, u: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The reported values at each row of `u`, and those that vary by unit."""
