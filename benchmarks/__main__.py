@@ -13,12 +13,14 @@ TABLES = {
     "performance": {
         "simulators": ["gillespie", "tau_leap", "cores"],
         "filters": ["filters", "scaling"],
+        "automatic": ["fit_beside_pmmh", "jags", "tmb", "hard_fits"],
         "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
         "commands": ["commands"],
         "checks": ["checks"],
     },
     "validation": {
         "references": ["likelihoods", "maxima", "dsmts", "posteriors", "mustard", "real_mustard"],
+        "exactness": ["fit_references", "families", "bridges"],
         "repeats": ["trials", "coverage", "calibration"],
         "verdicts": ["verdicts"],
         "closures": ["closures"],

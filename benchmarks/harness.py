@@ -2,9 +2,12 @@
 
 import importlib.metadata
 import importlib.util
+import io
 import os
 import platform
 import re
+import subprocess
+import tarfile
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -15,6 +18,8 @@ import numpy as np
 
 import jaxpop as jp
 
+ROOT = Path(__file__).parents[1]
+RELEASE = "487fcc0"
 DATA = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
 FORMULA = "(Water + Nitrogen + Block)**2"
 COTTON_PRIORS = dict.fromkeys(["lam", "mu"], jp.Effects(FORMULA, reference={"Water": "Low"}))
@@ -59,6 +64,14 @@ def data_file(name: str) -> Path:
     if not (DATA / name).exists():
         raise Missing(f"{name} is not in the folder JAXPOP_DATA.")
     return DATA / name
+
+
+def unpack(commit: str, folder: Path) -> None:
+    archive = subprocess.run(
+        ["git", "archive", commit, "jaxpop"], cwd=ROOT, check=True, capture_output=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
 
 
 def cotton_data(name: str) -> jp.Counts:

@@ -15,7 +15,7 @@ LAYERS = [
     {"report"}, {"cli", "__main__"},
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-FAMILIES = {"mcmc", "smc", "maximum"}
+FAMILIES = {"mcmc", "smc", "maximum", "automatic"}
 
 
 def module_name(path):
@@ -78,7 +78,8 @@ def test_only_a_family_of_methods_imports_its_own_files():
     for module, names in FILES.items():
         if module.startswith("jaxpop.methods"):
             for other in imported_files(names):
-                assert family(other) in (None, family(module)), (module, other)
+                is_above = family(module) == "automatic"  # which chooses among the others
+                assert is_above or family(other) in (None, family(module)), (module, other)
 
 
 def test_the_tests_and_the_map_of_the_code_follow_the_folders():

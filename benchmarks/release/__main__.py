@@ -4,29 +4,19 @@ Use it after a change that should move no result. The exit code is 1 if any did.
 """
 
 import argparse
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).parents[2]
-RELEASE = "487fcc0"
+from benchmarks.harness import RELEASE, ROOT, unpack
+
 #: The share of an array's largest value by which rounding may move it. The cases mix precisions.
 ROUNDING = 1e-5
-
-
-def unpack(commit: str, folder: Path) -> None:
-    archive = subprocess.run(
-        ["git", "archive", commit, "jaxpop"], cwd=ROOT, check=True, capture_output=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
 
 
 def run_program(package: Path, results: Path, earlier: Path, cases: list[str]) -> None:

@@ -44,6 +44,14 @@ class Mixture(NamedTuple):
         freedoms = self.freedoms[chosen]
         return self.centres[chosen] + steps * np.sqrt(freedoms / rng.chisquare(freedoms))[:, None]
 
+    def beside(self, other: "Mixture", share: float) -> "Mixture":
+        """With this share of the draws taken from another."""
+        parts = (
+            self._replace(shares=(1 - share) * self.shares),
+            other._replace(shares=share * other.shares),
+        )
+        return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+
     def log_density(self, u: np.ndarray) -> np.ndarray:
         size, freedoms = u.shape[1], self.freedoms[:, None]
         distances, log_volumes = _distances(u, self.centres, self.factors)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxpop.base.errors import JaxpopError
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.master import Master
+from jaxpop.likelihoods.particles import event_budget
 from jaxpop.methods.audits.closure_signs import Signs
 from jaxpop.methods.audits.truncation import with_room
 from jaxpop.methods.automatic.chains import walk
@@ -41,10 +42,11 @@ from jaxpop.methods.automatic.readings import closure_signs
 from jaxpop.methods.automatic.samples import Sample, gap_between, gap_from_changes
 from jaxpop.methods.automatic.targets import Target
 from jaxpop.methods.automatic.tempering import proposal_from, refusal, temper
-from jaxpop.methods.automatic.weighing import weigh, weighted_sample
+from jaxpop.methods.automatic.weighing import GOOD_EFFICIENCY, best_proposal, weigh, weighted_sample
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job
 from jaxpop.methods.journal import Journal, StoppedError, is_finished
+from jaxpop.processes.gillespie import Gillespie
 from jaxpop.random.streams import Stream
 
 USUAL_TIME_LIMIT = 300.0
@@ -53,8 +55,9 @@ _MOST_STATES_FOR_GRADIENTS = 300
 _USABLE_ESS = 100  # an exact sample of this size beats an approximate one
 _ESS_OF_A_PROPOSAL = 450
 _USABLE_ERROR = 0.1  # in sds, and so does a correction with this Monte Carlo error
-_DRAWS_OF_A_SEARCH, _DRAWS_FOR_AN_EFFECTIVE_ONE = 5000, 3
-_AFFORDABLE_WORK = 2e10  # about 100 s on two cores
+_DRAWS_OF_A_SEARCH, _DRAWS_FOR_AN_EFFECTIVE_ONE = 2500, 3
+_AFFORDABLE_SEARCH, _EXPLODING_SHARE = 4e9, 0.3
+_AFFORDABLE_WORK = 1e10  # a minute or two, on two cores
 _FEWEST_UNITS_TO_REGRESS = 4
 _LARGE_GAP = 4.0  # a variance of the log-likelihood's gap, at which modes may have been missed
 _MOST_STUDIES = 4
@@ -106,6 +109,14 @@ def _particles_for_a_search(option: Candidate) -> int:
     return int(np.clip(option.n_particles // 4, min(option.n_particles, 32), FIRST_PARTICLES))
 
 
+def _work_of_a_search(job: Job, exact: Candidate) -> float:
+    """Many of a prior's draws explode, and then use up their budget of events."""
+    work = exact.work_of_a_path
+    if exact.target.is_noisy and isinstance(job.model.process, Gillespie):
+        work += _EXPLODING_SHARE * job.data.n_units * event_budget(job.data)
+    return _DRAWS_OF_A_SEARCH * _particles_for_a_search(exact) * work
+
+
 def _from_the_prior(
     journal: Journal, ess: float, options: list[Candidate], rough: Sample | None = None
 ) -> Iterator[Sample]:
@@ -139,12 +150,15 @@ def _weighed(
     mixture: Mixture,
     source: str,
     rough: Sample | None,
+    efficiency: float = GOOD_EFFICIENCY,
 ) -> Iterator[Sample]:
     """Weigh draws from the mixture or, if the weights are unreliable, run chains from them."""
     target, stream, attempt = exact.target, journal.stream("resampling"), 0
     while True:
         name = f"weights after {source}, attempt {attempt}"
-        state = weigh(journal, name, target, mixture, ess, exact.variance, exact.most_particles)
+        state = weigh(
+            journal, name, target, mixture, ess, exact.variance, exact.most_particles, efficiency
+        )
         target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
         route = f"proposed by {source}, and weighted by {words_for(target)}"
         sample = weighted_sample(stream, state, target, route)
@@ -192,9 +206,10 @@ def _by_an_approximation(journal: Journal, ess: float, first: Target) -> Iterato
         if state["power"] > 0:
             yield _unfinished_search(target, state)
             mixture = proposal_from(stream, state["walkers"]["u"])
+            wide = np.concatenate([state["wide"], state["walkers"]["u"]])
             # Laplace's approximation costs about as much as the filter that will correct it.
             wanted = min(ess, _ESS_OF_A_PROPOSAL) if first.likelihood.name == "laplace" else ess
-            state = weigh(journal, "approximate weights", target, mixture, wanted, most_refits=3)
+            state = weigh(journal, "approximate weights", target, mixture, wanted)
             rough = weighted_sample(stream, state, target, f"weighted draws by {source}")
     if not rough:
         yield from _from_the_prior(journal, ess, candidates(journal.job))
@@ -212,18 +227,20 @@ def _by_an_approximation(journal: Journal, ess: float, first: Target) -> Iterato
     yield rough
 
     if rough.troubles or is_far(exact.noise) or np.isinf(exact.noise.lp).all(axis=0).mean() > 0.5:
-        search_work = _particles_for_a_search(exact) * exact.work_of_a_path
-        if _DRAWS_OF_A_SEARCH * search_work < _AFFORDABLE_WORK:
-            others = [each for each in options if not each.is_like(exact)]
+        others = [each for each in options if not each.is_like(exact)]
+        if _work_of_a_search(journal.job, exact) < _AFFORDABLE_SEARCH:
             yield from _from_the_prior(journal, ess, [exact, *others], rough)
-            return
+        else:
+            yield from _weighed(journal, ess, exact, proposal_from(stream, wide), source, rough)
+        return
     is_dear = _DRAWS_FOR_AN_EFFECTIVE_ONE * ess * exact.work > _AFFORDABLE_WORK
     if is_dear and first.likelihood.n_units >= _FEWEST_UNITS_TO_REGRESS:
         for sample in _corrected(journal, ess, rough, options, _resampler(journal, ess)):
             yield sample
         if not sample.obstacle:
             return
-    yield from _weighed(journal, ess, exact, proposal_from(stream, rough.draws), source, rough)
+    mixture, efficiency = best_proposal(stream, state)
+    yield from _weighed(journal, ess, exact, mixture, source, rough, efficiency)
 
 
 def _is_plainly_far(approximate_lp: np.ndarray, noise: Noise) -> bool:

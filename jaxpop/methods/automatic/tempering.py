@@ -27,6 +27,7 @@ _MOST_COMPONENTS = 4
 _PRIOR_POPULATIONS = 8  # that are drawn, at most, to find possible points
 _FIRST_STEPS = 16
 _LARGEST_NOISE = 2.5  # a variance, of the log-likelihood times its power
+_WIDE_POWER = 0.15  # the last points below this are kept, for when the likelihood proves poor
 _NEAR_ENOUGH = 0.25  # a power from which weights can finish the job, with fewer filters than moves
 
 
@@ -91,6 +92,8 @@ def _step(stream: Stream, state: RunState, target: Target) -> RunState:
         is_stuck = target.is_noisy and number >= 2 and accepted < 0.12 * (number + 1)
         if accepted > _ACCEPTED_MOVES or is_stuck:
             break
+    if power < _WIDE_POWER or "wide" not in state:
+        state["wide"] = walkers["u"]
     done = 1.0 if power > 1 - 1e-9 else 0.99 * power**0.2
     if is_stuck and done < 1:
         own = stream.child(_MOST_MOVES)

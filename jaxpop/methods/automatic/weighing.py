@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from jaxpop.methods.automatic.mixture import Mixture, fit_mixture
 from jaxpop.methods.automatic.noise import AIMED_VARIANCE, measure_noise, particles_for
@@ -19,20 +19,23 @@ from jaxpop.methods.automatic.tempering import flattened
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.journal import Journal, is_finished
 from jaxpop.methods.particle_checks import failure_report, tally_failures
-from jaxpop.methods.smc.importance import NEGLIGIBLE_SHARE, resample_indices
+from jaxpop.methods.smc.importance import resample_indices
 from jaxpop.random.streams import Stream
 
 LARGEST_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 _HARMLESS_SHARE = 8  # a weight under this over the effective size changes nothing, whatever the k
-_MOST_REFITS = 6
-_GOOD_EFFICIENCY = 0.4  # effective draws for each draw, before the filter's noise
+_MOST_REFITS = 10
+GOOD_EFFICIENCY = 0.4  # effective draws for each draw, before the filter's noise
+_EXCELLENT_EFFICIENCY = 0.7
+_PATCHES, _COVER = 2, 2.0  # a patch goes where the posterior is over that many times the mixture
+_LIKELY_POINTS = 256
 _HOPELESS_EFFICIENCY = 0.01
 _FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE = 256, 64  # draws
 _POINTS_FOR_A_COORDINATE = 10  # effective ones, to which a mixture is fitted
 _DRAWS_FOR_AN_EFFECTIVE_ONE = 4  # in the equally weighted sample
 _ABANDONED_GAP = 50  # in log units behind a typical draw, at which a filter is given up
 _LIGHT_STEP = 2**14  # paths in one step, for the small filters that would else be mostly overhead
-_NAN_SHARE_THAT_MATTERS = 0.01
+_SHARE_THAT_MATTERS = 0.01  # of the posterior
 _KEPT = "u", "log_proposal", "lp", "log_prior", "lp_if_uncut", "cut", "states"
 
 
@@ -41,14 +44,18 @@ def _log_weights(draws: dict[str, Any]) -> np.ndarray:
 
 
 def _effective_size(draws: dict[str, Any]) -> float:
-    """The least for any coordinate's mean, since large weights do most harm in the tails."""
+    """The least for any coordinate's mean or variance, since weights do most harm in the tails."""
     log_weights = _log_weights(draws)
     if not np.isfinite(log_weights).any():
         return 0.0
     weights = softmax(log_weights)
     squares = (draws["u"] - weights @ draws["u"]) ** 2
-    by_coordinate = (weights @ squares) / np.maximum(weights**2 @ squares, 1e-300)
-    return float(max(min(1 / np.sum(weights**2), by_coordinate.min()), 1))
+    for_means, for_variances = (
+        np.min(weights @ terms / np.maximum(weights**2 @ terms, 1e-300))
+        for terms in (squares, (squares - weights @ squares) ** 2)
+    )
+    # An sd's error is only half of its variance's, so that can do with fewer.
+    return float(max(min(1 / np.sum(weights**2), for_means, 2 * for_variances), 1))
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
@@ -70,42 +77,65 @@ def _is_reliable(draws: dict[str, Any], ess: float) -> bool:
     )
 
 
-def _pooled(rounds: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The draws of every round, weighted as if all came from one mixture of their mixtures."""
+def _learnt(rng: np.random.Generator, rounds: dict[str, Any]) -> tuple[Mixture | None, np.ndarray]:
+    """A mixture from the draws of every round, if any was possible, and some likely points."""
     u, lp = (np.concatenate([each[name] for each in rounds.values()]) for name in ("u", "lp"))
+    # The draws are weighted as if all had come from one mixture of the rounds' mixtures.
     parts = [
-        np.log(len(each["u"])) + Mixture(**each["mixture"]).log_density(u)
+        np.log(len(each["u"]) / len(u)) + Mixture(**each["mixture"]).log_density(u)
         for each in rounds.values()
     ]
-    return u, possible(lp) - logsumexp(parts, axis=0)
+    log_proposal, size = logsumexp(parts, axis=0), u.shape[1]
+    log_weights = possible(lp) - log_proposal
+    if not np.isfinite(log_weights).any():
+        return None, u[-_LIKELY_POINTS:]
+    # Flatter weights give a law between the old mixtures and the posterior, but a steady one.
+    log_weights *= flattened(log_weights, max(_POINTS_FOR_A_COORDINATE * size, len(u) / 12))
+    mixture, log_shares = fit_mixture(rng, u, log_weights), log_softmax(log_weights)
+    log_density = log_shares + np.log(len(u)) + log_proposal
+    for _ in range(_PATCHES):
+        # A fit by likelihood neglects a thin tail, though that is where weights do their harm.
+        with np.errstate(over="ignore"):
+            covered = _COVER * np.exp(mixture.log_density(u) - log_density)
+        uncovered = np.exp(log_shares) * np.maximum(1 - covered, 0)
+        if np.count_nonzero(uncovered) < size + 3:
+            break
+        logs = np.log(uncovered[uncovered > 0])
+        patch = fit_mixture(rng, u[uncovered > 0], logs * flattened(logs, 4 * size), 4)
+        mixture = mixture.beside(patch, min(0.02 + np.sqrt(uncovered.sum()) / 2, 0.2))
+    return mixture, u[resample_indices(rng, log_weights, _LIKELY_POINTS)]
+
+
+def _with_this_round(state: RunState) -> dict[str, Any]:
+    this = {"u": state["draws"]["u"], "lp": state["draws"]["lp"], "mixture": state["mixture"]}
+    return state.get("rounds", {}) | {str(state["refits"]): this}
+
+
+def best_proposal(stream: Stream, state: RunState) -> tuple[Mixture, float]:
+    """For a posterior much like the one just weighed, and the efficiency to hope for from it."""
+    efficiency = _effective_size(state["draws"]) / len(state["draws"]["u"])
+    mixture = Mixture(**state["mixture"])
+    if efficiency < _EXCELLENT_EFFICIENCY:
+        mixture = _learnt(stream.numpy(), _with_this_round(state))[0] or mixture
+    return mixture, float(np.clip(0.6 * efficiency, 0.1, GOOD_EFFICIENCY))
 
 
 def _refitted(stream: Stream, state: RunState, target: Target, most_particles: int) -> RunState:
     """A new round, whose mixture and filter have learnt from all the earlier ones."""
-    rng, draws = stream.numpy(), state.pop("draws")
+    state["rounds"], draws = _with_this_round(state), state.pop("draws")
     if state["done"] > state.get("spare", {}).get("done", 0):
-        state["spare"] = {name: state[name] for name in ("done", "settings")} | {"draws": draws}
-    this_round = {"u": draws["u"], "lp": draws["lp"], "mixture": state["mixture"]}
-    state["rounds"] = state.get("rounds", {}) | {str(state["refits"]): this_round}
-    u, log_weights = _pooled(state["rounds"])
-    if np.isfinite(log_weights).any():
-        # Flatter weights give a law between the old mixtures and the posterior, but a steady one.
-        wanted = max(_POINTS_FOR_A_COORDINATE * u.shape[1], len(u) / 12)
-        log_weights = log_weights * flattened(log_weights, wanted)
-        state["mixture"] = fit_mixture(rng, u, log_weights)._asdict()
-    else:
-        log_weights = np.zeros(len(u))
+        state["spare"] = {name: state[name] for name in ("done", "settings", "mixture")}
+        state["spare"]["draws"] = draws
+    mixture, likely = _learnt(stream.numpy(), state["rounds"])
+    state["mixture"] = mixture._asdict() if mixture else state["mixture"]
     if target.is_noisy:
-        n, likely = target.likelihood.n_particles, resample_indices(rng, log_weights, 256)
-        variance = measure_noise(stream, target, u[likely]).variance
+        n, variance = target.likelihood.n_particles, measure_noise(stream, target, likely).variance
         n_wanted = particles_for(n, variance, AIMED_VARIANCE, most_particles)
         state |= {"settings": {"n_particles": n_wanted}, "variance": variance * n / n_wanted}
     return state | {"refits": state["refits"] + 1, "done": 0.0, "review_at": 0}
 
 
-def _step(
-    stream: Stream, state: RunState, target: Target, most_particles: int, most_refits: int
-) -> RunState:
+def _step(stream: Stream, state: RunState, target: Target, most_particles: int) -> RunState:
     target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
     earlier, size = state.get("draws"), target.space.size
     n, floor = (
@@ -125,11 +155,11 @@ def _step(
     first_review = max(_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE * size)
     if ess < state["total"] and n_drawn < max(state["review_at"], first_review):
         return state
-    state["review_at"], may_refit = 2 * n_drawn, state["refits"] < most_refits
+    state["review_at"], may_refit = 2 * n_drawn, state["refits"] < _MOST_REFITS
     if ess >= state["total"]:
         is_poor = is_hopeless = not _is_reliable(draws, ess)
     else:
-        expected = _GOOD_EFFICIENCY * np.exp(-min(state["variance"], 1.5))
+        expected = state["efficiency"] * np.exp(-min(state["variance"], 1.5))
         # A new round throws this one away, which pays only while most of the work is ahead.
         is_poor = ess < expected * n_drawn and ess < state["total"] / 3
         is_hopeless = ess < _HOPELESS_EFFICIENCY * n_drawn and n_drawn >= 4 * first_review
@@ -146,13 +176,17 @@ def weigh(
     ess: float,
     variance: float = 0.0,
     most_particles: int = 0,
-    most_refits: int = _MOST_REFITS,
+    efficiency: float = GOOD_EFFICIENCY,
 ) -> RunState:
-    """Draw until the effective size is `ess`. The state has "failed" if no mixture would serve."""
+    """Draw until the effective size is `ess`. The state has "failed" if no mixture would serve.
+
+    `variance` is that of the log-likelihood, and a mixture below the `efficiency` is refitted.
+    """
 
     def begin(_: Stream) -> RunState:
         return {
             "mixture": mixture._asdict(), "settings": target.record(), "variance": variance,
+            "efficiency": efficiency,
             "refits": 0, "review_at": 0, "failed": False, "done": 0.0, "total": ess,
         }  # fmt: skip
 
@@ -161,22 +195,22 @@ def weigh(
         name,
         f"weighing draws {exactly}",
         begin,
-        lambda stream, state: _step(stream, state, target, most_particles, most_refits),
+        lambda stream, state: _step(stream, state, target, most_particles),
     )
     if not is_finished(state) and state.get("spare", {}).get("done", 0) > state["done"]:
         return state | state["spare"] | {"done": min(state["spare"]["done"], 0.999 * ess)}
     return state
 
 
-def _failures(draws: dict[str, Any], weights: np.ndarray) -> tuple[dict[str, int], list[str]]:
-    """NaN is reported only if it reaches the posterior, not just the mixture's far tails."""
+def _failures(draws: dict[str, Any], weights: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    """Cut paths and NaN are warned of only if they reach the posterior, and not just far tails."""
     log_proposal, log_total = draws["log_proposal"], logsumexp(_log_weights(draws))
-    matters_above = log_total + NEGLIGIBLE_SHARE + log_proposal
-    tally = tally_failures(draws["lp"], draws["lp_if_uncut"], draws["cut"], matters_above)
-    is_near = log_proposal > np.quantile(log_proposal, 0.05, weights=weights, method="inverted_cdf")
-    if np.mean(np.isnan(draws["lp"][is_near])) < _NAN_SHARE_THAT_MATTERS if is_near.any() else True:
-        return failure_report(tally)[0], failure_report(tally * [1, 1, 0])[1]
-    return failure_report(tally)
+    tally = tally_failures(draws["lp"], draws["lp_if_uncut"], draws["cut"], -np.inf)
+    if_uncut = np.maximum(possible(draws["lp_if_uncut"]), possible(draws["lp"])) - log_proposal
+    tally[1] *= logsumexp(if_uncut) - log_total > _SHARE_THAT_MATTERS
+    edge = np.quantile(log_proposal, 0.05, weights=weights, method="inverted_cdf")
+    has_holes = np.isnan(draws["lp"][log_proposal >= edge]).mean() > _SHARE_THAT_MATTERS
+    return failure_report(tally)[0], failure_report(tally * [1, 1, has_holes])[1]
 
 
 def weighted_sample(stream: Stream, state: RunState, target: Target, route: str) -> Sample | None:
@@ -194,9 +228,9 @@ def weighted_sample(stream: Stream, state: RunState, target: Target, route: str)
             f"A few draws hold too much of the weight (Pareto k is {k:.2f}), so this posterior and "
             "its evidence are unreliable."
         )
-    figures |= {"pareto_k": k, "weighted_draws": len(weights)}  # type: ignore[dict-item]
+    figures |= {"pareto_k": k, "weighted_draws": len(weights)}
     if target.is_noisy:
-        figures |= {"log_likelihood_variance": float(state["variance"])}  # type: ignore[dict-item]
+        figures |= {"log_likelihood_variance": float(state["variance"])}
     error = np.sqrt(max(np.sum(weights**2) - 1 / len(weights), 0))
     return Sample(
         target,
