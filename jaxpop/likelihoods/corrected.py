@@ -16,7 +16,6 @@ from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.random.streams import Stream
 
-_NO_CEILING, _SHARPNESS = 1e6, 3.0
 _REACH = 4.0  # in sds of the points that were fitted, beyond which the polynomial levels off
 _MOST_FOR_A_CUBIC, _MOST_FOR_PRODUCTS = 4, 16  # parameters
 
@@ -41,7 +40,7 @@ class Correction(NamedTuple):
     centres: Any  # (units, parameters)
     whiteners: Any  # (units, parameters, parameters)
     coefficients: Any  # (units, terms)
-    ceilings: Any  # (units,): a little above the largest gap that was measured
+    ceilings: Any  # (units,): the largest gap that was measured, just past which it levels off
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
     #: that a sampler cannot run off to where the polynomial was never measured.
     fence: Any
@@ -54,7 +53,7 @@ class Correction(NamedTuple):
             np.zeros(shape),
             np.zeros((*shape, n_parameters)),
             np.zeros((n_units, len(term_factors(n_parameters)))),
-            np.full(n_units, _NO_CEILING),
+            np.zeros(n_units),
             np.float64(0),
         )
 
@@ -75,8 +74,8 @@ class Correction(NamedTuple):
     def gaps(self, values: Any, xp: Any = np) -> Any:
         beyond = xp.maximum(xp.sum(self.whitened(values, xp) ** 2, axis=-1) - self.fence, 0)
         polynomial = xp.sum(self.terms(values, xp) * self.coefficients, axis=-1)
-        excess = xp.logaddexp(_SHARPNESS * (polynomial - self.ceilings), 0) / _SHARPNESS
-        return polynomial - excess - beyond**2 / 8
+        excess = xp.maximum(polynomial - self.ceilings, 0)
+        return polynomial - excess + xp.tanh(excess) - beyond**2 / 8
 
 
 @jax.tree_util.register_dataclass

@@ -226,7 +226,7 @@ class Study:
         coefficients = np.pad(coefficients, padding)
         fitted_gaps = np.where(usable, (terms @ coefficients[..., None])[..., 0], -np.inf)
         correction = frame._replace(
-            coefficients=coefficients, ceilings=fitted_gaps.max(axis=1) + 1, fence=np.inf
+            coefficients=coefficients, ceilings=fitted_gaps.max(axis=1), fence=np.inf
         )
         found = Estimate(
             correction, *self._effects(correction, covariances), misfit, misfit_error, seen
