@@ -20,6 +20,7 @@ from jaxpop.methods.checkpoints import RunState, read_checkpoint, write_checkpoi
 from jaxpop.methods.driver import Job
 from jaxpop.random.streams import Stream
 
+USUAL_TIME_LIMIT = 300.0
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
 
 
@@ -61,13 +62,17 @@ class Journal:
         finally:
             self.time_limit = usual
 
+    def patiently(self) -> contextlib.AbstractContextManager:
+        """For what must be done if there is to be any answer, however short the time limit."""
+        return self.limited_to(max(self.time_limit, USUAL_TIME_LIMIT))
+
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._began
 
-    @property
-    def must_stop(self) -> bool:
-        return self.interrupted or self.elapsed > self.time_limit
+    def _must_stop(self, is_patient: bool) -> bool:
+        with self.patiently() if is_patient else contextlib.nullcontext():
+            return self.interrupted or self.elapsed > self.time_limit
 
     def stream(self, name: str) -> Stream:
         return self.job.stream(zlib.crc32(name.encode()) >> 1)
@@ -82,25 +87,28 @@ class Journal:
         label: str,
         begin: Callable[[Stream], RunState],
         step: Callable[[Stream, RunState], RunState] = lambda _, state: state,
+        patient_until: float = 0,
     ) -> RunState:
         """Step until `done` reaches `total`, or the run must stop.
 
-        A step must leave the state that it was given usable.
+        It works `patiently` until that much is done. A step must leave the state that it was given
+        usable.
         """
         stream, progress_bar = self.stream(name), self._progress_bar
         progress_bar.set_description_str(f"{self.job.method}: {label}", refresh=False)
         progress_bar.reset(total=1)
         if name not in self._stages:
-            if self.must_stop:
+            if self._must_stop(patient_until > 0):
                 raise StoppedError
             self._stages[name] = {**begin(stream.child(0)), "number": 1}
         try:
             for number in itertools.count(int(self._stages[name]["number"])):
                 if time.monotonic() - self._saved_at > driver.CHECKPOINT_SECONDS:
                     self._save()
-                if is_finished(self._stages[name]) or self.must_stop:
+                state = self._stages[name]
+                if is_finished(state) or self._must_stop(state["done"] < patient_until):
                     break
-                state = step(stream.child(number), dict(self._stages[name]))
+                state = step(stream.child(number), dict(state))
                 self._stages[name] = {**state, "number": number + 1}
                 progress_bar.update(min(state["done"] / state["total"], 1) - progress_bar.n)
         except KeyboardInterrupt:

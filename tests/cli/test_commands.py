@@ -163,3 +163,22 @@ def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
     assert (
         fit.params["K"] if isinstance(fit, jp.Maximum) else fit.draws["K"].mean()
     ) == pytest.approx(100, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [(["--ess", "500"], "fit"), (["--method", "maximize"], "maximize")],
+)
+@pytest.mark.slow
+def test_fit_chooses_its_own_route(tmp_path, monkeypatch, capsys, flags, method):
+    monkeypatch.chdir(tmp_path)
+    weeks, plots = np.tile(np.arange(8), 2), np.repeat(["a", "b"], 8)
+    counts = jp.catalog.logistic_curve(weeks, 1.0, np.where(plots == "a", 100, 150), 5)
+    pd.DataFrame({"week": weeks, "aphids": counts, "plot": plots}).to_csv("growth.csv", index=False)
+    command = ["fit", "growth.csv", *DATA, "--model", "logistic", "--effects", "K~plot"]
+    assert cli.main([*command, "--prior", "n0=5", "--prior", "sigma=5", *flags]) == 0
+    fit = jp.load("results/fit.nc")
+    effect = fit.estimates()["estimate"] if method == "maximize" else fit.summary()["mean"]
+    assert fit.method == method and fit.converged and effect.iloc[-1] == pytest.approx(50, abs=1)
+    assert fit.diagnostics["route"] in capsys.readouterr().out
+    assert "one path" in (tmp_path / "results" / "report.html").read_text()

@@ -1,9 +1,7 @@
 """Learning each unit's gap between an approximate likelihood and the exact one.
 
 Weights multiply over units, so in a trial of many plots they soon degenerate. Here each unit's
-unbiased likelihood is instead regressed on its own parameters. The regression is of the ratio to
-the approximation, with a log link, and so is free of the bias in the log of a noisy estimate.
-Each point has two filters, whose agreement tells any lack of fit from their noise.
+unbiased likelihood is instead regressed on its own parameters.
 """
 
 import dataclasses
@@ -15,6 +13,7 @@ from scipy import stats
 
 from jaxpop.likelihoods.corrected import Corrected, Correction, term_factors
 from jaxpop.methods.automatic.exact import Candidate, choose_exact
+from jaxpop.methods.automatic.gap_regression import STRETCH, lack_of_fit, regress
 from jaxpop.methods.automatic.samples import Gap
 from jaxpop.methods.automatic.targets import SMALL_BATCH, Target, joined, possible
 from jaxpop.methods.checkpoints import RunState
@@ -23,12 +22,9 @@ from jaxpop.methods.posterior import Posterior
 from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
 
-_STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover a shift
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
-_POINTS_FOR_A_TERM = 4
-_NEWTON_STEPS = 12
+_POINTS_FOR_A_TERM, _FEWEST_POINTS = 4, 48
 _AIMED_LEVEL_ERROR = 0.07  # of the log evidence, where there is one
-_LARGEST_RESIDUAL = 3.0  # in log units, so that no one wild ratio decides a fit
 _MOST_DRAWS = 1024  # over which a correction's effect is worked out
 #: In sds. A posterior that moves further has left the points at which it was measured.
 LARGEST_SHIFT = 1.5
@@ -108,49 +104,14 @@ def _design(target: Target, draws: np.ndarray) -> tuple[Correction, np.ndarray]:
     standard = (gaps / sds).swapaxes(0, 1)
     variances, axes = np.linalg.eigh(standard.mT @ standard / len(gaps))
     whiteners = axes.mT / np.sqrt(np.maximum(variances, 1e-8))[..., None] / sds[:, None]
-    frame = frame._replace(centres=scaled.mean(axis=0), whiteners=whiteners / _STRETCH)
+    frame = frame._replace(centres=scaled.mean(axis=0), whiteners=whiteners / STRETCH)
     # A draw that is far out already is left there, since the gap can grow wildly beyond.
     squares = np.sum(
         (frame.whiteners * gaps[..., None, :]).sum(axis=-1) ** 2, axis=-1, keepdims=True
     )
     reach = _usual_reach(values.shape[-1]) * _OUTERMOST
-    stretched = frame.centres + gaps * np.clip(np.sqrt(reach / (squares + 1e-300)), 1, _STRETCH)
+    stretched = frame.centres + gaps * np.clip(np.sqrt(reach / (squares + 1e-300)), 1, STRETCH)
     return frame, np.where(logged, np.exp(np.where(logged, stretched, 0)), stretched)
-
-
-def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> tuple:
-    """For each unit, coefficients, their covariance, and each point's two residual ratios.
-
-    `terms` is (units, points, terms), with zeros at a point that is not to count, and `log_ratios`
-    is (2, units, points).
-    """
-    used = terms[..., 0] > 0
-    inverse = np.linalg.inv(terms.mT @ terms + 1e-6 * np.eye(terms.shape[-1]))
-    solver, logs = inverse @ terms.mT, np.logaddexp(*log_ratios) - np.log(2)
-    finite = np.where(used & np.isfinite(logs), logs, np.nan)
-    lowest = np.nanquantile(finite, 0.05, axis=1, keepdims=True)
-    coefficients = solver @ np.fmax(finite, lowest)[..., None]
-    for _ in range(_NEWTON_STEPS):
-        fitted = (terms @ coefficients)[..., 0]
-        residuals = np.expm1(np.minimum(log_ratios - fitted, _LARGEST_RESIDUAL)) * used
-        step = solver @ residuals.mean(axis=0)[..., None]
-        coefficients += step / np.maximum(np.abs(terms @ step).max(axis=1, keepdims=True), 1)
-    leverage = np.minimum(np.sum(terms * solver.mT, axis=-1), 0.8)
-    scaled = solver * (residuals.mean(axis=0) / np.sqrt(1 - leverage))[:, None]
-    return coefficients[..., 0], scaled @ scaled.mT, residuals, leverage
-
-
-def _misfit(terms: np.ndarray, residuals: np.ndarray, leverage: np.ndarray, size: int) -> tuple:
-    """The variance that both filters' residuals share, summed over units, and its error."""
-    first, second = np.minimum(residuals, 3)
-    # The fit has drawn both towards their mean, by as much as the point's leverage.
-    shared = ((first + second) / 2) ** 2 / (1 - leverage) - ((first - second) / 2) ** 2
-    squares = np.sum(terms[..., 1 : size + 1] ** 2, axis=-1)
-    # Points are weighted back towards the posterior, which is narrower than they are.
-    weights = terms[..., 0] * np.exp(-(_STRETCH**2 - 1) / 2 * squares * min(1, 4 / size))
-    weights /= weights.sum(axis=1, keepdims=True)
-    by_unit = np.sum(weights * shared, axis=1, keepdims=True)
-    return float(by_unit.sum()), float(np.sqrt(np.sum(weights**2 * (shared - by_unit) ** 2)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,11 +131,9 @@ class Study:
         """Measure until the error is small enough, or it is plain that the posterior will move."""
         frame, design = _design(self.approximate, self.draws)
         design = journal.stream(name).numpy().permutation(design)
-        uncorrected = by_unit_values(
-            self.approximate.using(self.approximate.likelihood.uncorrected)
-        )
+        uncorrected = by_unit_values(self.approximate.uncorrected)
         degrees = np.count_nonzero(term_factors(len(frame.logged)), axis=1)
-        fewest = _POINTS_FOR_A_TERM * int(np.sum(degrees <= 2))
+        fewest = max(_POINTS_FOR_A_TERM * int(np.sum(degrees <= 2)), _FEWEST_POINTS)
 
         def step(stream: Stream, state: RunState) -> RunState:
             values = design[
@@ -198,9 +157,10 @@ class Study:
 
         def begin(_: Stream) -> RunState:
             inherited = {"seen": self.earlier.seen} if self.earlier else {}
-            return {"done": 0, "total": max(fewest, 48), "review_at": np.inf, **inherited}
+            return {"done": 0, "total": fewest, "review_at": np.inf, **inherited}
 
-        state = journal.repeat(name, "measuring each unit's gap", begin, step)
+        patience = 0 if self.earlier else fewest  # an approximate answer needs the size of its gap
+        state = journal.repeat(name, "measuring each unit's gap", begin, step, patience)
         return self._estimate(frame, state["seen"])
 
     def _estimate(self, frame: Correction, seen: dict[str, np.ndarray]) -> Estimate:
@@ -211,14 +171,14 @@ class Study:
         usable = ~np.isnan(log_ratios).any(axis=0) & is_near
         terms, log_ratios = np.where(usable[..., None], terms, 0), np.where(usable, log_ratios, 0)
         n, degrees = usable.sum(axis=1).min(), np.count_nonzero(term_factors(size), axis=1)
-        if not (usable & np.isfinite(log_ratios).any(axis=0)).any(axis=1).all():
+        if (usable & np.isfinite(log_ratios).any(axis=0)).sum(axis=1).min() < 2 * (size + 1):
             return Estimate(frame, Gap("", 0, np.inf), np.inf, np.inf, np.inf, 0, seen)
         for degree in range(1, degrees.max() + 1):
             n_terms = int(np.sum(degrees <= degree))
             if degree > 1 and n < (_POINTS_FOR_A_TERM - 1) * n_terms:
                 break
-            fitted = _regress(terms[..., :n_terms], log_ratios)
-            misfit, misfit_error = _misfit(terms, fitted[2], fitted[3], size)
+            fitted = regress(terms[..., :n_terms], log_ratios)
+            misfit, misfit_error = lack_of_fit(terms, fitted[2], fitted[3], size)
             if degree > 1 and misfit < LARGEST_MISFIT / 4 + misfit_error:
                 break
         coefficients, covariances = fitted[:2]

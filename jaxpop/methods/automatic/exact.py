@@ -250,7 +250,7 @@ def choose_exact(
 
 
 def words_for(target: Target) -> str:
-    likelihood = getattr(target.likelihood, "base", target.likelihood)
+    likelihood = target.uncorrected.likelihood
     if likelihood.simulates and not target.is_noisy:
         return "the model's one path"
     if likelihood.simulates:

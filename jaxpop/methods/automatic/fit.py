@@ -16,13 +16,13 @@ from jaxpop.likelihoods.noiseless import Noiseless
 from jaxpop.methods.audits.truncation import check_truncation
 from jaxpop.methods.automatic.exact import words_for
 from jaxpop.methods.automatic.readings import excess_noise
-from jaxpop.methods.automatic.routes import USUAL_TIME_LIMIT, posterior_samples
+from jaxpop.methods.automatic.routes import posterior_samples
 from jaxpop.methods.automatic.samples import Sample
 from jaxpop.methods.automatic.targets import Target
 from jaxpop.methods.draw_checks import score_draws
 from jaxpop.methods.driver import Job
 from jaxpop.methods.finishing import make_fit
-from jaxpop.methods.journal import Journal, StoppedError
+from jaxpop.methods.journal import USUAL_TIME_LIMIT, Journal, StoppedError
 from jaxpop.methods.posterior import Posterior
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
@@ -67,7 +67,8 @@ def fit(
         try:
             with contextlib.suppress(StoppedError):
                 for best in posterior_samples(journal, ess):
-                    first = best.target if best.target.likelihood.name != "particles" else first
+                    predicts = best.target.uncorrected.likelihood.predicts
+                    first = best.target if predicts else first
         except KeyboardInterrupt:
             journal.interrupted = True
     if best is None and journal.interrupted:
@@ -99,7 +100,7 @@ def _approximation_warning(sample: Sample, journal: Journal) -> str:
 
 def _as_fit(job: Job, sample: Sample, noise_free: Target | None, journal: Journal) -> Fit:
     target, troubles, other = sample.target, list(sample.troubles), {}
-    likelihood = getattr(target.likelihood, "uncorrected", target.likelihood)
+    likelihood = target.uncorrected.likelihood
     figures = {"route": _route(sample), **target.record(), **sample.diagnostics}
     figures |= sample.gap.record() if sample.gap else {}
     figures |= {"ess_limit": float(sample.ess)} if sample.is_resampled else {}

@@ -53,8 +53,6 @@ def move(
     rise = tried["reference"] - walkers["reference"] + power * (tried["gain"] - walkers["gain"])
     rise += np.where(jumps, mixture.log_density(old) - log_proposal, 0)
     accepted = rise > -rng.exponential(size=n)
-    if "states" in walkers:
-        tried["states"] = scores["states"]
     walkers = jax.tree.map(
         lambda new, old: np.where(accepted, new.T, old.T).T, tried, dict(walkers)
     )

@@ -11,10 +11,6 @@ from jaxpop.methods.draw_checks import noise_report, score_draws
 _MOSTLY_CLOSE = 0.5  # the share of doubtful counts, below which a closure's residuals are fair
 
 
-def _uncorrected(target: Target) -> Target:
-    return target.using(getattr(target.likelihood, "uncorrected", target.likelihood))
-
-
 def _read(target: Target, draws: np.ndarray) -> tuple:
     """Signs at some of the draws, and the least sum of squared residuals there or at the mean."""
     points = np.vstack([np.resize(draws, (SMALL_BATCH - 1, draws.shape[1])), draws.mean(axis=0)])
@@ -24,13 +20,13 @@ def _read(target: Target, draws: np.ndarray) -> tuple:
 
 
 def closure_signs(target: Target, draws: np.ndarray) -> Signs | None:
-    target = _uncorrected(target)
+    target = target.uncorrected
     return _read(target, draws)[0] if isinstance(target.likelihood, Closure) else None
 
 
 def excess_noise(target: Target, draws: np.ndarray) -> tuple[dict, list[str]]:
     """Diagnostics, and a warning if the counts are far noisier than the model allows."""
-    target = _uncorrected(target)
+    target = target.uncorrected
     if not target.likelihood.predicts:
         return {}, []
     signs, squares = _read(target, draws)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxpop.base.devices import CPU_LANES, compiled, float_type, map_items, sequential_float64
+from jaxpop.likelihoods.corrected import Corrected
 from jaxpop.likelihoods.integration_steps import DOUBLINGS, MOST_STEPS
 from jaxpop.likelihoods.interface import Likelihood
 from jaxpop.likelihoods.kind import LikelihoodKind
@@ -37,7 +38,7 @@ _ALLOWED_ERROR = {"exact": 0.005, "approximate": 0.05}
 _BOX_MARGIN = 5  # by which a box must beat its tolerance, so that a later check seldom fails
 
 Scores = dict[str, Any]
-"""For each point: "lp", its parts "log_prior" and "by_unit", and all that a `Trial` has."""
+"""For each point: "lp" and its parts "log_prior" and "by_unit", and what a filter adds."""
 
 
 @compiled
@@ -178,6 +179,11 @@ class Target:
 
     def using(self, likelihood: Likelihood) -> Self:
         return dataclasses.replace(self, posterior=Posterior(self.space, likelihood))
+
+    @property
+    def uncorrected(self) -> Self:
+        is_corrected = isinstance(self.likelihood, Corrected)
+        return self.using(self.likelihood.uncorrected) if is_corrected else self
 
     def record(self) -> dict[str, Any]:
         """Its numerical settings, for a checkpoint or a fit's `diagnostics`."""

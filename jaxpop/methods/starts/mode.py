@@ -146,7 +146,7 @@ def _peaks(stream: Stream, posterior: Posterior, data: Counts) -> list[_Peak]:
         if len(peaks) >= _FEWEST_SEARCHES and peaks[0].height - peaks[1].height < 1:
             break
     if not peaks:
-        _refuse_impossible(posterior, np.concatenate(tried), data)
+        refuse_impossible(posterior, np.concatenate(tried), data)
     elif space.size <= _MOST_COORDINATES_FOR_THEM:
         peaks = _with_lesser_hills(stream.child(_MOST_SEARCHES), posterior, peaks)
     return peaks
@@ -224,7 +224,7 @@ def start_chains(
     return found, _scattered_starts(job.stream(_Task.SCATTER_CHAINS), posterior, found, n_chains)
 
 
-def _refuse_impossible(posterior: Posterior, points: np.ndarray, data: Counts) -> None:
+def refuse_impossible(posterior: Posterior, points: np.ndarray, data: Counts) -> None:
     """Name the count that no point can explain, unless more steps might yet help."""
 
     def score_counts(u: jax.Array) -> jax.Array:
