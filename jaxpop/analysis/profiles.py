@@ -16,6 +16,7 @@ from jaxpop.filters.particle import particle_filter
 from jaxpop.methods.automatic.maximize import maximize
 from jaxpop.methods.maximum.if2 import if2
 from jaxpop.model.model import Model
+from jaxpop.priors.space import is_number
 from jaxpop.results.maximum import Maximum
 
 
@@ -172,6 +173,12 @@ def profile(
         raise JaxpopError(
             "A profile needs five or more distinct finite values, and a level between 0 and 1."
         )
+    others = {k: entry for k, entry in box.items() if k != name}
+    if all(map(is_number, others.values())):  # there is nothing to maximise over
+        table = likelihood_slice(
+            key, model, others | {name: grid[0]}, data, {name: grid}, n_replicates=8
+        )
+        return adjusted_profile(name, table.drop(columns="parameter"), level, span)
     fixed = np.repeat(grid, n_starts)
     found = method(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
     ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]

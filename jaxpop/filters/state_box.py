@@ -25,6 +25,10 @@ MOST_STATES = 250_000
 _HEADROOM = 16  # above the largest count, in the first guess at a limit
 
 
+class TooLargeError(JaxpopError):
+    """The master equation has outgrown its limits, so another likelihood must serve."""
+
+
 @dataclasses.dataclass(frozen=True)
 class StateBox:
     """The states are numbered in row-major order, so each reaction moves by a fixed number."""
@@ -73,7 +77,7 @@ class StateBox:
     def with_sizes(self, sizes: Any) -> "StateBox":
         box = dataclasses.replace(self, sizes=tuple(map(int, sizes)))
         if box.n_states > MOST_STATES:
-            raise JaxpopError(
+            raise TooLargeError(
                 f"The master equation would need {box.n_states:,} states of {listing(self.axes)}, "
                 f"and takes at most {MOST_STATES:,}. Use jp.fit, which needs no such limit."
             )

@@ -88,11 +88,13 @@ class IntegratedLikelihood(Likelihood):
             lambda leaf: jnp.moveaxis(leaf[..., blocks], -2, 0),
             (free, self.scored_noise(point.hidden)),
         )
-        both = inputs, jax.tree.map(lambda leaf: jnp.asarray(leaf)[blocks], self.series)
+        known_by_unit = {name: value for name, value in point.fixed.items() if jnp.ndim(value)}
+        known = jax.tree.map(lambda leaf: jnp.asarray(leaf)[blocks], (self.series, known_by_unit))
+        both = inputs, *known
 
         def one(block: tuple) -> jax.Array:
             narrowed = dataclasses.replace(self, series=block[1])
-            return _differentiable_scores(block[0], (narrowed, point.fixed))
+            return _differentiable_scores(block[0], (narrowed, {**point.fixed, **block[2]}))
 
         if len(blocks) == 1:
             return one(jax.tree.map(lambda leaf: leaf[0], both))[: self.n_units]

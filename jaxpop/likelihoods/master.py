@@ -13,7 +13,7 @@ from jaxpop.base.gradients import forward_gradient
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.filters.forward import Forward, ForwardPass
-from jaxpop.filters.state_box import StateBox, box_for
+from jaxpop.filters.state_box import StateBox, TooLargeError, box_for
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
 from jaxpop.model.model import Model
@@ -96,7 +96,7 @@ class Master(Likelihood):
         """With more room wherever too much was lost."""
         *too_small, too_busy = error_bounds > TOLERANCE / len(error_bounds)
         if too_busy and self.most_events >= _MOST_EVENTS:
-            raise JaxpopError(
+            raise TooLargeError(
                 f"The master equation would need over {_MOST_EVENTS:,} events between two counts. "
                 "Use jp.fit, which then takes another route."
             )

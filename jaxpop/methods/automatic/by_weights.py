@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError
+from jaxpop.filters.state_box import TooLargeError
 from jaxpop.likelihoods.closure import Closure
 from jaxpop.likelihoods.master import Master
 from jaxpop.likelihoods.particles import event_budget
@@ -40,6 +41,7 @@ _DRAWS_OF_A_SEARCH, _DRAWS_FOR_AN_EFFECTIVE_ONE = 2500, 3
 _AFFORDABLE_SEARCH, _EXPLODING_SHARE = 4e9, 0.3
 _AFFORDABLE_WORK = 1e10  # a minute or two, on two cores
 _FEWEST_UNITS_TO_REGRESS = 4
+_MOST_REFINEMENTS = 5
 _LARGE_GAP = 4.0  # a variance of the log-likelihood's gap, at which modes may have been missed
 
 
@@ -49,6 +51,8 @@ def _unfinished_search(target: Target, state: RunState) -> Sample:
         f"The search had raised the likelihood only to the power {state['power']:.2g}, so these "
         "draws are wider than the posterior."
     )
+    if state["power"] == 1:
+        trouble = "These are the points of the search, which had yet to be weighed."
     route = f"tempered the priors towards {words_for(target)}"
     return Sample(target, u[None], route, len(u) / 4, False, is_resampled=True, troubles=[trouble])
 
@@ -77,7 +81,9 @@ def from_the_prior(
         )
     n = _particles_for_a_search(options[0])
     with contextlib.nullcontext() if rough else journal.patiently():
-        target, state = temper(journal, "exact search", options[0].with_particles(n).target)
+        target, state = temper(
+            journal, f"search by {options[0].name}", options[0].with_particles(n).target
+        )
         if state["power"] == 0:
             raise refusal(journal, target, state)
         if not rough:
@@ -86,7 +92,8 @@ def from_the_prior(
             return
         draws, chosen = state["walkers"]["u"], Candidate(target, options[0].work_of_a_path)
         if target.is_noisy:
-            chosen = choose_exact(journal, "choice after the search", [chosen, *options[1:]], draws)
+            name = f"choice among {len(options)} after the search"
+            chosen = choose_exact(journal, name, [chosen, *options[1:]], draws)
     mixture = proposal_from(journal.stream("exact proposal"), draws)
     with contextlib.nullcontext() if rough or chosen.target.is_noisy else journal.patiently():
         yield from _weighed(journal, ess, chosen, mixture, "tempering", rough)
@@ -104,7 +111,7 @@ def _weighed(
     """Weigh draws from the mixture or, if the weights are unreliable, run chains from them."""
     target, stream, attempt = exact.target, journal.stream("resampling"), 0
     while True:
-        name = f"weights after {source}, attempt {attempt}"
+        name = f"weights by {exact.name} after {source}, attempt {attempt}"
         state = weigh(
             journal, name, target, mixture, ess, exact.variance, exact.most_particles, efficiency
         )
@@ -124,7 +131,9 @@ def _weighed(
         # The draws may have reached further than the steps or the box were fitted to.
         finer = target.fitted_to(stream, sample.draws)
         is_wider = isinstance(target.likelihood, Master) and finer.record() != target.record()
-        if attempt > 1 or not (is_wider or finer.likelihood.steps > target.likelihood.steps):
+        if attempt >= _MOST_REFINEMENTS or not (
+            is_wider or finer.likelihood.steps > target.likelihood.steps
+        ):
             break
         target, attempt = finer, attempt + 1
     if state["failed"]:
@@ -141,6 +150,20 @@ def _with_gap(stream: Stream, rough: Sample, points: np.ndarray, exact_lp: np.nd
 
 
 def by_an_approximation(journal: Journal, ess: float, first: Target) -> Iterator[Sample]:
+    rough = None
+    try:
+        for sample in _approximate_then_exact(journal, ess, first):
+            is_rough = sample.target.kind.accuracy == "approximate" and sample.evidence
+            rough = sample if is_rough else rough
+            yield sample
+    except TooLargeError:
+        if rough:
+            yield rough  # in place of any sample that the box of states cut short
+        filters = [each for each in candidates(journal.job) if each.target.likelihood.simulates]
+        yield from from_the_prior(journal, ess, filters, rough)
+
+
+def _approximate_then_exact(journal: Journal, ess: float, first: Target) -> Iterator[Sample]:
     stream, source, rough = journal.stream("approximation"), words_for(first), None
     with journal.patiently(), compiling_its_filter(journal.job, first):
         target, state = temper(journal, "approximate search", first)
@@ -172,7 +195,7 @@ def by_an_approximation(journal: Journal, ess: float, first: Target) -> Iterator
     yield rough
 
     if rough.troubles or is_far(exact.noise) or np.isinf(exact.noise.lp).all(axis=0).mean() > 0.5:
-        others = [each for each in options if not each.is_like(exact)]
+        others = [each for each in options if each.name != exact.name]
         if _work_of_a_search(journal.job, exact) < _AFFORDABLE_SEARCH:
             yield from from_the_prior(journal, ess, [exact, *others], rough)
         else:

@@ -15,6 +15,7 @@ from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, withheld_warnings
 from jaxpop.filters.bridges import can_bridge
 from jaxpop.filters.stages import has_stages
+from jaxpop.filters.state_box import TooLargeError
 from jaxpop.likelihoods.master import Master
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.audits.closure_signs import Signs
@@ -78,9 +79,11 @@ class Candidate(NamedTuple):
     def cost(self) -> float:
         return self.work / (1 if self.target.is_noisy else _SUREST)
 
-    def is_like(self, other: "Candidate") -> bool:
-        """Whether the two differ only in their settings."""
-        return words_for(self.target).split(" of ")[0] == words_for(other.target).split(" of ")[0]
+    @property
+    def name(self) -> str:
+        """The same for two that differ only in their settings."""
+        likelihood = self.target.likelihood
+        return likelihood.particle_filter.proposal if likelihood.simulates else likelihood.name
 
     def with_particles(self, n: int) -> "Candidate":
         if not self.target.is_noisy or n == self.n_particles:
@@ -227,7 +230,7 @@ def choose_exact(
                 break
             if least < _TRIFLING_WORK or least < option.cost / 2:
                 continue
-            with contextlib.suppress(JaxpopError):  # a box of states can outgrow its limit
+            with contextlib.suppress(TooLargeError):
                 tried[index] = _measured(stream.child(index), option.with_particles(n), draws)
         index = min(tried, key=lambda index: tried[index].cost)
         best = tried[index]

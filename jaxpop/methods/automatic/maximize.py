@@ -18,6 +18,7 @@ from jaxpop.methods.automatic.summit_report import Outcome, as_maximum, fresh_sc
 from jaxpop.methods.driver import Job
 from jaxpop.methods.journal import USUAL_TIME_LIMIT, Journal, StoppedError
 from jaxpop.methods.maximum import surface
+from jaxpop.methods.starts.mode import refuse_impossible
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
 from jaxpop.priors.box import Box
@@ -75,6 +76,9 @@ def _maximum_for(journal: Journal, search: Box, searches: np.ndarray, progress: 
     if first and not first.space.hidden:
         with compiling_its_filter(own, first):
             summit = noise_free_summit(stream, first, pool.astype(float), len(searches))
+        if summit is None and first.likelihood.predicts:
+            with first.precision():  # it names a count that nothing could give, if there is one
+                refuse_impossible(first.posterior, pool.astype(float), job.data)
     if summit and summit.climbed.kind.accuracy == "approximate":
         try:
             with journal.limited_to(journal.elapsed + USUAL_TIME_LIMIT):

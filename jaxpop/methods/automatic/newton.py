@@ -44,11 +44,20 @@ def axes_of(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def derivatives(
-    heights: Heights, u: np.ndarray, height: float, precision: np.ndarray, closely: bool = False
+    heights: Heights,
+    u: np.ndarray,
+    height: float,
+    precision: np.ndarray,
+    closely: bool = False,
+    widely: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope and the negative Hessian. `closely` doubles the points, for a smaller error."""
+    """The slope and the negative Hessian. `closely` doubles the points, for a smaller error.
+
+    `widely` takes differences over a whole standard error, and so averages over any kink.
+    """
     sds, axes = axes_of(precision)
     lengths, size = np.minimum(_NUDGE * sds, _LONGEST_NUDGE), len(u)
+    lengths = np.minimum(sds, _STIFF) if widely else lengths
     nudges, (rows, columns) = (axes * lengths).T, np.triu_indices(size, 1)
     diagonals = nudges[rows] + nudges[columns]
     offsets = [nudges, -nudges, diagonals, *[-diagonals] * closely]

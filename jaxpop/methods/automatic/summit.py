@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.filters.state_box import TooLargeError
 from jaxpop.likelihoods.master import Master
 from jaxpop.methods.automatic import newton
+from jaxpop.methods.automatic.corners import corner_near
 from jaxpop.methods.automatic.correction import Study, correctable
 from jaxpop.methods.automatic.exact import (
     Candidate,
@@ -47,6 +48,7 @@ class Summit(NamedTuple):
     route: str
     is_right: bool = True  # whether this is known to be the exact likelihood's maximum too
     options: tuple[Candidate, ...] = ()  # the exact likelihoods, for a search that starts again
+    at_a_wall: np.ndarray | bool = False  # for each coordinate, whether the likelihood ends there
 
 
 def heights_of(target: Target, stream: Stream, is_local: bool = False) -> Heights:
@@ -89,7 +91,16 @@ def _climbs(stream: Stream, target: Target, starts: np.ndarray) -> list[Climb]:
 
 def _summit(stream: Stream, target: Target, climbs: list[Climb]) -> Summit:
     u, precision = newton.crest(heights_of(target, stream, is_local=True), climbs[0])
-    return Summit(target, target, climbs, u, precision, f"Newton's method on {words_for(target)}")
+    summit = Summit(target, target, climbs, u, precision, f"Newton's method on {words_for(target)}")
+    if not (corner := corner_near(heights_of(target, stream), u, precision)):
+        return summit
+    return summit._replace(
+        climbs=[climbs[0]._replace(has_settled=corner.has_settled), *climbs[1:]],
+        u=corner.u,
+        precision=corner.precision,
+        route=f"a simplex search on {words_for(target)}, which is not smooth at its maximum",
+        at_a_wall=corner.at_a_wall,
+    )
 
 
 def _moved(stream: Stream, summit: Summit, target: Target) -> Summit:
@@ -163,7 +174,7 @@ def corrected_summit(
     options = list(filter(is_in_reach, candidates(job, closure_signs(rough.climbed, draws))))
     for option in options:
         if isinstance(option.target.likelihood, Master) and option.work < _MOST_MASTER_WORK:
-            with contextlib.suppress(JaxpopError):  # its box of states can outgrow the limit
+            with contextlib.suppress(TooLargeError):
                 starts = np.vstack([rough.u, pool])
                 if found := noise_free_summit(stream, option.target, starts, len(rough.climbs)):
                     return found

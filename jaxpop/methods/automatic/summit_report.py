@@ -97,7 +97,7 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
     }
     fixed_traces, fixed_by_unit = search.recorded(paths.shape[1])
     extras, undecided = uncertainty(
-        target, heights_of(target, job.stream(-2)), summit.u, summit.precision
+        target, heights_of(target, job.stream(-2)), summit.u, summit.precision, summit.at_a_wall
     )
     values = heights[:, -1]
     extras |= {

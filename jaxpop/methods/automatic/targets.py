@@ -18,7 +18,7 @@ from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.likelihoods.laplace import Laplace
 from jaxpop.likelihoods.master import TOLERANCE, Master
 from jaxpop.likelihoods.particles import Particles
-from jaxpop.methods.audits.truncation import error_bounds
+from jaxpop.methods.audits.truncation import bounds_about
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior
 from jaxpop.priors.batches import constrained
@@ -207,11 +207,11 @@ class Target:
 
     def fitted_to(self, stream: Stream, draws: np.ndarray) -> Self:
         """With the fewest integration steps, or a box of states, that suit these draws."""
-        chosen = draws[stream.numpy().permutation(len(draws))[:_PROBES]]
         if isinstance(self.likelihood, Master):
-            return self._with_room(chosen[:SMALL_BATCH])
+            return self._with_room(draws)
         if not self.likelihood.takes_steps:
             return self
+        chosen = draws[stream.numpy().permutation(len(draws))[:_PROBES]]
         centre = chosen.mean(axis=0)
         probes = np.concatenate([chosen, centre + _STRETCH * (chosen - centre)])
         allowed = _ALLOWED_ERROR[self.kind.accuracy]
@@ -235,8 +235,7 @@ class Target:
         target = self
         with self.precision():
             while True:
-                bounds = error_bounds(target.posterior, draws)
-                bounds = _BOX_MARGIN * np.nan_to_num(bounds, nan=0, posinf=1).mean(axis=0)
+                bounds = _BOX_MARGIN * bounds_about(target.posterior, draws)
                 if bounds.sum() <= TOLERANCE:
                     return target
                 target = target.using(target.likelihood.widened(bounds))

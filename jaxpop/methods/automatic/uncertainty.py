@@ -53,11 +53,11 @@ def _states(target: Target, heights: Heights, u: np.ndarray, flat: np.ndarray) -
 
 
 def uncertainty(
-    target: Target, heights: Heights, u: np.ndarray, precision: np.ndarray
+    target: Target, heights: Heights, u: np.ndarray, precision: np.ndarray, at_a_wall: Any
 ) -> tuple[dict[str, Any], list[str]]:
     """A Maximum's `extras`, and warnings of any parameter that has no standard error."""
     factor, flat = determined_axes(target, precision)
-    states, size = _states(target, heights, u, flat), len(u)
+    states, size = np.where(at_a_wall, BOUNDARY, _states(target, heights, u, flat)), len(u)
     reach = stats.norm.ppf((1 + _LEVEL) / 2)
     ends = np.diag(reach * np.linalg.norm(factor, axis=1))
     points = u + np.vstack([np.zeros(size), -ends, ends, _NUDGE * factor.T, -_NUDGE * factor.T])

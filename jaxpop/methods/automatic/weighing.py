@@ -23,7 +23,7 @@ from jaxpop.methods.smc.importance import resample_indices
 from jaxpop.random.streams import Stream
 
 LARGEST_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
-_HARMLESS_SHARE = 8  # a weight under this over the effective size changes nothing, whatever the k
+_HARMLESS_SHARE = 5  # a weight under this over the effective size changes nothing, whatever the k
 _MOST_REFITS = 10
 GOOD_EFFICIENCY = 0.4  # effective draws for each draw, before the filter's noise
 _EXCELLENT_EFFICIENCY = 0.7

@@ -1,5 +1,7 @@
 """Each route of `jp.fit`, against a posterior that is known."""
 
+import itertools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -31,6 +33,7 @@ from oracles import (
 from scipy import special, stats
 
 import jaxpop as jp
+from jaxpop.filters.state_box import TooLargeError
 from jaxpop.methods.automatic import routes, weighing
 from jaxpop.methods.automatic.targets import Target
 
@@ -84,6 +87,21 @@ def test_unreliable_weights_give_way_to_chains(key, monkeypatch):
     assert_exact(jp.fit(key, ARRIVALS, PRIORS, DATA), "Metropolis chains", *exact_arrivals())
 
 
+@pytest.mark.slow
+def test_a_master_equation_that_outgrows_its_limit_gives_way_to_particles(key, monkeypatch):
+    fitted_to, calls = Target.fitted_to, itertools.count()
+
+    def outgrown_once_chosen(target, *arguments):
+        if target.likelihood.name == "master" and next(calls):
+            raise TooLargeError
+        return fitted_to(target, *arguments)
+
+    monkeypatch.setattr(Target, "fitted_to", outgrown_once_chosen)
+    monkeypatch.setattr("jaxpop.methods.automatic.exact._SUREST", 1e6)
+    assert_exact(jp.fit(key, ARRIVALS, PRIORS, DATA), "filter", *exact_arrivals())
+    assert next(calls) > 1
+
+
 def test_heavy_tailed_weights_are_unreliable():
     rng = np.random.default_rng(0)
     for shape, is_reliable in (0.3, True), (1.2, False):
@@ -103,6 +121,17 @@ def test_a_cohort_with_few_deaths_has_its_binomial_posterior(key):
     data = jp.Counts({"count": alive[1:]}, np.arange(1, 61))
     fit = jp.fit(key, model, {"mu": dist.LogNormal(-7.0, 2.0)}, data)
     assert_exact(fit, "master equation", *exact)
+
+
+@pytest.mark.slow
+def test_no_limit_of_the_master_equation_cuts_off_a_tail(key):
+    model = jp.Model(
+        jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 20}, lambda x, p: {"count": x["N"]}
+    )
+    grid = np.linspace(0.005, 99.995, 10_000)
+    exact = grid_posterior(grid, 20 * np.log1p(-np.exp(-grid)) - np.log(100))
+    data = jp.Counts({"count": np.zeros(10)}, np.arange(1, 11))
+    assert_exact(jp.fit(key, model, {"mu": dist.Uniform(0, 100)}, data), "master", *exact)
 
 
 @pytest.mark.slow

@@ -122,3 +122,38 @@ def test_a_simulator_falls_back_on_iterated_filtering(key):
     assert best.params_se["level"] == pytest.approx(error, rel=0.15)
     exact = stats.poisson.logpmf(counts, best.params["level"] / 2).sum()
     assert abs(best.log_likelihood - exact) < 4 * best.standard_error
+
+
+def test_a_treatment_with_no_insects_is_on_a_boundary(key):
+    model = LEVEL.replace(observe=lambda x, p: {"y": dist.Poisson(x["x"] * p["area"])})
+    counts, area = np.array([3, 4, 9, 5, 0, 0]), np.array([1, 1, 2, 2, 1, 1.0])
+    data = jp.Counts({"y": counts[:, None]}, [1], units={"Spray": np.repeat(list("abc"), 2)})
+    with pytest.warns(jp.JaxpopWarning, match=r"^'level Spray\[c\]' is on a boundary"):
+        best = jp.maximize(key, model, {"level": jp.Effects("Spray"), "area": area[None]}, data)
+    assert best.converged
+    np.testing.assert_allclose(best.params["level"][0, ::2], [3.5, 3.5, 0], atol=0.01)
+    np.testing.assert_allclose(best.params_se["level"][0, :3:2], np.sqrt([1.75, 0.875]), rtol=0.02)
+
+
+def test_a_kink_does_not_pass_for_a_sharp_curve(key):
+    model = LEVEL.replace(observe=lambda x, p: {"y": dist.Laplace(x["x"], p["scale"])})
+    data, y = jp.Counts({"y": Y[:7]}, np.arange(7)), Y[:7]
+    best = jp.maximize(key, model, {"level": (1, 30), "scale": (1, 9)}, data)
+    scale = np.abs(y - np.median(y)).mean()
+    assert best.params == pytest.approx({"level": np.median(y), "scale": scale}, rel=1e-3)
+    # Both have the asymptotic error scale / sqrt(n), which seven counts follow only roughly.
+    np.testing.assert_allclose(list(best.params_se.values()), scale / 7**0.5, rtol=0.3)
+
+
+def test_the_profile_of_a_lone_parameter_is_its_likelihood(key):
+    found = jp.profile(
+        key,
+        LEVEL,
+        {"level": (1, 30)},
+        jp.Counts({"y": Y}, np.arange(8)),
+        "level",
+        np.linspace(13, 18, 7),
+    )
+    np.testing.assert_allclose(
+        found.interval, stats.norm.interval(0.95, Y.mean(), 2 / 8**0.5), atol=0.01
+    )
