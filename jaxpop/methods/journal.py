@@ -21,6 +21,7 @@ from jaxpop.methods.driver import Job
 from jaxpop.random.streams import Stream
 
 USUAL_TIME_LIMIT = 300.0
+_HOPELESS = 2  # times the time that is left, since a forecast of the work is rough
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
 
 
@@ -91,8 +92,8 @@ class Journal:
     ) -> RunState:
         """Step until `done` reaches `total`, or the run must stop.
 
-        It works `patiently` until that much is done. A step must leave the state that it was given
-        usable.
+        It works `patiently` until that much is done. It gives up early if the state is "useless
+        until" a point that is far beyond the time limit. A step must leave its old state usable.
         """
         stream, progress_bar = self.stream(name), self._progress_bar
         progress_bar.set_description_str(f"{self.job.method}: {label}", refresh=False)
@@ -101,6 +102,7 @@ class Journal:
             if self._must_stop(patient_until > 0):
                 raise StoppedError
             self._stages[name] = {**begin(stream.child(0)), "number": 1}
+        quickest = np.inf
         try:
             for number in itertools.count(int(self._stages[name]["number"])):
                 if time.monotonic() - self._saved_at > driver.CHECKPOINT_SECONDS:
@@ -108,9 +110,15 @@ class Journal:
                 state = self._stages[name]
                 if is_finished(state) or self._must_stop(state["done"] < patient_until):
                     break
+                began, earlier = self.elapsed, state["done"]
                 state = step(stream.child(number), dict(state))
                 self._stages[name] = {**state, "number": number + 1}
                 progress_bar.update(min(state["done"] / state["total"], 1) - progress_bar.n)
+                if state.get("useless until", 0) > state["done"] >= patient_until:
+                    n_steps = (state["useless until"] - state["done"]) / (state["done"] - earlier)
+                    quickest = min(quickest, self.elapsed - began)  # some steps compile, too
+                    if n_steps * quickest > _HOPELESS * (self.time_limit - self.elapsed):
+                        break
         except KeyboardInterrupt:
             self.interrupted = True
         state = self._stages[name]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpop.methods.audits.closure_signs import Signs
 from jaxpop.methods.automatic.correction import (
     LARGEST_SHIFT,
+    USABLE_ERROR,
     Estimate,
     Study,
     correctable,
@@ -17,7 +18,6 @@ from jaxpop.methods.automatic.samples import Sample, gap_between
 from jaxpop.methods.automatic.targets import Target
 from jaxpop.methods.journal import USUAL_TIME_LIMIT, Journal
 
-_USABLE_ERROR = 0.1  # in sds: a correction with this Monte Carlo error beats none
 _MOST_STUDIES = 4
 _STUDY_SHARE = 0.8  # of the time limit, which leaves time to sample what was learnt
 
@@ -75,7 +75,7 @@ def corrected_samples(
         is_last = not found.is_too_far
         if is_last and found.is_too_rough:
             break
-        if is_last and found.error > max(_USABLE_ERROR, aimed_error):
+        if is_last and found.error > max(USABLE_ERROR, aimed_error):
             return  # for want of time
         name, before = f"corrected by study {number} of {found.n_points} points", latest
         limit = journal.elapsed + USUAL_TIME_LIMIT if is_last else journal.time_limit

@@ -25,6 +25,7 @@ from jaxpop.random.streams import Stream
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
 _POINTS_FOR_A_TERM, _FEWEST_POINTS = 4, 48
 _AIMED_LEVEL_ERROR = 0.07  # of the log evidence, where there is one
+USABLE_ERROR = 0.1  # in sds: a correction with this Monte Carlo error beats none
 _MOST_DRAWS = 1024  # over which a correction's effect is worked out
 #: In sds. A posterior that moves further has left the points at which it was measured.
 LARGEST_SHIFT = 1.5
@@ -153,6 +154,8 @@ class Study:
                 wanted = n * min(max(found.error / aimed_error, level_excess) ** 2, 100)
                 is_settled = found.is_too_far or (found.is_too_rough and n >= 4 * fewest)
                 state |= {"total": n if is_settled else int(wanted), "review_at": 1.3 * n}
+                excess = found.error / max(USABLE_ERROR, aimed_error)
+                state["useless until"] = 0 if is_settled else n * min(excess**2, 100)
             return state
 
         def begin(_: Stream) -> RunState:

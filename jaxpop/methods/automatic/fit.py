@@ -86,7 +86,7 @@ def _route(sample: Sample) -> str:
 
 
 def _approximation_warning(sample: Sample, journal: Journal) -> str:
-    cause = f"was not reached in {journal.time_limit:g} s"
+    cause = f"could not be reached in {journal.time_limit:g} s"
     if sample.obstacle or journal.interrupted:
         cause = f"is out of reach, since {sample.obstacle or 'the run was interrupted'}"
     gap = "The gap could not be measured."

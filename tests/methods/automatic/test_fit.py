@@ -72,7 +72,9 @@ def test_an_interrupted_fit_resumes_to_the_same_draws(key, tmp_path, monkeypatch
 
 
 def test_out_of_time_the_approximation_is_marked_with_its_gap(key):
-    with pytest.warns(jp.JaxpopWarning, match=r"approximate.*not reached.*'alpha' 0\.\d+ sd too"):
+    with pytest.warns(
+        jp.JaxpopWarning, match=r"approximate.*not be reached.*'alpha' 0\.\d+ sd too"
+    ):
         fit = jp.fit(key, ARRIVALS, PRIORS, DATA, time_limit=1e-9)
     assert fit.converged and fit.likelihood.accuracy == "approximate"
     _, mean, sd = exact_arrivals()
