@@ -1,5 +1,6 @@
 """Slices and profiles of the likelihood."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from inspect import signature
@@ -145,6 +146,19 @@ def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float)
     return Profile(name, points, curve, float(cutoff), level, (low, high))
 
 
+def _usual_search(*arguments: Any, **options: Any) -> Maximum:
+    if not options.keys() <= signature(maximize).parameters.keys():
+        return if2(*arguments, **options)
+    try:
+        return maximize(*arguments, **options)
+    except JaxpopError as refusal:
+        # Iterated filtering carries on past a value at which the counts are impossible.
+        options["checkpoint"] = None  # the file belongs to the first search
+        with contextlib.suppress(JaxpopError):
+            return if2(*arguments, **options)
+        raise refusal
+
+
 def profile(
     key: jax.Array,
     model: Model,
@@ -164,8 +178,6 @@ def profile(
     `method` takes `box` and the further `options`. It is `jp.maximize` unless those are options
     that only `jp.if2` has. `span` is the share of the points that each piece of the smooth uses.
     """
-    if method is None:
-        method = maximize if options.keys() <= signature(maximize).parameters.keys() else if2
     require_choice("parameter", name, model.parameters)
     require_whole(n_starts=n_starts)
     grid = np.unique(np.asarray(values, float))
@@ -180,7 +192,8 @@ def profile(
         )
         return adjusted_profile(name, table.drop(columns="parameter"), level, span)
     fixed = np.repeat(grid, n_starts)
-    found = method(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
+    search = method or _usual_search
+    found = search(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
     ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]
     points = ends.rename(columns={name: "value"}).drop(columns="search #").reset_index(drop=True)
     return adjusted_profile(name, points, level, span)

@@ -157,3 +157,13 @@ def test_the_profile_of_a_lone_parameter_is_its_likelihood(key):
     np.testing.assert_allclose(
         found.interval, stats.norm.interval(0.95, Y.mean(), 2 / 8**0.5), atol=0.01
     )
+
+
+@pytest.mark.slow
+def test_a_profile_carries_on_past_an_impossible_value(key):
+    model = LEVEL.replace(observe=lambda x, p: {"y": dist.Normal(x["x"], jnp.sqrt(p["variance"]))})
+    data, values = jp.Counts({"y": Y}, np.arange(8)), np.array([-1, 10, 15, 25, 40, 70, 130])
+    with pytest.warns(jp.JaxpopWarning, match="starts failed"):
+        found = jp.profile(key, model, {"level": (1, 30), "variance": 1}, data, "variance", values)
+    exact = stats.norm.logpdf(Y[:, None], Y.mean(), np.sqrt(values[1:])).sum(axis=0)
+    np.testing.assert_allclose(found.points["log_likelihood"][1:], exact, atol=0.02)
