@@ -1,12 +1,8 @@
 """Answers that owe nothing to jaxpop's algorithms, and checks sized by Monte Carlo error."""
 
 import dataclasses
-import os
-import subprocess
-import sys
 
 import numpy as np
-from cores import every_core
 from scipy import linalg, stats
 from scipy.special import logsumexp
 
@@ -159,25 +155,3 @@ def grid_posterior(grid, log_density):
     weights = np.exp(log_density - logsumexp(log_density))
     mean = weights @ grid
     return evidence, mean, np.sqrt(weights @ (grid - mean) ** 2)
-
-
-def python(code, *arguments, **environment):
-    """Start a script in a new process, on every core."""
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    with every_core():
-        return subprocess.Popen(
-            command,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-            env=os.environ | environment,
-        )
-
-
-def output_of(process):
-    try:
-        out, errors = process.communicate(timeout=400)
-    finally:
-        process.kill()
-    assert process.returncode == 0, errors[-3000:]
-    return out

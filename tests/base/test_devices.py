@@ -4,7 +4,7 @@ import socket
 
 import numpy as np
 import pytest
-from oracles import output_of, python
+from scripts import output_of, python
 
 SCRIPT = """
 import hashlib, json, sys, warnings, jax, numpy as np, numpyro.distributions as dist

@@ -9,10 +9,9 @@ from oracles import (
     assert_near,
     gompertz_kalman,
     immigration_death_forward,
-    output_of,
-    python,
 )
 from scipy import stats
+from scripts import output_of, python
 
 import jaxpop as jp
 from jaxpop.base import devices

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_same, output_of, python
+from oracles import assert_same
+from scripts import output_of, python
 
 import jaxpop as jp
 from jaxpop.methods import checkpoints, driver

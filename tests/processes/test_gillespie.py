@@ -2,8 +2,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_follows, assert_mean, output_of, python
+from oracles import assert_follows, assert_mean
 from scipy import stats
+from scripts import output_of, python
 
 import jaxpop as jp
 
