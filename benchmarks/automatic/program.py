@@ -58,9 +58,11 @@ def blowfly_box(folder: Path) -> Case:
 
 def influenza(folder: Path) -> Case:
     def step(key: jax.Array, x: dict, p: dict, t: jax.Array) -> dict:
-        rates = jnp.stack([p["Beta"] * x["I"] / 763, p["mu_I"], 0.3324675])
-        at_risk = jnp.stack([x["S"], x["I"], x["R1"]])
-        infected, bedded, well = jp.random.binomial(key, at_risk, -jnp.expm1(-rates / 12))
+        rates = {"S": p["Beta"] * x["I"] / 763, "I": p["mu_I"], "R1": 0.3324675}
+        infected, bedded, well = (
+            jp.random.binomial(own, x[name], -jnp.expm1(-rates[name] / 12))
+            for own, name in zip(jax.random.split(key, 3), rates, strict=True)
+        )
         return {
             "S": x["S"] - infected,
             "I": x["I"] + infected - bedded,

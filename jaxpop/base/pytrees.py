@@ -11,6 +11,6 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
-def take(tree: Any, indices: jax.Array) -> Any:
+def take(tree: Any, indices: jax.Array | int) -> Any:
     """The given rows of every array. The indices are trusted to be in range."""
     return jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), tree)

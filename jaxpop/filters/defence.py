@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import compute_once
+from jaxpop.base.logs import log_mean_exp
 from jaxpop.random.streams import Stream
 
 PLAIN_SPACING = np.uint32(8)
@@ -31,3 +32,21 @@ def log_weight_of_mixture(
     smaller, guide_leads = jnp.exp(-jnp.abs(log_guide)), log_guide > 0
     scaled = jnp.where(guide_leads, share * smaller + (1 - share), share + (1 - share) * smaller)
     return -jnp.maximum(log_guide, 0) - jnp.log(scaled)
+
+
+def defended_chances(
+    log_weights: jax.Array, promises: jax.Array, share: float = UNGUIDED_SHARE
+) -> jax.Array:
+    """The log of each particle's expected number of offspring.
+
+    `promises` guess at the log-likelihood of the counts to come. The `share` ignores them.
+    """
+
+    def scaled(logs: jax.Array, otherwise: jax.Array | float) -> jax.Array:
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        mean = log_mean_exp(logs)
+        return jnp.where(jnp.isfinite(mean), logs - mean, otherwise)
+
+    plain = scaled(log_weights, 0)
+    looking = scaled(plain + promises, plain)
+    return compute_once(jnp.log(share * jnp.exp(plain) + (1 - share) * jnp.exp(looking)))

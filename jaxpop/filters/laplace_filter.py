@@ -14,12 +14,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import compute_once
-from jaxpop.base.logs import log_mean_exp
 from jaxpop.base.pytrees import take
 from jaxpop.base.quadratics import Conditional, with_one
 from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport, weigh
-from jaxpop.filters.defence import UNGUIDED_SHARE, log_weight_of_mixture, unguided_lanes
+from jaxpop.filters.defence import (
+    UNGUIDED_SHARE,
+    defended_chances,
+    log_weight_of_mixture,
+    unguided_lanes,
+)
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.laplace import PathProblem
 from jaxpop.filters.stages import Move, Setting, Stages, count_stages, pack, stages_of, unpack
@@ -144,15 +147,8 @@ class LaplaceFilter(ParticleFilter):
             bend = jnp.sum(gap[:, None] * ahead[:-1, :-1] * gap[None]) / 2
             return -jnp.sum(ahead[-1, :-1] * gap) - jnp.maximum(bend, 0)
 
-        def scaled(logs: jax.Array, otherwise: Any) -> jax.Array:
-            logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-            mean = log_mean_exp(logs)
-            return jnp.where(jnp.isfinite(mean), logs - mean, otherwise)
-
-        plain = scaled(log_weights, 0)
-        looking = scaled(jnp.where(cloud.found, plain + jax.vmap(promise)(x), plain), plain)
-        mixed = self._share * jnp.exp(plain) + (1 - self._share) * jnp.exp(looking)
-        return compute_once(jnp.log(mixed))
+        promises = jnp.where(cloud.found, jax.vmap(promise)(x), 0)
+        return defended_chances(log_weights, promises, self._share)
 
 
 def _own_noise(stages: Stages, lane: Stream, name: str, law: Unbounded) -> jax.Array:

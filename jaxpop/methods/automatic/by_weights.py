@@ -23,6 +23,7 @@ from jaxpop.methods.automatic.exact import (
 )
 from jaxpop.methods.automatic.mixture import Mixture
 from jaxpop.methods.automatic.noise import Noise
+from jaxpop.methods.automatic.outlooks import can_look_ahead, looking_ahead_if_it_pays
 from jaxpop.methods.automatic.readings import closure_signs
 from jaxpop.methods.automatic.samples import Sample, gap_from_changes
 from jaxpop.methods.automatic.targets import Target
@@ -40,6 +41,8 @@ _ESS_OF_A_PROPOSAL = 450
 _DRAWS_OF_A_SEARCH, _DRAWS_FOR_AN_EFFECTIVE_ONE = 2500, 3
 _AFFORDABLE_SEARCH, _EXPLODING_SHARE = 4e9, 0.3
 _AFFORDABLE_WORK = 1e10  # a minute or two, on two cores
+#: Of one point. A noisy search ends wide of the posterior, where a filter needs more particles.
+_MOST_WORK_AT_FIRST = 1e7
 _FEWEST_UNITS_TO_REGRESS = 4
 _MOST_REFINEMENTS = 5
 _LARGE_GAP = 4.0  # a variance of the log-likelihood's gap, at which modes may have been missed
@@ -91,9 +94,12 @@ def from_the_prior(
         if not is_finished(state):
             return
         draws, chosen = state["walkers"]["u"], Candidate(target, options[0].work_of_a_path)
+        if can_look_ahead(target):
+            chosen = looking_ahead_if_it_pays(journal, chosen, draws)
         if target.is_noisy:
             name = f"choice among {len(options)} after the search"
-            chosen = choose_exact(journal, name, [chosen, *options[1:]], draws)
+            ranked = [chosen, *options[1:]]
+            chosen = choose_exact(journal, name, ranked, draws, most_work=_MOST_WORK_AT_FIRST)
     mixture = proposal_from(journal.stream("exact proposal"), draws)
     with contextlib.nullcontext() if rough or chosen.target.is_noisy else journal.patiently():
         yield from _weighed(journal, ess, chosen, mixture, "tempering", rough)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, withheld_warnings
 from jaxpop.filters.bridges import can_bridge
+from jaxpop.filters.lookahead import LookaheadFilter
 from jaxpop.filters.stages import has_stages
 from jaxpop.filters.state_box import TooLargeError
 from jaxpop.likelihoods.master import Master
@@ -107,7 +108,8 @@ def _work_of_a_path(job: Job, likelihood: Particles, signs: Signs | None) -> flo
     moves, dt = _events(job, signs), getattr(process, "dt", None)
     n_steps = np.sum(series.times[:, -1] - series.start) / dt if dt else n_counts
     if not hasattr(process, "network"):
-        return float(_WORK_OF_A_STEP[proposal] * n_steps + _WORK_OF_A_COUNT * n_counts)
+        n_draws = len(job.model.initial) if proposal == "bootstrap" else 1
+        return float(_WORK_OF_A_STEP[proposal] * n_draws * n_steps + _WORK_OF_A_COUNT * n_counts)
     if dt:
         moves = _WORK_OF_A_LEAP * n_steps * (20 if proposal == "guided" else 1)
     elif isinstance(process, MomentClosure) or job.model.traits.deterministic:
@@ -205,11 +207,13 @@ def choose_exact(
     draws: np.ndarray,
     by_unit: bool = False,
     is_pointless: Callable[[Noise], bool] = lambda _: False,
+    most_work: float = _MOST_WORK,
 ) -> Candidate:
     """The option that is cheapest near these draws, with its noise measured at the first of them.
 
     Its particles suit the whole log-likelihood or, if `by_unit`, that of each unit alone. The
-    search ends at a measurement that `is_pointless`, as when the draws are in the wrong place.
+    search ends at a measurement that `is_pointless`, as when the draws are in the wrong place. Its
+    particles are not raised beyond `most_work` for a point.
     """
 
     def variance_of(candidate: Candidate) -> float:
@@ -236,7 +240,8 @@ def choose_exact(
         best = tried[index]
         while best.target.is_noisy and best.noise and not is_pointless(best.noise):
             variance, n = variance_of(best), best.n_particles
-            wanted = particles_for(n, variance, AIMED_VARIANCE, best.most_particles)
+            most = max(power_of_two(most_work / best.work_of_a_path), n)
+            wanted = particles_for(n, variance, AIMED_VARIANCE, most)
             best = best.with_particles(
                 max(wanted, min(n, _FEWEST_FOR_A_UNIT)) if by_unit else wanted
             )
@@ -260,6 +265,8 @@ def words_for(target: Target) -> str:
         proposal = likelihood.particle_filter.proposal
         if proposal == "guided" and can_bridge(likelihood.model):
             proposal = "bridge"
+        if isinstance(likelihood.particle_filter, LookaheadFilter):
+            proposal = "look-ahead"
         name = proposal.replace("laplace", "Laplace")
         return f"a {name} filter of {likelihood.n_particles} particles"
     if likelihood.name == "laplace":

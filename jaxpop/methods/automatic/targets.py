@@ -43,12 +43,12 @@ Scores = dict[str, Any]
 
 @compiled
 def _score(
-    posterior: Posterior, stream: Stream, u: jax.Array, floor: jax.Array, guess: Any
+    posterior: Posterior, stream: Stream, u: jax.Array, floors: jax.Array, guess: Any
 ) -> Scores:
     space, likelihood = posterior.space, posterior.likelihood
 
     def one(item: tuple) -> Scores:
-        stream, u = item
+        stream, u, floor = item
         values, log_prior = space.constrain(u)
         point, states, by_time, cut = posterior.point_of(values), {}, None, jnp.int32(0)
         noise = None
@@ -84,7 +84,7 @@ def _score(
             lanes = CPU_LANES
     elif not isinstance(likelihood, Master) and likelihood.n_units < _FEW_UNITS:
         lanes = _LANES_OF_A_UNIT * likelihood.n_units
-    return map_items(one, (stream.split((len(u),)), u), lanes_each=lanes)
+    return map_items(one, (stream.split((len(u),)), u, floors), lanes_each=lanes)
 
 
 def possible(lp: np.ndarray) -> np.ndarray:
@@ -137,7 +137,7 @@ class Target:
         return _precision(self.in_float64, self.likelihood.n_units)
 
     def __call__(
-        self, stream: Stream, u: np.ndarray, floor: float = -np.inf, guess: Any = None
+        self, stream: Stream, u: np.ndarray, floor: float | np.ndarray = -np.inf, guess: Any = None
     ) -> Scores:
         """A particle filter is given up once a unit's log-likelihood has fallen to `floor`.
 
@@ -148,8 +148,9 @@ class Target:
                 guess = self.likelihood.no_guess
             dtype = float_type()
             padded = np.resize(u, (-(-len(u) // self.batch), self.batch, u.shape[1])).astype(dtype)
+            floors = np.resize(floor, padded.shape[:2]).astype(dtype)
             batches = [
-                _score(self.posterior, stream.child(number), points, dtype.type(floor), guess)
+                _score(self.posterior, stream.child(number), points, floors[number], guess)
                 for number, points in enumerate(padded)
             ]
             scores = jax.tree.map(lambda leaf: leaf[: len(u)], joined(jax.device_get(batches)))

@@ -1,7 +1,7 @@
 """Importance sampling from a mixture, which is refitted until its weights can be relied on.
 
-A weight may hold a noisy, unbiased likelihood, and the answer is still exact. Only the draws from
-the last mixture are kept, so that no fit of a mixture can bias them.
+A weight may hold a noisy, unbiased likelihood, and the answer is still exact. A finished run keeps
+only the draws from the last mixture, so that no fit of a mixture can bias them.
 """
 
 from typing import Any
@@ -11,12 +11,18 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import log_softmax, logsumexp, softmax
 
+from jaxpop.methods.automatic.cut_paths import (
+    SHARE_THAT_MATTERS,
+    hidden_shares,
+    with_cut_paths_run_on,
+)
 from jaxpop.methods.automatic.mixture import Mixture, fit_mixture
 from jaxpop.methods.automatic.noise import AIMED_VARIANCE, measure_noise, particles_for
 from jaxpop.methods.automatic.samples import Sample
 from jaxpop.methods.automatic.targets import Target, joined, possible
 from jaxpop.methods.automatic.tempering import flattened
 from jaxpop.methods.checkpoints import RunState
+from jaxpop.methods.driver import Job
 from jaxpop.methods.journal import Journal, is_finished
 from jaxpop.methods.particle_checks import failure_report, tally_failures
 from jaxpop.methods.smc.importance import resample_indices
@@ -35,8 +41,7 @@ _POINTS_FOR_A_COORDINATE = 10  # effective ones, to which a mixture is fitted
 _DRAWS_FOR_AN_EFFECTIVE_ONE = 4  # in the equally weighted sample
 _ABANDONED_GAP = 50  # in log units behind a typical draw, at which a filter is given up
 _LIGHT_STEP = 2**14  # paths in one step, for the small filters that would else be mostly overhead
-_SHARE_THAT_MATTERS = 0.01  # of the posterior
-_KEPT = "u", "log_proposal", "lp", "log_prior", "lp_if_uncut", "cut", "states"
+_KEPT = "u", "log_proposal", "lp", "log_prior", "lp_if_uncut", "cut", "states", "stream", "floor"
 
 
 def _log_weights(draws: dict[str, Any]) -> np.ndarray:
@@ -77,16 +82,22 @@ def _is_reliable(draws: dict[str, Any], ess: float) -> bool:
     )
 
 
+def _pooled(rounds: list[dict[str, Any]]) -> dict[str, Any]:
+    """The rounds' draws, weighted as if all had come from one mixture of their mixtures."""
+    draws = joined([each["draws"] for each in rounds])
+    parts = [
+        np.log(len(each["draws"]["u"]) / len(draws["u"]))
+        + Mixture(**each["mixture"]).log_density(draws["u"])
+        for each in rounds
+    ]
+    return draws | {"log_proposal": logsumexp(parts, axis=0)}
+
+
 def _learnt(rng: np.random.Generator, rounds: dict[str, Any]) -> tuple[Mixture | None, np.ndarray]:
     """A mixture from the draws of every round, if any was possible, and some likely points."""
-    u, lp = (np.concatenate([each[name] for each in rounds.values()]) for name in ("u", "lp"))
-    # The draws are weighted as if all had come from one mixture of the rounds' mixtures.
-    parts = [
-        np.log(len(each["u"]) / len(u)) + Mixture(**each["mixture"]).log_density(u)
-        for each in rounds.values()
-    ]
-    log_proposal, size = logsumexp(parts, axis=0), u.shape[1]
-    log_weights = possible(lp) - log_proposal
+    draws = _pooled(_in_order(rounds))
+    u, log_proposal, log_weights = draws["u"], draws["log_proposal"], _log_weights(draws)
+    size = u.shape[1]
     if not np.isfinite(log_weights).any():
         return None, u[-_LIKELY_POINTS:]
     # Flatter weights give a law between the old mixtures and the posterior, but a steady one.
@@ -107,8 +118,14 @@ def _learnt(rng: np.random.Generator, rounds: dict[str, Any]) -> tuple[Mixture |
 
 
 def _with_this_round(state: RunState) -> dict[str, Any]:
-    this = {"u": state["draws"]["u"], "lp": state["draws"]["lp"], "mixture": state["mixture"]}
+    if "draws" not in state:
+        return state.get("rounds", {})
+    this = {name: state[name] for name in ("draws", "mixture")}
     return state.get("rounds", {}) | {str(state["refits"]): this}
+
+
+def _in_order(rounds: dict[str, Any]) -> list[dict[str, Any]]:
+    return [rounds[number] for number in sorted(rounds, key=int)]
 
 
 def best_proposal(stream: Stream, state: RunState) -> tuple[Mixture, float]:
@@ -122,10 +139,8 @@ def best_proposal(stream: Stream, state: RunState) -> tuple[Mixture, float]:
 
 def _refitted(stream: Stream, state: RunState, target: Target, most_particles: int) -> RunState:
     """A new round, whose mixture and filter have learnt from all the earlier ones."""
-    state["rounds"], draws = _with_this_round(state), state.pop("draws")
-    if state["done"] > state.get("spare", {}).get("done", 0):
-        state["spare"] = {name: state[name] for name in ("done", "settings", "mixture")}
-        state["spare"]["draws"] = draws
+    state["rounds"] = _with_this_round(state)
+    del state["draws"]
     mixture, likely = _learnt(stream.numpy(), state["rounds"])
     state["mixture"] = mixture._asdict() if mixture else state["mixture"]
     if target.is_noisy:
@@ -135,24 +150,32 @@ def _refitted(stream: Stream, state: RunState, target: Target, most_particles: i
     return state | {"refits": state["refits"] + 1, "done": 0.0, "review_at": 0}
 
 
-def _step(stream: Stream, state: RunState, target: Target, most_particles: int) -> RunState:
-    target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
-    earlier, size = state.get("draws"), target.space.size
-    n, floor = (
-        target.batch * int(np.clip(_LIGHT_STEP // (32 * target.likelihood.lanes), 1, 8)),
-        -np.inf,
-    )
+def _with_more_draws(
+    stream: Stream, target: Target, mixture: Mixture, earlier: dict[str, Any] | None
+) -> dict[str, Any]:
+    n = target.batch * int(np.clip(_LIGHT_STEP // (32 * target.likelihood.lanes), 1, 8))
+    floor = -np.inf
     if not target.likelihood.simulates:
         n = 2 * target.batch
     elif earlier and not target.kind.densities:  # a density could make up lost ground
         floor = min(np.median(possible(earlier["lp"] - earlier["log_prior"])), 0) - _ABANDONED_GAP
     u = mixture.draw(stream.numpy(), n)
     scores = target(stream, u, floor) | {"u": u, "log_proposal": mixture.log_density(u)}
+    scores |= {"stream": np.tile(np.asarray(stream), (n, 1)), "floor": np.full(n, floor)}
     new = {name: scores[name] for name in _KEPT if jax.tree.leaves(scores[name])}
-    draws = state["draws"] = joined([earlier, new]) if earlier else new
+    return joined([earlier, new]) if earlier else new
+
+
+def _step(
+    job: Job, stream: Stream, state: RunState, target: Target, most_particles: int
+) -> RunState:
+    target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
+    draws = state["draws"] = _with_more_draws(stream, target, mixture, state.get("draws"))
+    if _effective_size(draws) >= state["total"]:
+        draws = state["draws"] = with_cut_paths_run_on(job, target, draws)
     n_drawn, ess = len(draws["u"]), _effective_size(draws)
     state["done"] = ess
-    first_review = max(_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE * size)
+    first_review = max(_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE * target.space.size)
     if ess < state["total"] and n_drawn < max(state["review_at"], first_review):
         return state
     state["review_at"], may_refit = 2 * n_drawn, state["refits"] < _MOST_REFITS
@@ -195,21 +218,23 @@ def weigh(
         name,
         f"weighing draws {exactly}",
         begin,
-        lambda stream, state: _step(stream, state, target, most_particles),
+        lambda stream, state: _step(journal.job, stream, state, target, most_particles),
     )
-    if not is_finished(state) and state.get("spare", {}).get("done", 0) > state["done"]:
-        return state | state["spare"] | {"done": min(state["spare"]["done"], 0.999 * ess)}
-    return state
+    if is_finished(state):
+        return state
+    # Out of time, the earlier rounds are worth the slight bias of having shaped the later ones.
+    rounds = _in_order(_with_this_round(state))
+    draws = max((_pooled(rounds[first:]) for first in range(len(rounds))), key=_effective_size)
+    return state | {"draws": draws, "done": min(_effective_size(draws), 0.999 * ess)}
 
 
 def _failures(draws: dict[str, Any], weights: np.ndarray) -> tuple[dict[str, Any], list[str]]:
     """Cut paths and NaN are warned of only if they reach the posterior, and not just far tails."""
-    log_proposal, log_total = draws["log_proposal"], logsumexp(_log_weights(draws))
+    log_proposal = draws["log_proposal"]
     tally = tally_failures(draws["lp"], draws["lp_if_uncut"], draws["cut"], -np.inf)
-    if_uncut = np.maximum(possible(draws["lp_if_uncut"]), possible(draws["lp"])) - log_proposal
-    tally[1] *= logsumexp(if_uncut) - log_total > _SHARE_THAT_MATTERS
+    tally[1] *= hidden_shares(draws).sum() > SHARE_THAT_MATTERS
     edge = np.quantile(log_proposal, 0.05, weights=weights, method="inverted_cdf")
-    has_holes = np.isnan(draws["lp"][log_proposal >= edge]).mean() > _SHARE_THAT_MATTERS
+    has_holes = np.isnan(draws["lp"][log_proposal >= edge]).mean() > SHARE_THAT_MATTERS
     return failure_report(tally)[0], failure_report(tally * [1, 1, has_holes])[1]
 
 

@@ -57,10 +57,10 @@ def test_a_network_is_proposed_by_its_closure_and_weighed_exactly(key, tmp_path)
 def test_an_interrupted_fit_resumes_to_the_same_draws(key, tmp_path, monkeypatch):
     step, path = weighing._step, tmp_path / "run.npz"
 
-    def interrupted(stream, state, target, *rest):
+    def interrupted(job, stream, state, target, *rest):
         if target.kind.accuracy != "approximate" and state["done"] > 300:
             raise KeyboardInterrupt
-        return step(stream, state, target, *rest)
+        return step(job, stream, state, target, *rest)
 
     with monkeypatch.context() as patch, pytest.warns(jp.JaxpopWarning):
         patch.setattr(weighing, "_step", interrupted)

@@ -1,0 +1,106 @@
+"""The look-ahead filter, on counts that are beyond a small bootstrap filter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from oracles import assert_evidence, assert_mean, assert_posterior, grid_posterior
+from scipy import linalg, stats
+
+import jaxpop as jp
+from jaxpop.filters.lookahead import Outlook
+from jaxpop.methods.automatic import outlooks
+from jaxpop.methods.automatic.exact import candidates
+from jaxpop.methods.driver import Job
+from jaxpop.methods.journal import Journal
+
+STEPS, SURVIVAL = 16, 0.97  # in a week, and through one step
+SIZES = np.arange(130)
+# An outbreak that the model finds most unlikely, with a visit missed.
+COUNTS = np.array([9, 11, 8, np.nan, 24, 38, 21, 12, 7, 9])
+DATA = jp.Counts({"count": COUNTS}, np.arange(1, 11))
+PRIORS = {"arrivals": dist.LogNormal(-1.0, 1.0)}
+
+
+def step(key, x, p, t):
+    first, second = jax.random.split(key)
+    survivors = jp.random.binomial(first, x["N"], SURVIVAL)
+    return {"N": survivors + jp.random.poisson(second, p["arrivals"])}
+
+
+MODEL = jp.Model(
+    jp.Simulator(step, 1 / STEPS), {"N": 10}, lambda x, p: {"count": dist.Binomial(x["N"], 0.8)}
+)
+
+
+def forward(arrivals):
+    newcomers = np.triu(linalg.toeplitz(stats.poisson.pmf(SIZES, arrivals)))
+    moves = stats.binom.pmf(SIZES, SIZES[:, None], SURVIVAL) @ newcomers
+    moves, mass = np.linalg.matrix_power(moves, STEPS), SIZES == 10
+    for count in COUNTS:
+        mass = mass @ moves * (1 if np.isnan(count) else stats.binom.pmf(count, SIZES, 0.8))
+    return np.log(mass.sum())
+
+
+def taught(key, model, priors, data, draws):
+    job = Job("fit", key, model, priors, data, {})
+    plain = candidates(job)[0].with_particles(32)
+    with Journal.open(job, False, None) as journal:
+        return job, outlooks.looking_ahead_if_it_pays(journal, plain, draws).target
+
+
+def scores_at(job, target, u, n=512):
+    return target(job.stream(1), np.full((n, 1), u))["by_unit"][:, 0]
+
+
+def test_looking_ahead_is_unbiased_and_far_less_noisy(key):
+    job, target = taught(key, MODEL, PRIORS, DATA, np.linspace(-1, -0.2, 128)[:, None])
+    u = -0.6
+    exact = forward(target.columns(np.array([[u]]))["arrivals"][0])
+    scores = scores_at(job, target, u)
+    assert_mean(np.exp(scores - exact), 1.0)
+
+    own = target.likelihood.particle_filter
+    blind = outlooks._looking(target, own.outlook._replace(curvature=0 * own.outlook.curvature))
+    assert np.median(scores) > exact - 1 and np.median(scores_at(job, blind, u, 64)) < exact - 5
+
+
+@pytest.mark.slow
+def test_a_senseless_outlook_brings_no_bias(key):
+    """With an array state, a tally that is reset, and a covariate."""
+
+    def drift(key, x, p, t):
+        moves = p["size"] * p["season"] * jax.random.normal(key, (2,))
+        return {"pair": moves, "tally": x["tally"] + jnp.sum(moves)}
+
+    model = jp.Model(
+        jp.Simulator(drift, 0.25),
+        {"pair": jnp.zeros(2), "tally": 0},
+        lambda x, p: {"count": dist.Normal(x["tally"], 1.0)},
+        reset=["tally"],
+        covariates={"season": jp.Covariate([0, 9], [0.5, 0.5])},
+    )
+    counts, times = np.array([0.3, -2.0, 1.5, 0.4]), np.array([1, 2, 3.5, 4])
+    job = Job(
+        "fit", key, model, {"size": dist.LogNormal()}, jp.Counts({"count": counts}, times), {}
+    )
+    plain = candidates(job)[0].target
+    blank = outlooks._blank_outlook(plain)
+    noise = np.random.default_rng(0).normal(size=blank.curvature.shape)
+    target = outlooks._looking(plain, Outlook(blank.centre, blank.scale, 0.3 * noise @ noise.mT))
+    size = target.columns(np.zeros((1, 1)))["size"][0]
+    variances = 1 + 8 * np.diff(times, prepend=0) * (size / 2) ** 2
+    exact = stats.norm.logpdf(counts, 0, np.sqrt(variances)).sum()
+    assert_mean(np.exp(scores_at(job, target, 0.0, 2048) - exact), 1.0)
+
+
+@pytest.mark.slow
+def test_a_fit_looks_ahead_where_counts_surprise_a_simulator(key):
+    grid = np.linspace(0.2, 1.5, 200)
+    heights = np.array(list(map(forward, grid))) + stats.lognorm.logpdf(grid, 1, scale=np.exp(-1))
+    evidence, mean, sd = grid_posterior(grid, heights)
+    fit = jp.fit(key, MODEL, PRIORS, DATA)
+    assert "look-ahead filter" in fit.diagnostics["route"] and fit.converged
+    assert_posterior(fit, mean, sd)
+    assert_evidence(fit, evidence)
