@@ -51,10 +51,13 @@ def commands() -> Iterator[Row]:
         "--count",
         "Aphids",
     ]
-    fit += ["--effects", FORMULA, "--reference", "Water=Low"]
+    fit += ["--effects", FORMULA, "--reference", "Water=Low", "--method", "nuts"]
     with tempfile.TemporaryDirectory() as folder:
         yield _run(
-            "`jaxpop fit`, the 38 parameters, first run", fit, folder, str(Path(folder, "cache"))
+            "`jaxpop fit --method nuts`, the 38 parameters, first run",
+            fit,
+            folder,
+            str(Path(folder, "cache")),
         )
         yield _run("The same, with its compilation cache", fit, folder, str(Path(folder, "cache")))
         yield _run("`jaxpop demo`, first run", ["demo"], folder, "off")
