@@ -15,6 +15,7 @@ from oracles import (
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.base.errors import withheld_warnings
 from jaxpop.filters.stages import stages_of
 from jaxpop.likelihoods.interface import Point
 from jaxpop.likelihoods.laplace import Laplace
@@ -136,14 +137,12 @@ def test_a_chaotic_map_with_zero_counts_is_close_to_quadrature_with_its_own_grad
 
 def test_the_smoothing_law_proposes_without_bias_and_with_little_noise(key, ricker_counts):
     data = jp.Counts({"count": ricker_counts}, range(40))
-    runs = [
-        jp.particle_filter(
-            key, jp.catalog.ricker(), RICKER, data, 32, proposal=name, n_replicates=400
-        )
-        for name in ("laplace", "guided")
-    ]
-    assert_near(runs[0], ricker_quadrature(ricker_counts, **RICKER))
-    assert runs[0].standard_error < runs[1].standard_error / 2
+    arguments = key, jp.catalog.ricker(), RICKER, data, 32
+    whole = jp.particle_filter(*arguments, proposal="laplace", n_replicates=400)
+    with withheld_warnings():  # so few particles can collapse when they look only one count ahead
+        stepwise = jp.particle_filter(*arguments, proposal="guided", n_replicates=400)
+    assert_near(whole, ricker_quadrature(ricker_counts, **RICKER))
+    assert whole.standard_error < stepwise.standard_error / 2
 
 
 def test_odd_laws_with_resets_and_gaps_agree_with_the_bootstrap_filter(key):
