@@ -170,11 +170,12 @@ def _step(
     job: Job, stream: Stream, state: RunState, target: Target, most_particles: int
 ) -> RunState:
     target, mixture = target.as_recorded(state["settings"]), Mixture(**state["mixture"])
-    draws = state["draws"] = _with_more_draws(stream, target, mixture, state.get("draws"))
-    if _effective_size(draws) >= state["total"]:
-        draws = state["draws"] = with_cut_paths_run_on(job, target, draws)
+    draws = _with_more_draws(stream, target, mixture, state.get("draws"))
     n_drawn, ess = len(draws["u"]), _effective_size(draws)
-    state["done"] = ess
+    if ess >= state["total"]:
+        draws = with_cut_paths_run_on(job, target, draws)
+        ess = _effective_size(draws)
+    state |= {"draws": draws, "done": ess}
     first_review = max(_FIRST_REVIEW, _REVIEW_FOR_A_COORDINATE * target.space.size)
     if ess < state["total"] and n_drawn < max(state["review_at"], first_review):
         return state
