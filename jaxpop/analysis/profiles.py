@@ -1,6 +1,5 @@
 """Slices and profiles of the likelihood."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from inspect import signature
@@ -146,19 +145,6 @@ def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float)
     return Profile(name, points, curve, float(cutoff), level, (low, high))
 
 
-def _usual_search(*arguments: Any, **options: Any) -> Maximum:
-    if not options.keys() <= signature(maximize).parameters.keys():
-        return if2(*arguments, **options)
-    try:
-        return maximize(*arguments, **options)
-    except JaxpopError as refusal:
-        # Iterated filtering carries on past a value at which the counts are impossible.
-        options["checkpoint"] = None  # the file belongs to the first search
-        with contextlib.suppress(JaxpopError):
-            return if2(*arguments, **options)
-        raise refusal
-
-
 def profile(
     key: jax.Array,
     model: Model,
@@ -192,7 +178,9 @@ def profile(
         )
         return adjusted_profile(name, table.drop(columns="parameter"), level, span)
     fixed = np.repeat(grid, n_starts)
-    search = method or _usual_search
+    search = method or (
+        maximize if options.keys() <= signature(maximize).parameters.keys() else if2
+    )
     found = search(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
     ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]
     points = ends.rename(columns={name: "value"}).drop(columns="search #").reset_index(drop=True)

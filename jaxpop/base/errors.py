@@ -16,6 +16,10 @@ class JaxpopError(ValueError):
     """Input that jaxpop cannot use. The message names the cause and the remedy."""
 
 
+class ImpossibleCountsError(JaxpopError):
+    """No parameters that were tried could have given the counts."""
+
+
 class JaxpopWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to change."""
 

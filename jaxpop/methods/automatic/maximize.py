@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.base.errors import require_whole
+from jaxpop.base.errors import ImpossibleCountsError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.methods.automatic.exact import compiling_its_filter
 from jaxpop.methods.automatic.noisy_summit import by_particles
@@ -54,11 +54,16 @@ def maximize(
     job = Job("maximize", key, model, box, data, {"n_starts": n_starts})
     search = Box.build(job.stream(-1), model, box, data, n_starts, takes_effects=True)
     with Journal.open(job, progress, checkpoint) as journal:
-        outcomes = [
-            _maximum_for(journal, search, searches, progress) for searches in search.groups()
-        ]
+        outcomes, refusals = [], []
+        for searches in search.groups():
+            try:
+                outcomes.append(_maximum_for(journal, search, searches, progress))
+            except ImpossibleCountsError as refusal:  # other fixed values may still be possible
+                refusals.append(refusal)
         if journal.interrupted:
             raise KeyboardInterrupt
+    if not outcomes:
+        raise refusals[0]
     return as_maximum(job, search, outcomes)
 
 

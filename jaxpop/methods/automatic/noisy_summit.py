@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, withheld_warnings
+from jaxpop.base.errors import ImpossibleCountsError, withheld_warnings
 from jaxpop.methods.automatic.exact import candidates, choose_exact, words_for
 from jaxpop.methods.automatic.newton import Climb
 from jaxpop.methods.automatic.noise import power_of_two
@@ -42,7 +42,7 @@ def by_particles(
     """With no approximation to lean on: iterated filtering, and then a surface through filters."""
     options = list(rough.options) if rough else candidates(job)
     if not options:
-        raise JaxpopError(
+        raise ImpossibleCountsError(
             "No start in the box could have given these counts. Check the box, or allow for "
             "counting error."
         )
@@ -56,7 +56,9 @@ def by_particles(
                 else best_starts(stream, first, np.zeros(0), n)
             )
             if not len(u):
-                raise JaxpopError("No start could have given these counts. Check each baseline.")
+                raise ImpossibleCountsError(
+                    "No start could have given these counts. Check each baseline."
+                )
             return {"paths": u[:, None], "heights": values[:, None]}
         found = _searched_by_if2(stream, job, box, n, progress)
         if found.interrupted:

@@ -62,9 +62,12 @@ def _padded(rows: list[np.ndarray]) -> np.ndarray:
     return np.array([row[np.minimum(np.arange(longest), len(row) - 1)] for row in rows])
 
 
-def _each_search(outcomes: list[Outcome]) -> tuple[np.ndarray, ...]:
+def _each_search(search: Box, outcomes: list[Outcome]) -> tuple[np.ndarray, ...]:
     """Paths, their heights, and final errors. One with no possible start has a height of -inf."""
-    rows = {}
+    rows = {
+        number: (np.array([start, start]), np.array([-np.inf]), np.nan)
+        for number, start in enumerate(search.starts)
+    }
     for searches, summit, score in outcomes:
         rise = score.values[0] - summit.climbs[0].heights[-1]
         for place, number in enumerate(searches):
@@ -76,7 +79,7 @@ def _each_search(outcomes: list[Outcome]) -> tuple[np.ndarray, ...]:
                 np.append(heights[1:] + rise, level),
                 score.errors[0],
             )
-    paths, heights, errors = zip(*(rows[number] for number in sorted(rows)), strict=True)
+    paths, heights, errors = zip(*rows.values(), strict=True)
     return _padded(list(paths)), _padded(list(heights)), np.array(errors)
 
 
@@ -85,7 +88,7 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
         outcomes, key=lambda each: np.nan_to_num(each.score.values[0], nan=-np.inf)
     )
     (paths, heights, errors), best, target = (
-        _each_search(outcomes),
+        _each_search(search, outcomes),
         int(searches[0]),
         summit.climbed,
     )
@@ -99,13 +102,13 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
     extras, undecided = uncertainty(
         target, heights_of(target, job.stream(-2)), summit.u, summit.precision, summit.at_a_wall
     )
-    values = heights[:, -1]
+    values, groups = heights[:, -1], search.groups()
     extras |= {
         "log_likelihood": values,
         "standard_error": errors,
         "status": np.where(np.isfinite(values), "ok", "zero likelihood"),
         "contributions": score.contributions,
-        "leads": np.isin(np.arange(len(paths)), [each.searches[0] for each in outcomes]),
+        "leads": np.isin(np.arange(len(paths)), [group[0] for group in groups]),
         "log_likelihood_trace": heights,
     }
     figures = {
@@ -117,8 +120,13 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
         **(summit.exact or target).record(),
     }
     figures |= {"rounding_gaps": score.rounding_gaps} if score.rounding_gaps else {}
-    is_comparable = len(outcomes) == 1 and len(summit.climbs) > 1
+    is_comparable = len(groups) == 1 and len(summit.climbs) > 1
     troubles = search_troubles(values[np.isfinite(values)], 0, is_comparable, "n_starts")
+    if n_impossible := len(groups) - len(outcomes):
+        troubles.append(
+            f"All starts failed at {n_impossible} of the {len(groups)} settings of the fixed "
+            "values, as summary() shows. The others are unaffected."
+        )
     if not all(each.summit.climbs[0].has_settled for each in outcomes):
         troubles.append("A search was still climbing at its last step. Start a box from its end.")
     doubts = []
@@ -135,7 +143,7 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
         extras=extras,
         diagnostics=figures,
         warnings={"sampler": troubles + score.troubles + search.doubts}
-        | ({"identification": undecided} if undecided and len(outcomes) == 1 else {}),
+        | ({"identification": undecided} if undecided and len(groups) == 1 else {}),
         likelihood=(summit.exact or target).kind,
     )
     return announce(job, found, found.params, doubts)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.base.errors import ImpossibleCountsError
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.finishing import announce
@@ -124,7 +124,7 @@ def make_maximum(
         [np.isnan(values), np.isinf(values)], ["model gave NaN", "zero likelihood"], "ok"
     )
     if not (status == "ok").any():
-        raise JaxpopError(f"Every start failed. At the first: {' '.join(causes[:1])}")
+        raise ImpossibleCountsError(f"Every start failed. At the first: {' '.join(causes[:1])}")
     allowance = refined * _BENEFIT_OF_DOUBT * np.nan_to_num(errors)
     merits = np.where(status == "ok", values + allowance, -np.inf)
     best = int(np.argmax(merits))

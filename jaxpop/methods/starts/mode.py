@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpop.base.devices import float_type
-from jaxpop.base.errors import JaxpopError
+from jaxpop.base.errors import ImpossibleCountsError, JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.integration_steps import (
     FINE_LADDER,
@@ -243,6 +243,6 @@ def refuse_impossible(posterior: Posterior, points: np.ndarray, data: Counts) ->
             data,
             np.where(impossible, -np.inf, 0) if impossible.any() else best,
         )
-        raise JaxpopError(
+        raise ImpossibleCountsError(
             f"No parameters drawn from the priors fit. {cause or 'Its gradient is NaN.'}"
         )

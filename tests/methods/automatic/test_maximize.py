@@ -167,3 +167,32 @@ def test_a_profile_carries_on_past_an_impossible_value(key):
         found = jp.profile(key, model, {"level": (1, 30), "variance": 1}, data, "variance", values)
     exact = stats.norm.logpdf(Y[:, None], Y.mean(), np.sqrt(values[1:])).sum(axis=0)
     np.testing.assert_allclose(found.points["log_likelihood"][1:], exact, atol=0.02)
+
+
+@pytest.mark.slow
+def test_searches_by_particles_carry_on_past_an_impossible_value(key):
+    model = jp.Model(
+        jp.Simulator(lambda key, x, p, t: {"N": p["size"] + 0 * x["N"]}, 1),
+        {"N": 0},
+        lambda x, p: {"y": dist.Binomial(x["N"], 1 - jnp.exp(-p["effort"]))},
+    )
+    counts = np.array([7, 9, 12, 8])
+    data, box = jp.Counts({"y": counts}, [1, 2, 3, 4]), {"effort": (0.1, 2)}
+    with pytest.warns(jp.JaxpopWarning, match="All starts failed at 1 of the 2 settings"):
+        best = jp.maximize(key, model, box | {"size": np.array([[10], [20]])}, data, n_starts=2)
+    assert list(best.summary()["status"]) == ["ok", "zero likelihood"]
+    assert best.log_likelihood == pytest.approx(
+        stats.binom.logpmf(counts, 20, 0.45).sum(), abs=0.02
+    )
+    with pytest.raises(jp.JaxpopError, match="Every start failed"):
+        jp.maximize(key, model, box | {"size": 10}, data, n_starts=2)
+
+
+def test_a_profile_refuses_a_file_that_is_not_its_checkpoint(key, tmp_path):
+    path, data = tmp_path / "notes.txt", jp.Counts({"y": Y}, np.arange(8))
+    path.write_text("field notes")
+    model = LEVEL.replace(observe=lambda x, p: {"y": dist.Normal(x["x"], p["sd"])})
+    box = {"level": (1, 30), "sd": 1}
+    with pytest.raises(jp.JaxpopError, match=r"notes\.txt"):
+        jp.profile(key, model, box, data, "sd", np.arange(1, 6), checkpoint=path)
+    assert path.read_text() == "field notes"

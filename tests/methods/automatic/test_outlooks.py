@@ -96,7 +96,7 @@ def test_a_senseless_outlook_brings_no_bias(key):
 
 
 @pytest.mark.slow
-def test_a_fit_looks_ahead_where_counts_surprise_a_simulator(key):
+def test_a_fit_looks_ahead_where_counts_surprise_a_simulator(key, tmp_path, monkeypatch):
     grid = np.linspace(0.2, 1.5, 200)
     heights = np.array(list(map(forward, grid))) + stats.lognorm.logpdf(grid, 1, scale=np.exp(-1))
     evidence, mean, sd = grid_posterior(grid, heights)
@@ -104,3 +104,15 @@ def test_a_fit_looks_ahead_where_counts_surprise_a_simulator(key):
     assert "look-ahead filter" in fit.diagnostics["route"] and fit.converged
     assert_posterior(fit, mean, sd)
     assert_evidence(fit, evidence)
+
+    def interrupted_lesson(stream, state, *others):
+        if state["done"] == 2:
+            raise KeyboardInterrupt
+        return lesson(stream, state, *others)
+
+    lesson, path = outlooks._lesson, tmp_path / "fit.checkpoint"
+    with monkeypatch.context() as patch, pytest.warns(jp.JaxpopWarning):
+        patch.setattr(outlooks, "_lesson", interrupted_lesson)
+        assert jp.fit(key, MODEL, PRIORS, DATA, checkpoint=path).interrupted
+    resumed = jp.fit(key, MODEL, PRIORS, DATA, checkpoint=path)
+    np.testing.assert_array_equal(resumed.draws["arrivals"], fit.draws["arrivals"])
