@@ -8,6 +8,8 @@ from .analysis.calibration import calibrate as calibrate
 from .analysis.checks import check_closure as check_closure
 from .analysis.checks import residuals as residuals
 from .analysis.evidence import bayes_factors as bayes_factors
+from .analysis.forecasts import Forecast as Forecast
+from .analysis.forecasts import forecast as forecast
 from .analysis.loo import loo as loo
 from .analysis.outcomes import extra_over_baseline as extra_over_baseline
 from .analysis.outcomes import outcomes as outcomes
@@ -15,6 +17,7 @@ from .analysis.predictive import predict as predict
 from .analysis.predictive import prior_predict as prior_predict
 from .analysis.profiles import likelihood_slice as likelihood_slice
 from .analysis.profiles import profile as profile
+from .analysis.scenarios import Scenario as Scenario
 from .base.devices import use_all_cores as use_all_cores
 from .base.errors import JaxpopError as JaxpopError
 from .base.errors import JaxpopWarning as JaxpopWarning
@@ -22,7 +25,6 @@ from .base.status import Status as Status
 from .data.counts import Counts as Counts
 from .data.read import read_counts as read_counts
 from .filters.particle import particle_filter as particle_filter
-from .filters.smoothing import forecast as forecast
 from .filters.smoothing import smooth as smooth
 from .likelihoods.gaussian_filter import gaussian_filter as gaussian_filter
 from .methods.automatic.fit import fit as fit
@@ -38,6 +40,7 @@ from .methods.numpyro_model import NumPyroModel as NumPyroModel
 from .methods.smc.sir import sir as sir
 from .methods.smc.sis import sis as sis
 from .methods.smc.smc2 import smc2 as smc2
+from .model.covariate import Column as Column
 from .model.covariate import Covariate as Covariate
 from .model.model import FirstCount as FirstCount
 from .model.model import Model as Model
@@ -51,6 +54,7 @@ from .processes.master import master_equation as master_equation
 from .processes.moment_closure import MomentClosure as MomentClosure
 from .processes.moments import moments as moments
 from .processes.ode import ODE as ODE
+from .processes.passage import first_passage as first_passage
 from .processes.simulate import Paths as Paths
 from .processes.simulate import simulate as simulate
 from .processes.tau_leap import TauLeap as TauLeap

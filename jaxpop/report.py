@@ -15,10 +15,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpop import plots
+from jaxpop.analysis.draws import effects_of, fitted_model
 from jaxpop.analysis.predictive import predict
 from jaxpop.analysis.verdict import QUESTION, judge_model
+from jaxpop.base.elements import element_names
 from jaxpop.base.errors import JaxpopWarning
 from jaxpop.base.files import atomic
+from jaxpop.data.counts import Counts
+from jaxpop.data.slots import slot_of
+from jaxpop.model.covariate import Column
 from jaxpop.model.model import Model
 from jaxpop.priors.describe import describe
 from jaxpop.results.fit import Fit, short_number
@@ -107,10 +112,27 @@ def _accuracy(fit: Fit) -> str:
     return _verdict("Is this the answer for the model that was meant?", not doubts, answer, details)
 
 
+def _plotted(data: Counts, model: Model | None) -> list[str]:
+    """Each element of an array has figures of its own, and repeat counts share theirs."""
+    shapes = model.traits.observed_shapes if model else {}
+    variables = dict.fromkeys(slot_of(name, shapes).variable for name in data.values)
+    return [name for each in variables for name in element_names(each, shapes.get(each, ()))]
+
+
+def _counts_by_visit(model: Model) -> bool:
+    """Whether a count depends on a column, such as effort, that has no value between visits."""
+    uses = model.traits.known_uses
+    return any(uses[k].variables for k in uses if isinstance(model.covariates[k], Column))
+
+
 def _predictions(key: jax.Array, model: Model, fit: Fit) -> list[str]:
     """Figures of simulated paths, and any warning about those paths."""
     data, times = fit.data, None
-    if data.times.shape[1] < 30 and hasattr(model.process, "network") and not model.reset:
+    if (
+        data.times.shape[1] < 30
+        and hasattr(model.process, "network")
+        and not (model.reset or _counts_by_visit(model))
+    ):
         times = np.linspace(data.times.min(), data.times.max(), 41)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpopWarning)
@@ -121,7 +143,7 @@ def _predictions(key: jax.Array, model: Model, fit: Fit) -> list[str]:
             f"Paths simulated from each unit's start, against the {name}.",
             plots.predictive(prediction, name),
         )
-        for name in data.values
+        for name in _plotted(data, model)
     ]
 
 
@@ -142,6 +164,7 @@ def write_report(
     """
     with atomic(path, overwrite) as partial:
         data, searched = fit.data, isinstance(fit, Maximum)
+        model = model and fitted_model(model, fit)
         key = jax.random.key(np.ravel(fit.seed)[-1].item() if np.size(fit.seed) else 0)
         keys = jax.random.split(key, 3)
         predictions = _predictions(keys[0], model, fit) if model else []
@@ -183,8 +206,10 @@ def write_report(
             f"versions</summary><pre>{escape(json.dumps(record, indent=1))}</pre></details>"
         )
         sections = {
-            "Data": [_block(f"{data!r}.", plots.counts(data, name, by)) for name in data.values],
-            "Effects" if fit.terms else "Estimates": estimates,
+            "Data": [
+                _block(f"{data!r}.", plots.counts(data, name, by)) for name in _plotted(data, model)
+            ],
+            "Effects" if effects_of(fit) else "Estimates": estimates,
             "Predictions": predictions + [_block(*item) for item in (extras or {}).items()],
             "Diagnostics": diagnostics,
         }

@@ -11,7 +11,11 @@ import jaxpop as jp
 
 RELEASED = Path(__file__).parent / "fixtures" / "surface_487fcc0.json"
 # Defaults that now make a choice, under which every released call still runs.
-WIDENED = {("profile", "method=if2"): "method=None"}
+WIDENED = {
+    ("profile", "method=if2"): "method=None",
+    ("forecast", "data"): "data=None",
+    ("forecast", "times"): "times=None",
+}
 
 
 def arguments(value):

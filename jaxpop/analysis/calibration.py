@@ -12,12 +12,16 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from jaxpop.analysis.draws import pooled, spread_rows
+from jaxpop.analysis.one_step import observe_paths
 from jaxpop.analysis.predictive import draw_prior, simulate_units
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, require_whole, warn
 from jaxpop.data.counts import Counts
+from jaxpop.data.slots import limits_of, plain_series
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
+from jaxpop.model.series import series_of
 from jaxpop.random.streams import Stream
-from jaxpop.results.fit import Fit
+from jaxpop.results.fit import Fit, columns_of
 
 N_RANKS = 100
 
@@ -51,20 +55,25 @@ def calibrate(
 
     `method` is a sampler such as `jp.pmmh`, and takes the further `options`.
     """
+    model = bind_priors(model, priors, data)
     require_whole(5, n=n)
     stream = Stream.from_key(key)
     p, truths = draw_prior(stream.child(0), model, priors, data, n)
     simulated = simulate_units(stream.child(1), model, p, data)
     assert simulated.scored is not None
+    series = series_of(model, data)
+    counts = observe_paths(model, stream.child(1).child(1), p, simulated.states, series, n=1)
     rows, n_warned, failures = [], 0, []
     for index in tqdm(range(n), desc="calibrate", disable=None, leave=False):
         if simulated.status[index].any():
             failures.append("its simulation stopped early")
             continue
-        fresh = {
-            k: np.where(np.isnan(v), data.values[k], simulated.observations[k][index])
-            for k, v in simulated.scored.items()
-        }
+        fresh = {}
+        for name in plain_series(data.values):  # a bound's cell gets a whole count
+            is_scored = ~np.isnan(limits_of(simulated.scored, name)[0])
+            own = simulated.observations.get(name)
+            drawn = counts[name].counts[index, :, 0] if own is None else own[index]
+            fresh[name] = np.where(is_scored, drawn, data.values[name])
         try:
             with warnings.catch_warnings(action="ignore", category=JaxpopWarning):
                 fit = method(
@@ -78,14 +87,14 @@ def calibrate(
             failures.append(str(error))
             continue
         n_warned += not fit.converged
-        chosen, ranks = spread_rows(fit, N_RANKS - 1), {}
-        for name, table in fit.draws.items():
-            below = np.sum(pooled(table, chosen) < truths[name][index], axis=0)
-            ranks |= {
-                f"{name} {t}".strip(): r
-                for t, r in zip(fit.terms.get(name, [""]), np.ravel(below), strict=True)
+        chosen = spread_rows(fit, N_RANKS - 1)
+        truth = columns_of({name: truths[name][None] for name in fit.draws}, fit.terms)
+        rows.append(
+            {
+                " ".join(name).strip(): np.sum(pooled(table, chosen) < truth[name][0, index])
+                for name, table in fit.columns().items()
             }
-        rows.append(ranks)
+        )
     if not rows:
         raise JaxpopError(f"Every fit failed. The first: {failures[0]}")
     if failures:

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxpop.analysis.draws import params_of, spread_rows
+from jaxpop.analysis.draws import fitted_model, params_of, spread_rows
 from jaxpop.analysis.misfits import Residuals, patterns_in, shared_misfits
 from jaxpop.analysis.one_step import one_step_counts
 from jaxpop.analysis.scoring import noise_free_details
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
 from jaxpop.base.logs import log_mean_exp
+from jaxpop.data.slots import limits_of, plain_series
 from jaxpop.filters.particle import particle_filter
 from jaxpop.model.model import Model
 from jaxpop.model.series import series_of
@@ -27,14 +28,15 @@ _FEWEST_PER_DRAW = 20
 
 
 def _quantile_residuals(
-    rng: np.random.Generator, simulated: np.ndarray, counts: np.ndarray
+    rng: np.random.Generator, simulated: np.ndarray, least: np.ndarray, most: np.ndarray
 ) -> np.ndarray:
     """Normal scores of the counts' ranks along the last axis but one. NaN if nothing was simulated.
 
-    Ties are broken at random, which makes the residuals of small counts Normal too.
+    Ties are broken at random, which makes the residuals of small counts Normal too. A bound ties
+    with every count that it allows.
     """
-    below, tied = np.sum(simulated < counts, axis=-2), np.sum(simulated == counts, axis=-2)
-    n = np.sum(~np.isnan(simulated), axis=-2)
+    below = np.sum(simulated < least, axis=-2)
+    tied, n = np.sum(simulated <= most, axis=-2) - below, np.sum(~np.isnan(simulated), axis=-2)
     return np.where(n > 0, ndtri((below + rng.random(n.shape) * (tied + 1)) / (n + 1)), np.nan)
 
 
@@ -47,6 +49,7 @@ def residuals(
     central intervals. `attrs["misfits"]` names each pattern that a right model would not leave,
     such as autocorrelation or a trend.
     """
+    model = fitted_model(model, fit)
     if not 0 < level < 1:
         raise JaxpopError(f"level must lie between 0 and 1, not {level}.")
     data, stream, rows = fit.data, Stream.from_key(key), spread_rows(fit, n)
@@ -54,7 +57,9 @@ def residuals(
     predictions, rng = one_step_counts(stream.child(0), model, fit, rows, per_draw), stream.numpy()
     n_tuned = fit.diagnostics["n_parameters"] if isinstance(fit, Maximum) else 0
     tables, variables = [], {}
-    for name, scored in series_of(model, data).counts.items():
+    counts = series_of(model, data).counts
+    for name in plain_series(counts):
+        scored, limits = limits_of(counts, name)[0], limits_of(data.values, name)
         # From here on, each is (draws, simulated counts, units, times).
         simulated, means = (np.moveaxis(table, 1, 2) for table in predictions[name])
         predicted = ~np.isnan(simulated).all(axis=(0, 1))
@@ -67,15 +72,13 @@ def residuals(
         unit, index = np.nonzero(~np.isnan(scored))
         if not unit.size:
             continue
-        counts, times = (
-            data.values[name][unit, index].astype(simulated.dtype),
-            data.times[unit, index],
-        )
+        least, most = (table[unit, index].astype(simulated.dtype) for table in limits)
+        times = data.times[unit, index]
         simulated, mean = simulated[..., unit, index], np.nanmean(means[..., unit, index], (0, 1))
-        together = simulated.reshape(-1, len(counts))
+        together = simulated.reshape(-1, len(times))
         low, high = np.nanquantile(together, [(1 - level) / 2, (1 + level) / 2], axis=0)
         overall, by_draw = (
-            _quantile_residuals(rng, each, counts) for each in (together, simulated)
+            _quantile_residuals(rng, each, least, most) for each in (together, simulated)
         )
         by_draw = np.where(np.isnan(by_draw), overall, by_draw)
         variables[name] = Residuals(by_draw, unit, times, mean, n_tuned)
@@ -88,7 +91,7 @@ def residuals(
             "low": low,
             "high": high,
             "residual": overall,
-            "covered": (counts >= low) & (counts <= high),
+            "covered": (most >= low) & (least <= high),
         }
         tables.append(pd.DataFrame(columns))
     table = pd.concat(tables, ignore_index=True)
@@ -105,6 +108,7 @@ def check_closure(
     `worst_time` is the count that adds most to it. A gap of -inf means that no simulated path met
     the unit's counts. `n_particles` is 2,000, or 10,000 for counts without error.
     """
+    model = fitted_model(model, fit)
     data, p = fit.data, params_of(model, fit, spread_rows(fit, n))
     exact = model.replace(process=Gillespie(network_of(model, "check_closure")))
     if isinstance(model.process, Gillespie):

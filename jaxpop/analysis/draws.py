@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import JaxpopError, listing, require_whole
+from jaxpop.model.binding import completed
+from jaxpop.model.covariate import as_known
 from jaxpop.model.design import Design
 from jaxpop.model.model import Model
 from jaxpop.priors.describe import describe
@@ -25,19 +27,34 @@ def pooled(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return table.reshape(-1, *table.shape[2:])[rows]
 
 
-def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Each parameter at the chosen draws, with the shape (draws, units)."""
+def fitted_model(model: Model, fit: Fit) -> Model:
+    """The model with the known columns and the array shapes that it had in this fit."""
     if not isinstance(fit, Fit) or not isinstance(model, Model):
         raise JaxpopError("Give the model, and then a fit of it.")
+    known = {name: source for name, entry in fit.priors.items() if (source := as_known(entry))}
+    shapes = {name: tuple(shape) for name, shape in fit.settings.get("shapes", {}).items()}
+    return completed(model, known, shapes, "the fit")
+
+
+def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Each number that the `fitted_model` takes, at the chosen draws, as (draws, units)."""
     model.require_names(fit.priors, "fit.priors")
-    tables: dict[str, Any] = dict(fit.params) if isinstance(fit, Maximum) else dict(fit.priors)
-    for name in tables.keys() & fit.draws.keys() if not isinstance(fit, Maximum) else ():
-        table = pooled(fit.unit_params.get(name, fit.draws[name]), rows)
-        tables[name] = table.reshape(len(rows), -1)
-    shape = len(rows), fit.data.n_units
-    return {
-        name: np.broadcast_to(table, shape).astype(float_type()) for name, table in tables.items()
-    }
+    if isinstance(fit, Maximum):
+        return by_draw_and_unit(model, fit, fit.params, {}, len(rows))
+    names = fit.priors.keys() & fit.draws.keys()
+    drawn = {name: pooled(fit.unit_params.get(name, fit.draws[name]), rows) for name in names}
+    return by_draw_and_unit(model, fit, fit.priors, drawn, len(rows))
+
+
+def by_draw_and_unit(
+    model: Model, fit: Fit, fixed: Mapping[str, Any], drawn: Mapping[str, np.ndarray], n: int
+) -> dict[str, np.ndarray]:
+    """The `drawn` values, and the `fixed` ones for any parameter that has none."""
+    others = {k: np.asarray(v) for k, v in fixed.items() if k not in drawn and not as_known(v)}
+    tables = model.elements(others, "fit.priors")
+    tables |= {k: v.reshape(n, -1) for k, v in model.elements(drawn, "fit.draws").items()}
+    shape = n, fit.data.n_units
+    return {k: np.broadcast_to(table, shape).astype(float_type()) for k, table in tables.items()}
 
 
 def effects_of(fit: Fit) -> dict[str, dict[str, Any]]:

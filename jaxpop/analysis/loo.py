@@ -18,7 +18,7 @@ from jaxpop.analysis.comparable import (
     require_same_measure,
     warn_of_doubtful_fits,
 )
-from jaxpop.analysis.draws import effects_of, params_of, pooled, spread_rows
+from jaxpop.analysis.draws import effects_of, fitted_model, params_of, pooled, spread_rows
 from jaxpop.analysis.scoring import (
     fitted_particles,
     needs_particles,
@@ -181,6 +181,7 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
         raise JaxpopError("Give a dict from each name to (model, fit) or (model, fit, priors).")
     fits = {name: entry[1] for name, entry in candidates.items()}
     require_same_counts(fits)
+    candidates = {k: (fitted_model(*entry[:2]), *entry[1:]) for k, entry in candidates.items()}
     data = next(iter(fits.values())).data
     if data.n_units < 3:
         raise JaxpopError(

@@ -27,7 +27,7 @@ from jaxpop.filters.one_step import Simulated, counts_one_step_ahead, simulate_c
 from jaxpop.likelihoods.particles import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.process import State
-from jaxpop.model.series import series_of
+from jaxpop.model.series import Series, series_of
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
 
@@ -56,15 +56,18 @@ def _by_closure(
 
 
 def _observe_paths(
-    model: Model, stream: Stream, p: dict, states: State, times: jax.Array, n: int
+    model: Model, stream: Stream, p: dict, states: State, series: Series, n: int
 ) -> dict[str, Simulated]:
     def observe(stream: Stream, x: State, p: dict, t: jax.Array) -> dict[str, Simulated]:
-        return jax.vmap(lambda own: simulate_counts(model, own, x, p, t))(stream.split((n,)))
+        lanes = stream.split((n,))
+        return jax.vmap(lambda own: simulate_counts(model, own, x, p, t, series.counts))(lanes)
 
-    by_time = jax.vmap(observe, (0, 0, None, 0), 1)
-    by_draw = jax.vmap(jax.vmap(by_time), (0, 0, 0, None))
-    shape = len(next(iter(p.values()))), *times.shape
-    return by_draw(stream.split(shape), states, p, times)
+    def one_draw(stream: Stream, states: State, p: dict) -> dict[str, Simulated]:
+        by_time = jax.vmap(observe, (0, 0, None, 0), 1)
+        return jax.vmap(by_time)(stream, states, p | series.known, series.times)
+
+    shape = len(next(iter(p.values()))), *series.times.shape
+    return jax.vmap(one_draw)(stream.split(shape), states, p)
 
 
 def _filter_ahead(likelihood: Particles, stream: Stream, p: dict, n: int) -> dict[str, Simulated]:
@@ -80,7 +83,7 @@ def _filter_ahead(likelihood: Particles, stream: Stream, p: dict, n: int) -> dic
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
 
 
-_observe_compiled = compiled(_observe_paths, static=("n",))
+observe_paths = compiled(_observe_paths, static=("n",))
 _filter_compiled = compiled(_filter_ahead, static=("n",))
 
 
@@ -90,8 +93,8 @@ def _by_paths(
     """For a deterministic model, in which the earlier counts add nothing to the path."""
     with scoring_precision(fit):
         p, states = jax.tree.map(lambda table: table.astype(float_type()), (p, states))
-        times = series_of(model, fit.data).times
-        return jax.device_get(_observe_compiled(model, stream, p, states, times, n=n))
+        series = series_of(model, fit.data)
+        return jax.device_get(observe_paths(model, stream, p, states, series, n=n))
 
 
 def _by_particles(stream: Stream, model: Model, fit: Fit, p: dict, n: int) -> dict[str, Simulated]:
@@ -120,7 +123,7 @@ def _changes_by_few(model: Model, fit: Fit, predictions: dict[str, Prediction]) 
         return False
     for name, scored in series_of(model, fit.data).counts.items():
         variances = predictions[name].variance[:, ~np.isnan(scored)]
-        is_exact = model.traits.families[name] == "exact"
+        is_exact = model.family(name) == "exact"
         if is_exact and variances.size and np.median(variances) < _NARROW_VARIANCE:
             return True
     return False
@@ -131,7 +134,7 @@ def one_step_counts(
 ) -> dict[str, Simulated]:
     """`n` counts for each of the fit's draws in `rows`, as (draws, units, n, times)."""
     p, traits = params_of(model, fit, rows), model.traits
-    n_values = 8 * len(rows) * n * fit.data.times.size * len(model.observed)
+    n_values = 8 * len(rows) * n * fit.data.times.size * len(fit.data.values)
     require_memory("These residuals", n_values, "Fit fewer units at a time.")
     if traits.deterministic and traits.random_starts:
         if not set(model.initial) <= set(fit.states):
@@ -143,12 +146,13 @@ def one_step_counts(
     details, rng = noise_free_details(model, fit, p), stream.numpy()
     if traits.deterministic:
         return _by_paths(stream, model, fit, p, details.mean, n)
-    if _changes_by_few(model, fit, details.predictions):
+    # The closure predicts each element of a sample from those before it, as no simulation does.
+    if traits.joint_axes or _changes_by_few(model, fit, details.predictions):
         simulated = _by_particles(stream, model, fit, p, n)
         # Counts that no particle reaches leave the closure, which can still say what is wrong.
         if not any(np.isnan(each.counts).all(axis=(0, 2)).any() for each in simulated.values()):
             return simulated
     return {
-        name: _by_closure(rng, traits.families[name], predicted, fit.data.values[name], n)
+        name: _by_closure(rng, model.family(name), predicted, fit.data.values[name], n)
         for name, predicted in details.predictions.items()
     }

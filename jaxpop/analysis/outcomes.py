@@ -1,6 +1,7 @@
 """What treatments do, in a grower's terms."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,16 +9,26 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpop.analysis.draws import params_of, pooled, spread_rows, treated_values
-from jaxpop.analysis.readings import final_reading, readings_of
+from jaxpop.analysis.draws import fitted_model, params_of, pooled, spread_rows, treated_values
+from jaxpop.analysis.readings import (
+    final_reading,
+    read_outcomes,
+    readings_of,
+    require_threshold,
+    sizes_of,
+)
 from jaxpop.analysis.treatments import Treatment, population_designs, treatments_of
 from jaxpop.base.devices import compiled, float_type, require_memory
+from jaxpop.base.elements import split_element
 from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole, warn
 from jaxpop.data.names import find_name, fold
+from jaxpop.model.covariate import needs_units
 from jaxpop.model.design import labels_of
+from jaxpop.model.expression import CONSTANTS
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
 from jaxpop.model.series import check_times, series_of
+from jaxpop.processes.managed import state_names, stopwatch, with_interventions
 from jaxpop.processes.simulate import report_status, run_paths
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit, short_number
@@ -44,17 +55,18 @@ class Outcomes:
         Beside it is the range that holds 95% of single plots. The expected `passes_threshold` is
         the chance of passing it.
         """
-        rows = [
-            (
-                label_of(treatment),
-                name,
-                np.nanmean(table),
-                *np.nanquantile(np.nanmean(table, axis=1), [0.025, 0.975]),
-                *np.nanquantile(table, [0.025, 0.975]),
-            )
-            for name, tables in self.values.items()
-            for treatment, table in zip(self.treatments, tables, strict=True)
-        ]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of all-NaN draws
+            rows = [
+                (
+                    label_of(treatment),
+                    name,
+                    np.nanmean(table),
+                    *np.nanquantile(np.nanmean(table, axis=1), [0.025, 0.975]),
+                    *np.nanquantile(table, [0.025, 0.975]),
+                )
+                for name, tables in self.values.items()
+                for treatment, table in zip(self.treatments, tables, strict=True)
+            ]
         return pd.DataFrame(
             rows,
             columns=["treatment", "outcome", "mean", "q2.5", "q97.5", "plot_q2.5", "plot_q97.5"],
@@ -103,10 +115,10 @@ class Outcomes:
 
 @compiled
 def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.Array) -> tuple:
-    lanes = stream.split((len(next(iter(p.values()))),))
+    lanes = stream.split((len(jax.tree.leaves(p)[0]),))
     x = each_path(
         lambda p, lane, first: model.draw_start(lane, p, times[0], first),
-        p | dict(model.covariates),
+        {**model.covariates, **p},
         lanes.fold(3),
         first,
     )
@@ -115,31 +127,24 @@ def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.
 
 
 def _read_plots(
-    model: Model, stream: Stream, p: dict, first: dict, clocks: np.ndarray, state: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each plot's size at the times in its row of `clocks`, and its status."""
+    model: Model, stream: Stream, p: dict, first: dict, clocks: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Each plot's states at the times in its row of `clocks`, and its status."""
     groups = [np.flatnonzero(clocks[:, 0] == start) for start in np.unique(clocks[:, 0])]
-    sizes, status = np.empty(clocks.shape, float_type()), np.empty(len(clocks), int)
+    shapes, status = model.traits.state_shapes, np.empty(len(clocks), int)
+    states = {k: np.empty(clocks.shape + shape, float_type()) for k, shape in shapes.items()}
     for number, group in enumerate(groups):
         # Plots that start together run together, repeated to one size so that one kernel serves.
         rows = np.resize(group, max(map(len, groups)))
-        states, status[rows] = _from_counts(
+        found, status[rows] = _from_counts(
             model,
             stream.child(number) if number else stream,
-            *({name: column[rows] for name, column in each.items()} for each in (p, first)),
+            *jax.tree.map(lambda column, rows=rows: column[rows], (p, first)),
             clocks[group[0]].astype(float_type()),
         )
-        sizes[rows] = _one_number(states, state)
-    return sizes, status
-
-
-def _one_number(states: Mapping[str, jax.Array], state: str) -> np.ndarray:
-    if states[state].ndim > 2:
-        raise JaxpopError(
-            f"The state {state!r} holds several numbers, so it has no one size. Add a state for "
-            "their sum, and name that."
-        )
-    return np.asarray(states[state])
+        for name, table in states.items():
+            table[rows] = found[name]
+    return states, status
 
 
 def outcomes(
@@ -153,6 +158,7 @@ def outcomes(
     until: float | None = None,
     n: int = 200,
     n_plots: int = 100,
+    first: str | None = None,
 ) -> Outcomes:
     """Peak size, peak time, cumulative load and passing a threshold, under each treatment.
 
@@ -164,21 +170,27 @@ def outcomes(
         by: unit columns, whose combinations are the treatments, or a list such as [{"Dose": 2.5}].
             Each must be in the formula of a parameter that moves the population.
         state: the one to read. A reset state is read once in each period that its counts cover.
+            An array's name means its total.
         threshold: adds the outcome of reaching this many by the time `until` (the last count).
         n: posterior draws, each with `n_plots` simulated plots.
+        first: a condition such as "N < 1". It adds whether this comes to hold by `until`, and when
+            it first does in the plots where it does.
     """
-    require_choice("state", state, model.initial)
+    model = fitted_model(model, fit)
+    require_choice("state", state, state_names(model))
     require_whole(n_plots=n_plots)
     data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
     end = data.times.max() if until is None else until
     if not series.start.max() < end < np.inf:
         raise JaxpopError(f"until must be a time after the start, at {series.start.max():g}.")
-    if threshold is not None and not np.isfinite(threshold):
-        raise JaxpopError(f"threshold must be a finite number, not {threshold}.")
+    require_threshold(threshold)
     starts = np.asarray(series.start, float)
     for start in np.unique(starts):
         check_times(model, start, np.array([start, end]))
-    readings = readings_of(model, series, state, starts, end)
+    readings = readings_of(model, series, split_element(state)[0], starts, end)
+    timed = with_interventions(readings.model, [stopwatch(model, first)] if first else [])
+    for name in set(timed.parameters) - set(model.parameters):
+        require_choice("name in the condition", name, [*CONSTANTS, *state_names(model)])
     n_values = n * n_plots * readings.clocks.shape[1] * (3 * model.traits.state_size + 3)
     require_memory("These outcomes", n_values, "Lower n or n_plots.")
     # Plots are dealt out in turn across draws, so that each is used about equally.
@@ -195,7 +207,7 @@ def outcomes(
             "This fit is a single best point, so the intervals of its outcomes leave out all doubt "
             "about the parameters. Fit by a sampler, such as jp.pmmh (--method pmmh)."
         )
-    first = {name: np.asarray(column)[plots].ravel() for name, column in series.first.items()}
+    opening, known = jax.tree.map(lambda table: table[plots.ravel()], (series.first, series.known))
     stream, rng = Stream.from_key(key), Stream.from_key(key).numpy()
     multipliers = {}
     for name in designs:
@@ -217,15 +229,9 @@ def outcomes(
                 * multipliers[name]
             )
         flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
-        sizes, status = _read_plots(readings.model, stream, flat, first, clocks, state)
+        states, status = _read_plots(timed, stream, flat | known, opening, clocks)
         report_status(model, status, f"paths for {label_of(treatment)}")
-        peak = sizes.max(axis=-1)
-        found = {
-            "peak_size": peak,
-            "peak_time": clocks[np.arange(plots.size), sizes.argmax(axis=-1)] + 0 * peak,
-            "cumulative_load": readings.load(sizes, plots.ravel()),
-        }
-        found |= {} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak}
+        found = read_outcomes(readings, plots.ravel(), states, state, threshold)
         results.append({name: values.reshape(plots.shape) for name, values in found.items()})
     return Outcomes(
         treatments, {name: np.array([each[name] for each in results]) for name in results[0]}
@@ -248,11 +254,17 @@ def extra_over_baseline(
     `initial` says otherwise, and `state` is read at `time`. A slope's cell is one unit above its
     mean. An effect that acts only on the counting, or on the start, has no column.
     """
+    model = fitted_model(model, fit)
     require_choice("state", state, model.initial)
     require_positive(time=time)
     reading = final_reading(model, series_of(model, fit.data), state, time)
     started = reading.model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
     check_times(started, 0.0, np.array([time], float))
+    for name, use in started.traits.known_uses.items():
+        if needs_units(started.covariates[name]) and (use.moves or use.starts):
+            raise JaxpopError(
+                f"{name!r} differs by unit, so there is no one reference cell. Use jp.outcomes."
+            )
     designs = population_designs(started, fit)
     cells: dict[str, dict[str, Any]] = {"Intercept": {}}
     for design in designs.values():
@@ -276,8 +288,14 @@ def extra_over_baseline(
             for cell in cells.values()
         ]
         p[name] = np.concatenate(values).ravel().astype(float_type())
+    # Only the counting reads these, and it is not used.
+    p |= {
+        k: np.ones_like(next(iter(p.values())))
+        for k, v in started.covariates.items()
+        if needs_units(v)
+    }
     clock = reading.clocks[0].astype(float_type())
     states, status = _from_counts(started, Stream.from_key(key), p, {}, clock)
     report_status(started, status)
-    totals = _one_number(states, state)[:, -1].reshape(len(cells), n)
+    totals = sizes_of(states, state)[:, -1].reshape(len(cells), n)
     return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])

@@ -1,17 +1,21 @@
 """Prior and posterior predictive simulation of the units in a data set."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpop.analysis.draws import params_of, spread_rows
+from jaxpop.analysis.draws import fitted_model, params_of, spread_rows
 from jaxpop.base.devices import compiled, float_type, require_memory
-from jaxpop.base.errors import JaxpopError, require_choice, require_whole
+from jaxpop.base.elements import element_name, read_element
+from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
+from jaxpop.data.slots import limits_of, plain_series, slot_of
 from jaxpop.likelihoods.particles import event_budget
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Schedule
 from jaxpop.model.resets import warn_of_other_windows
@@ -24,9 +28,24 @@ from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
 
 
+def central_interval(states: dict, observations: dict, name: str, level: float) -> np.ndarray:
+    """Over the first axis of (paths, units, times), for a variable, a state or one element."""
+    tables = states | observations
+    variable, index, _ = slot_of(name, tables)
+    if variable in observations:  # repeat counts have one law, and so one interval
+        name = element_name(variable, index[max(len(index) + 3 - tables[variable].ndim, 0) :])
+    table = read_element(tables, name, 3, "variable")
+    quantile = np.nanquantile if np.isnan(table).any() else np.quantile  # which is far quicker
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of all-NaN times
+        return quantile(table, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Predictive:
-    """`states[name]` and `observations[name]` have the shape (paths, units, times)."""
+    """`states[name]` and `observations[name]` have the shape (paths, units, times).
+
+    An array's own axes follow those.
+    """
 
     data: Counts
     times: np.ndarray
@@ -38,20 +57,18 @@ class Predictive:
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The lower limit, median and upper limit of an observed variable or a state."""
-        tables = self.states | self.observations
-        require_choice("variable", name, tables)
-        return np.nanquantile(tables[name], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+        return central_interval(self.states, self.observations, name, level)
 
     def coverage(self, level: float = 0.9) -> float:
-        """The share of the counts that fall inside their central interval."""
+        """The share of the counts that fall inside their central interval, or may do so."""
         if self.scored is None:
             raise JaxpopError(
                 "Coverage needs predictions at the data's own times. Leave out times=."
             )
         inside = []
-        for name, counts in self.scored.items():
-            low, _, high = self.interval(name, level)
-            inside.append(((counts >= low) & (counts <= high))[~np.isnan(counts)])
+        for name in plain_series(self.scored):
+            (low, _, high), (least, most) = self.interval(name, level), limits_of(self.scored, name)
+            inside.append(((most >= low) & (least <= high))[~np.isnan(least)])
         return float(np.mean(np.concatenate(inside)))
 
     def __repr__(self) -> str:
@@ -66,7 +83,9 @@ def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Paths:
         stream, p, unit = item
         schedule = Schedule(unit.start, unit.start, unit.times)
         openings = window_openings(model, unit.times, unit.zero_at)
-        return run_paths(model, stream.split((n,)), p, schedule, unit.first, None, openings)
+        return run_paths(
+            model, stream.split((n,)), p | unit.known, schedule, unit.first, None, openings
+        )
 
     return jax.lax.map(
         one, (stream.split((n_units,)), {name: table.T for name, table in p.items()}, series)
@@ -124,6 +143,7 @@ def predict(key: jax.Array, model: Model, fit: Fit, times: Any = None, n: int = 
 
     `times` are by default the data's own. A unit is NaN before its start.
     """
+    model = fitted_model(model, fit)
     return simulate_units(
         Stream.from_key(key), model, params_of(model, fit, spread_rows(fit, n)), fit.data, times
     )
@@ -157,6 +177,7 @@ def prior_predict(
     n: int = 1000,
 ) -> Predictive:
     """Like `jp.predict`, but from the priors. The data give only the layout and starts."""
+    model = bind_priors(model, priors, data)
     stream = Stream.from_key(key)
     return simulate_units(
         stream.child(0), model, draw_prior(stream.child(1), model, priors, data, n)[0], data, times

@@ -15,6 +15,8 @@ from jaxpop.data.counts import Counts
 from jaxpop.filters.particle import particle_filter
 from jaxpop.methods.automatic.maximize import maximize
 from jaxpop.methods.maximum.if2 import if2
+from jaxpop.model.binding import bind, bind_box
+from jaxpop.model.covariate import as_known
 from jaxpop.model.model import Model
 from jaxpop.priors.space import is_number
 from jaxpop.results.maximum import Maximum
@@ -32,9 +34,14 @@ def likelihood_slice(
     n_replicates: int = 3,
 ) -> pd.DataFrame:
     """The log-likelihood as each parameter in `values` moves alone, with the rest at `params`."""
+    by_unit = {(getattr(data, "n_units", 1),), (1, getattr(data, "n_units", 1))}
+    model = bind(model, params, data, lambda shapes: {*shapes.values()} <= by_unit)
     model.require_names(params, "params")
+    params = model.elements(
+        {k: np.asarray(v) for k, v in params.items() if not as_known(v)}, "params"
+    )
     for name in values:
-        require_choice("parameter", name, model.parameters)
+        require_choice("parameter", name, params)
     table = pd.DataFrame(
         [(name, float(v)) for name in values for v in np.ravel(values[name])],
         columns=["parameter", "value"],
@@ -164,15 +171,23 @@ def profile(
     `method` takes `box` and the further `options`. It is `jp.maximize` unless those are options
     that only `jp.if2` has. `span` is the share of the points that each piece of the smooth uses.
     """
-    require_choice("parameter", name, model.parameters)
     require_whole(n_starts=n_starts)
+    model = bind_box(model, {k: entry for k, entry in box.items() if k != name}, data, n_starts)
+    require_choice("parameter", name, model.parameters)
+    if name in model.traits.shapes:
+        raise JaxpopError(
+            f"{name!r} is an array, and a profile is of one number. Give that element a name of "
+            "its own in the model."
+        )
     grid = np.unique(np.asarray(values, float))
     if len(grid) < 5 or not np.isfinite(grid).all() or not 0 < level < 1:
         raise JaxpopError(
             "A profile needs five or more distinct finite values, and a level between 0 and 1."
         )
     others = {k: entry for k, entry in box.items() if k != name}
-    if all(map(is_number, others.values())):  # there is nothing to maximise over
+    if all(
+        is_number(entry) or as_known(entry) for entry in others.values()
+    ):  # there is nothing to maximise over
         table = likelihood_slice(
             key, model, others | {name: grid[0]}, data, {name: grid}, n_replicates=8
         )

@@ -3,14 +3,17 @@
 A reset state returns to zero after each reading, so the times of reading can change the answer.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.base.elements import read_element
 from jaxpop.base.errors import JaxpopError, listing, warn
 from jaxpop.model.model import Model
 from jaxpop.model.resets import ROUNDING, counted_at, usual_length
 from jaxpop.model.series import Series
+from jaxpop.processes.managed import PASSED, passage_times
 from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.processes.windows import counted_length
 
@@ -98,3 +101,43 @@ def final_reading(model: Model, series: Series, state: str, end: float) -> Readi
         period = _zeroing_period(model, series, state if is_tally else next(iter(model.reset)))
         clocks = _every(period, end if is_tally else 0.0, np.zeros(1), end)
     return Readings(listed, clocks, None)
+
+
+CHANCES = "passes_threshold", "happens"
+"""The outcomes that are 0 or 1 on each path, so that their means are chances."""
+
+
+def require_threshold(threshold: float | None) -> None:
+    if threshold is not None and not np.isfinite(threshold):
+        raise JaxpopError(f"threshold must be a finite number, not {threshold}.")
+
+
+def sizes_of(states: Mapping[str, Any], state: str) -> np.ndarray:
+    """(paths, times), of a state, an element or an array's total."""
+    table = read_element(states, state, 2, "state")
+    return table.reshape(*table.shape[:2], -1).sum(axis=-1)
+
+
+def read_outcomes(
+    readings: Readings,
+    rows: np.ndarray,
+    states: Mapping[str, Any],
+    state: str,
+    threshold: float | None,
+) -> dict[str, np.ndarray]:
+    """For paths that were read at these rows of the clocks. A failed path gives NaN throughout."""
+    sizes = sizes_of(states, state)
+    peak = sizes.max(axis=-1)
+    found = {
+        "peak_size": peak,
+        "peak_time": readings.clocks[rows, sizes.argmax(axis=-1)] + 0 * peak,
+        "cumulative_load": readings.load(sizes, rows),
+    }
+    found |= {} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak}
+    if PASSED in states:
+        when = passage_times(states)
+        found |= {
+            "happens": np.isfinite(when) + 0 * peak,
+            "first_time": np.where(np.isinf(when), np.nan, when),
+        }
+    return found

@@ -11,9 +11,11 @@ from jaxpop.catalog.maps import (
     ricker,
 )
 from jaxpop.catalog.networks import logistic, logistic_curve, lotka_volterra, sir
+from jaxpop.catalog.surveys import dail_madsen, leslie, multispecies_gompertz
 
 __all__ = [
     "ERRORS", "aphid", "aphid_curve", "aphid_priors", "beverton_holt", "counting_error", "gompertz",
     "hassell", "logistic", "logistic_curve", "lotka_volterra", "maynard_smith_slatkin", "mustard",
     "mustard_priors", "nicholson", "ricker", "sir",
+    "dail_madsen", "leslie", "multispecies_gompertz",
 ]  # fmt: skip

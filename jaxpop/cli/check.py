@@ -21,6 +21,15 @@ def pairs(entries: Sequence[str], flag: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in split}
 
 
+def _grouped(entries: Sequence[str], flag: str) -> dict[str, list[str]]:
+    """Like `pairs`, for names that may repeat."""
+    groups: dict[str, list[str]] = {}
+    for entry in entries:
+        for name, value in pairs([entry], flag).items():
+            groups.setdefault(name, []).append(value)
+    return groups
+
+
 def formulas(options: argparse.Namespace) -> dict[str, str]:
     """Each parameter's formula, with the one for the model's main rates under ''."""
     return {
@@ -29,7 +38,8 @@ def formulas(options: argparse.Namespace) -> dict[str, str]:
     }
 
 
-def read(options: argparse.Namespace) -> Counts:
+def read(options: argparse.Namespace, known: Sequence[str] = ()) -> Counts:
+    """`known` are the columns that priors name."""
     units = [
         *options.unit,
         *(name for formula in formulas(options).values() for name in formula_columns(formula)),
@@ -43,11 +53,10 @@ def read(options: argparse.Namespace) -> Counts:
     units += getattr(options, "by", None) or []
     count = options.count[0] if len(options.count) == 1 else options.count or None
     if options.count and all("=" in entry for entry in options.count):
-        count = pairs(options.count, "--count")
-    where: dict[str, list[str]] = {}
-    for entry in options.where:
-        for name, value in pairs([entry], "--where").items():
-            where.setdefault(name, []).append(value)
+        count = _grouped(options.count, "--count")
+    time = options.time
+    if len(time) > 1 and all("=" in entry for entry in time):
+        time = pairs(time, "--time")
     passed = (
         "wide",
         "missing",
@@ -65,10 +74,11 @@ def read(options: argparse.Namespace) -> Counts:
     distinct = list({fold(name): name for name in units}.values())
     return read_counts(
         options.file,
-        options.time,
+        time,
         count,
         distinct,
-        where=where,
+        where=_grouped(options.where, "--where"),
+        covariates=list({fold(name): name for name in (*options.covariates, *known)}.values()),
         **{k: getattr(options, k) for k in passed if getattr(options, k) is not None},
     )
 

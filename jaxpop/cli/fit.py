@@ -2,26 +2,35 @@
 
 import argparse
 import inspect
+from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxpop as jp
+from jaxpop.analysis.last_states import last_counted
 from jaxpop.base.errors import require_choice, warn
 from jaxpop.cli.check import formulas, pairs, read
 from jaxpop.cli.models import Setup, set_up
 from jaxpop.cli.output import Folder, show
 from jaxpop.cli.priors import parse_prior, parse_value, read_priors
 
+_MOST_SHOWN = 20  # rows in the terminal
 
-def _priors(options: argparse.Namespace, setup: Setup) -> dict[str, Any]:
+
+def _stated_priors(options: argparse.Namespace) -> dict[str, Any]:
+    from_file = read_priors(options.priors) if options.priors else {}
+    texts = from_file | pairs(options.prior, "--prior")
+    return {name: parse_prior(name, value) for name, value in texts.items()}
+
+
+def _priors(options: argparse.Namespace, setup: Setup, stated: dict[str, Any]) -> dict[str, Any]:
     priors = dict(setup.priors)
-    for name, value in (
-        (read_priors(options.priors) if options.priors else {}) | pairs(options.prior, "--prior")
-    ).items():
+    for name, prior in stated.items():
         require_choice("parameter", name, priors)
-        priors[name] = parse_prior(name, value)
+        shape = setup.model.shapes.get(name, ())
+        priors[name] = np.full(shape, prior) if shape and isinstance(prior, Real) else prior
     chosen = formulas(options)
     if "" in chosen or (options.random and not chosen):
         chosen = dict.fromkeys(setup.rates, chosen.pop("", "1")) | chosen
@@ -98,6 +107,30 @@ def add_outcomes(
     return result
 
 
+def add_forecast(
+    folder: Folder, key: jax.Array, model: jp.Model, fit: jp.Fit, options: argparse.Namespace
+) -> None:
+    ahead = jp.forecast(key, model, fit, times=sorted(options.forecast))
+    table = ahead.summary().drop(columns="scenario")
+    folder.table("forecast", "The forecast of each state and count, with 90% intervals.", table)
+    counted = table[table["kind"] == "count"].drop(columns="kind")
+    for number, name in enumerate(counted["name"].unique()):
+        figure = jp.plots.forecast(ahead, name)
+        folder.figure(
+            f"forecast_{number + 1}" if number else "forecast", f"The forecast of {name}.", figure
+        )
+    more = f" (the first {_MOST_SHOWN} rows of forecast.csv)" * (len(counted) > _MOST_SHOWN)
+    show(f"Forecast counts, with 90% intervals{more}", counted.head(_MOST_SHOWN))
+    if options.threshold is not None:
+        outcomes = ahead.outcomes(threshold=options.threshold)[["outcome", "mean", "q5", "q95"]]
+        folder.table(
+            "forecast_outcomes",
+            "Outcomes from the last count to the end of the forecast.",
+            outcomes,
+        )
+        show("From the last count to the end of the forecast", outcomes)
+
+
 def add_closure_check(
     folder: Folder, key: jax.Array, model: jp.Model, fit: jp.Fit, **options: Any
 ) -> None:
@@ -115,8 +148,15 @@ def run(options: argparse.Namespace) -> None:
         name: parse_value(value)
         for name, value in pairs(options.model_option, "--model-option").items()
     }
-    setup = set_up(options, read(options), given)
-    model, priors = setup.model, _priors(options, setup)
+    stated = _stated_priors(options)
+    known = [prior.name for prior in stated.values() if isinstance(prior, jp.Column)]
+    setup = set_up(options, read(options, known), given)
+    model, priors = setup.model, _priors(options, setup, stated)
+    last = setup.data.times[np.arange(setup.data.n_units), last_counted(setup.data)].min()
+    if options.forecast and not last <= min(options.forecast) <= max(options.forecast) < np.inf:
+        raise jp.JaxpopError(
+            f"--forecast takes times from the last count on, which is at {last:g}."
+        )
     # Those two flags are for a named method, so a command that has them gets its model's own.
     usual = setup.method if options.likelihood or options.option else "fit"
     method = getattr(jp, (options.method or usual).replace("-", "_"))
@@ -143,6 +183,8 @@ def run(options: argparse.Namespace) -> None:
                 threshold=options.threshold,
                 until=options.until,
             )
+        if options.forecast:
+            add_forecast(folder, jax.random.fold_in(key, 3), model, fit, options)
         if options.check_closure:
             add_closure_check(folder, keys[2], model, fit)
     except jp.JaxpopError as error:

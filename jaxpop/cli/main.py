@@ -25,6 +25,10 @@ MODELS = (
     "gompertz",
     "nicholson",
     "nicholson-deterministic",
+    "dail-madsen",
+    "multispecies-gompertz",
+    "leslie",
+    "leslie-deterministic",
 )
 METHODS = (
     "fit", "maximize", "nuts", "metropolis", "gibbs", "pmmh", "smc2", "sis", "sir", "if2",
@@ -44,7 +48,8 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--time",
         metavar="COLUMN",
-        help="times or dates, or the columns of year, month and perhaps day",
+        help="times or dates, or the columns of year, month and perhaps day; VARIABLE=COLUMN "
+        "gives each variable its own",
         **several,
     )
     add(
@@ -61,8 +66,14 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--wide",
-        choices=["units", "times"],
-        help="what each count column stands for in a wide table",
+        choices=["units", "times", "replicates", "sum"],
+        help="what each count column stands for in a wide table; with sum, a part of one total",
+    )
+    add(
+        "--covariates",
+        metavar="COLUMN",
+        help="known values, such as effort, besides those that a --prior names",
+        **several,
     )
     add("--where", metavar="COLUMN=VALUE", help="keep only these rows", **several)
     add(
@@ -74,9 +85,9 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--allow-negative", action="store_true", help="accept negative measurements")
     add(
         "--duplicates",
-        choices=["refuse", "sum", "mean"],
+        choices=["refuse", "replicates", "sum", "mean"],
         default="refuse",
-        help="for several rows of one visit, such as the parts of a total; not for repeat counts",
+        help="for several rows of one visit: repeat counts of one population, or parts of a total",
     )
     add(
         "--decimal",
@@ -179,7 +190,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME=PRIOR",
         action="append",
         default=[],
-        help="such as 'lam=Gamma(2, 1)', 'sigma=3', or for a search 'r=(1, 50)'",
+        help="such as 'lam=Gamma(2, 1)', 'sigma=3', 'phi=Column(Nights)', or for a search "
+        "'r=(1, 50)'",
     )
     add("--priors", metavar="FILE", help="a TOML file of the same")
     add = fit.add_argument_group("the method").add_argument
@@ -217,6 +229,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--threshold", type=float, help="and the chance of reaching this count")
     add("--until", type=float, metavar="TIME", help="by this time (default: the last count)")
+    add(
+        "--forecast",
+        type=float,
+        metavar="TIME",
+        nargs="+",
+        help="forecast each unit from its last count, at these times",
+    )
     add(
         "--horizon",
         type=float,

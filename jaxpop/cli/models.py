@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import jaxpop as jp
 from jaxpop import catalog
 from jaxpop.base.errors import require_choice, require_positive, require_whole
+from jaxpop.data.slots import BOUNDS, plain_series, slot_of
 
 
 class Setup(NamedTuple):
@@ -76,13 +77,16 @@ def _nicholson(data: jp.Counts, scales: _Scales, delay: int, stochastic: bool) -
         "sigmaP": _about(1),
         "sigmad": _about(0.7),
     }
-    scored = jp.Counts({"count": counts[later]}, times[later])
+    values, known = (
+        {k: v[0, later] for k, v in each.items()} for each in (data.values, data.covariates)
+    )
+    scored = jp.Counts(values, times[later], covariates=known)
     return Setup(model, {name: priors[name] for name in model.parameters}, scored, ("P",), "pmmh")
 
 
 def _lotka_volterra(data: jp.Counts, scales: _Scales) -> Setup:
-    if list(data.values) == ["count"]:
-        data = data.with_values({"prey": data.values["count"]})
+    if {slot_of(name).variable for name in data.values} == {"count"}:
+        data = data.with_values({k.replace("count", "prey"): v for k, v in data.values.items()})
     model = catalog.lotka_volterra().replace(
         initial={
             name: lambda x, p, name=name: dist.Poisson(p[f"{name}0"])
@@ -104,12 +108,70 @@ def _lotka_volterra(data: jp.Counts, scales: _Scales) -> Setup:
     return Setup(model, priors, data, ("birth", "predation", "death"), "pmmh")
 
 
+def _dail_madsen(data: jp.Counts, scales: _Scales, dt: float) -> Setup:
+    priors = {
+        "lam": _about(2 * scales.level, 1.5),
+        "gamma": _about(scales.level / 2, 1.5),
+        "omega": dist.Beta(2.0, 2.0),
+        "p": dist.Beta(2.0, 2.0),
+    }
+    return Setup(catalog.dail_madsen(dt), priors, data, ("lam", "gamma"), "pmmh")
+
+
+def _as_one_array(data: jp.Counts, name: str) -> tuple[jp.Counts, np.ndarray]:
+    """The count columns as the elements of "count", in their order, and the mean of each."""
+    series = plain_series(data.values)
+    if len(series) < 2 or any(slot_of(each).place for each in series):
+        raise jp.JaxpopError(
+            f"--model {name} needs two or more --count columns, one for each species or stage, "
+            "and no repeat counts."
+        )
+    print(f"The elements of each array are, from 0: {', '.join(series)}.")
+    values = {
+        f"count[{number}]{bound}": data.values[each + bound]
+        for number, each in enumerate(series)
+        for bound in ("", *BOUNDS)
+        if each + bound in data.values
+    }
+    return data.with_values(values), np.array([np.nanmean(data.values[k]) or 1.0 for k in series])
+
+
+def _species(data: jp.Counts, error: str | None, dt: float) -> Setup:
+    data, levels = _as_one_array(data, "multispecies-gompertz")
+    n, logs = len(levels), np.log(levels)
+    has_zeros = any((table == 0).any() for table in data.values.values())
+    model = catalog.multispecies_gompertz(n, error or ("poisson" if has_zeros else "lognormal"), dt)
+    priors = {
+        "a": dist.Normal(logs / 2, 1 + np.linalg.norm(logs) / 2),
+        "B": dist.Normal(np.eye(n) / 2, 0.5),
+        "sigma": _about(0.3),
+        "L": dist.LKJCholesky(n, 2.0),
+        "tau": _about(0.2, 0.7),
+        "n0": levels,
+    }
+    return Setup(
+        model, {k: v for k, v in priors.items() if k in model.parameters}, data, (), "nuts"
+    )
+
+
+def _leslie(data: jp.Counts, stochastic: bool, dt: float) -> Setup:
+    data, levels = _as_one_array(data, "leslie")
+    priors = {
+        "fecundity": _about(levels[0] / levels.sum()),
+        "survival": dist.Beta(2.0, 2.0),
+        "n0": dist.LogNormal(np.log(levels), 1.5),
+        "p": 1.0,
+    }
+    return Setup(catalog.leslie(len(levels), stochastic, dt), priors, data, (), "pmmh")
+
+
 def set_up(options: argparse.Namespace, data: jp.Counts, given: dict[str, Any]) -> Setup:
     """`given` holds the user's --model-option values."""
     name, scales = options.model, _Scales(data)
-    if options.error and not name.startswith(("aphid", "mustard")):
+    if options.error and not name.startswith(("aphid", "mustard", "multispecies")):
         raise jp.JaxpopError(
-            f"--error is for the aphid and mustard models. {name} has its own observation model."
+            f"--error is for the aphid, mustard and multispecies models. {name} has its own "
+            "observation model."
         )
     if options.immigration and name != "aphid":
         raise jp.JaxpopError("--immigration is for --model aphid.")
@@ -158,6 +220,12 @@ def set_up(options: argparse.Namespace, data: jp.Counts, given: dict[str, Any]) 
             "rho": dist.Beta(2.0, 2.0),
         }
         setup = Setup(model, priors, data, ("beta",), "pmmh")
+    elif name == "dail-madsen":
+        setup = _dail_madsen(data, scales, option("dt", scales.shortest))
+    elif name == "multispecies-gompertz":
+        setup = _species(data, options.error, option("dt", scales.shortest))
+    elif name.startswith("leslie"):
+        setup = _leslie(data, name == "leslie", option("dt", scales.shortest))
     elif name.startswith("nicholson"):
         setup = _nicholson(data, scales, option("delay", 14), name == "nicholson")
     else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpyro.distributions as dist
 
 from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.model.covariate import Column
 
 _FAMILIES = (
     "Normal",
@@ -34,7 +35,9 @@ def parse_value(text: str) -> Any:
 
 
 def parse_prior(name: str, value: Any) -> Any:
-    """A number, a (low, high) range, or a distribution such as Gamma(2, 1)."""
+    """A number, a (low, high) range, a Column(name), or a distribution such as Gamma(2, 1)."""
+    if column := re.fullmatch(r"\s*Column\((.+?)(?:, *(step|since_last|linear))?\)\s*", str(value)):
+        return Column(column[1].strip(" '\""), column[2] or "step")
     value = parse_value(value) if isinstance(value, str) else value
     if isinstance(value, int | float | list) and not isinstance(value, bool):
         return tuple(value) if isinstance(value, list) else value

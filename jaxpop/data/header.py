@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -151,6 +151,21 @@ class Table:
 
     def keep(self, chosen: np.ndarray) -> None:
         self.numbers, self.body = self.numbers[chosen], list(itertools.compress(self.body, chosen))
+
+    def unfold(self, clocks: Mapping[str, Sequence[str]]) -> None:
+        """Repeat the rows for each time column, with only its own count columns filled.
+
+        The first time column then holds all the times.
+        """
+        counted = {self.position(name) for names in clocks.values() for name in names}
+        shared, body = self.position(next(iter(clocks))), []
+        for clock, names in clocks.items():
+            at, others = self.position(clock), counted - set(map(self.position, names))
+            for row in self.body:
+                cells = [*row, *[""] * (len(self.header) - len(row))]
+                cells[shared] = cells[at]
+                body.append(["" if k in others else cell for k, cell in enumerate(cells)])
+        self.numbers, self.body = np.tile(self.numbers, len(clocks)), body
 
     def column(self, name: str) -> Column:
         at = self.position(name)

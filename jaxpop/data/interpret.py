@@ -1,5 +1,6 @@
 """Finding the times, counts and units in a table, as the user's options describe them."""
 
+import collections
 import dataclasses
 import fnmatch
 from collections.abc import Mapping, Sequence
@@ -7,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.base.elements import element_name
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
 from jaxpop.data.date_parts import joined
 from jaxpop.data.grid import cell_text
 from jaxpop.data.header import Column, Table, base_name, clean
 from jaxpop.data.labels import lookalikes, read_labels, warn_of_slips
-from jaxpop.data.names import fold
+from jaxpop.data.names import find_name, fold
 from jaxpop.data.numbers import NumberReader, number_reader, read_number, why_unusable
-from jaxpop.data.records import REPEAT_COUNTS, Reading, Records, assemble
+from jaxpop.data.records import Reading, Records, assemble
 from jaxpop.data.tables import read_grid
 from jaxpop.data.time_units import DEFAULT_UNIT
 from jaxpop.data.times import (
@@ -24,17 +26,18 @@ from jaxpop.data.times import (
     is_time,
     times_since,
 )
-from jaxpop.data.wide import aligned, header_times, stacked, starred
+from jaxpop.data.wide import aligned, header_times, stacked, starred, summed
 
 Names = str | Sequence[str]
+_STACKED = "units", "times"  # the wide tables whose count columns are put below one another
 
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
     """The arguments of `jp.read_counts`, which explains them."""
 
-    time: Names | None = None
-    count: Names | Mapping[str, str] | None = None
+    time: Names | Mapping[str, str] | None = None
+    count: Names | Mapping[str, Names] | None = None
     unit: Names = ()
     wide: str | None = None
     where: Mapping[str, Any] | None = None
@@ -49,12 +52,25 @@ class ReadOptions:
     encoding: str | None = None
     separator: str | None = None
     time_format: str | None = None
+    covariates: Names = ()
 
     def __post_init__(self) -> None:
-        require_choice("wide", self.wide, (None, "units", "times"))
-        if str(self.duplicates).startswith("rep"):  # the list of choices would suggest merging
-            raise JaxpopError(f"duplicates cannot be {self.duplicates!r}. {REPEAT_COUNTS}")
-        require_choice("duplicates", self.duplicates, ("refuse", "sum", "mean"))
+        require_choice("wide", self.wide, (None, "units", "times", "sum", "replicates"))
+        require_choice("duplicates", self.duplicates, ("refuse", "replicates", "sum", "mean"))
+        if isinstance(self.time, Mapping) and (
+            self.wide in _STACKED or self.duplicates == "sum" or self.covariates
+        ):
+            raise JaxpopError(
+                "Variables with time columns of their own cannot be read with wide='units' or "
+                "'times', duplicates='sum' or covariates. Give the table one time column."
+            )
+
+    @property
+    def entries(self) -> list[tuple[str | None, str]]:
+        """Each name or pattern in `count`, with its variable if that is given."""
+        if not isinstance(self.count, Mapping):
+            return [(None, str(name)) for name in _listed(self.count)]
+        return [(str(k), str(name)) for k, names in self.count.items() for name in _listed(names)]
 
 
 def _listed(names: Any) -> list[Any]:
@@ -74,8 +90,13 @@ class _Roles(NamedTuple):
     others: list[str]
 
     @classmethod
-    def of(cls, time: Any, count: Any, unit: Any, others: list[str], wide: str | None) -> "_Roles":
-        counts = count.values() if isinstance(count, Mapping) else _listed(count)
+    def of(cls, options: ReadOptions, others: list[str]) -> "_Roles":
+        time, unit, wide = options.time, options.unit, options.wide
+        counts = [name for _, name in options.entries]
+        if isinstance(time, Mapping):  # `Table.unfold` moves all the times into the first of them
+            named = list(map(str, time.values()))
+            time, others = named[:1], others + named[1:]
+        others = others + list(map(str, _listed(options.covariates)))
         clocks, units = list(map(str, _listed(time))), list(dict.fromkeys(map(str, _listed(unit))))
         if not (not clocks if wide == "times" else len(clocks) in (1, 2, 3) and counts):
             raise JaxpopError(
@@ -169,13 +190,15 @@ def _count_columns(table: Table, roles: _Roles, options: ReadOptions) -> list[_C
         for name in group
     }
     if isinstance(count, Mapping):
-        variables = [str(name) for name, group in zip(count, groups, strict=True) for _ in group]
+        owners = (str(variable) for variable, _ in options.entries)
+        variables = [name for name, group in zip(owners, groups, strict=True) for _ in group]
         if len(variables) != len(patterns) or not all(groups):
             raise JaxpopError("Each variable in count (--count) must have columns of its own.")
-        if len(variables) > len(count) and not options.wide:
+        if len(variables) > len(groups) and not options.wide:
             raise JaxpopError(
-                "Each variable in count must name its own single column, unless each column is a "
-                "unit or a time. Say which with wide (--wide units, or --wide times)."
+                "A pattern in count matches several columns. Say with wide (--wide) whether they "
+                "are 'units', 'times', 'replicates' or the parts of a 'sum'. For the elements of "
+                "an array, list the columns in order."
             )
     elif options.wide or (isinstance(count, str) and not _is_pattern(count)):
         variables = ["count"] * len(patterns)
@@ -210,11 +233,15 @@ def _records(
         [table.column(name) for name in each] for each in (names, roles.clocks, roles.units)
     )
     openings = [opening] if opening else []
-    measured = [c for c in clocks + openings if not holds_numeric_dates(c, timing)] + counted
+    known = [table.column(str(name)) for name in _listed(options.covariates)]
+    measured = (
+        [c for c in clocks + openings if not holds_numeric_dates(c, timing)] + counted + known
+    )
     numbers = number_reader(
         table.grid, measured, described, options.decimal, _listed(options.missing)
     )
-    values = np.column_stack([numbers.counts(column, options.allow_negative) for column in counted])
+    cells = (numbers.counts(column, options.allow_negative) for column in counted)
+    values, bounds = map(np.column_stack, zip(*cells, strict=True))
     clocks = [joined(clocks, numbers, "%" in (timing.format or ""))] if clocks else []
     kept = _placed_rows(described, clocks + openings, numbers, values)
     values, rows, described = values[kept], table.numbers[kept], [c.take(kept) for c in described]
@@ -233,20 +260,55 @@ def _records(
         numbers = NumberReader([clock, *openings], None, (), otherwise=options.decimal)
     times = times_since(clock, _down(opening.take(kept)) if opening else None, numbers, timing)
     warn_of_slips(described, labels, np.broadcast_to(times, values.shape)[:, 0])
-    if not options.wide:
-        return Records(times[:, 0], values, labels, rows)
+    covariates = {column.name: numbers.known(column.take(kept)) for column in known}
+    records = Records(times, values, bounds[kept], labels, covariates, rows)
+    if options.wide not in _STACKED:
+        records = records._replace(times=times[:, 0])
+        return summed(table.source, records, variables, names) if options.wide == "sum" else records
     if options.wide == "times":
         keys, series = clock.texts, None
     else:
         keys = stars if len(set(variables)) > 1 else names
         series = keys if any(keys) else None
     slots = aligned(table.source, variables, keys, names)
-    return stacked(times, values, labels, rows, slots, series)
+    return stacked(records, slots, series)
 
 
 def _down(column: Column) -> Column:
     """A column whose rows broadcast against the count columns."""
     return dataclasses.replace(column, codes=column.codes[:, None])
+
+
+def _own_clocks(time: Mapping[str, str], counts: list[_CountColumn]) -> dict[str, list[str]]:
+    """The count columns that go with each time column."""
+    variables, clocks = (
+        dict.fromkeys(each.variable for each in counts),
+        collections.defaultdict(list),
+    )
+    owners = {find_name(name, variables, "variable in count"): str(v) for name, v in time.items()}
+    if absent := variables.keys() - owners.keys():
+        raise JaxpopError(f"time (--time) has no column for {listing(absent)}. Give each its own.")
+    for variable, clock in owners.items():
+        clocks[clock] += [each.name for each in counts if each.variable == variable]
+    return clocks
+
+
+def _series_columns(counts: list[_CountColumn], are_merged: bool) -> dict[str, str]:
+    """The name of each column of the records, and of the file's columns behind it."""
+    if not are_merged:
+        sizes, places = (
+            collections.Counter(each.variable for each in counts),
+            collections.Counter[str](),
+        )
+        columns = {}
+        for name, variable, _ in counts:
+            index = (places[variable],) if sizes[variable] > 1 else ()
+            columns[element_name(variable, index)], places[variable] = name, places[variable] + 1
+        return columns
+    return {
+        variable: ", ".join([each.name for each in counts if each.variable == variable][:3])
+        for variable in dict.fromkeys(each.variable for each in counts)
+    }
 
 
 def interpret(source: Any, options: ReadOptions) -> Reading:
@@ -255,8 +317,10 @@ def interpret(source: Any, options: ReadOptions) -> Reading:
     origin = None if options.origin is None else clean(cell_text(options.origin))
     others = [origin] if origin is not None and not is_time(origin, timing) else []
     others += options.where or {}
-    roles = _Roles.of(options.time, options.count, options.unit, others, options.wide)
+    roles = _Roles.of(options, others)
     table = _open_table(source, roles, options)
+    if isinstance(options.time, Mapping):
+        table.unfold(_own_clocks(options.time, _count_columns(table, roles, options)))
     # In a header of times, origin='1960' is one of them. Elsewhere it may be a column's name.
     if origin is None:
         opening = None
@@ -266,10 +330,7 @@ def interpret(source: Any, options: ReadOptions) -> Reading:
         opening = constant(origin, table.source, table.numbers)
     counts = _count_columns(table, roles, options)
     records = _records(table, roles, counts, opening, options, timing)
-    columns = {
-        variable: ", ".join([each.name for each in counts if each.variable == variable][:3])
-        for variable in dict.fromkeys(each.variable for each in counts)
-    }
+    columns = _series_columns(counts, are_merged=options.wide in (*_STACKED, "sum"))
     used = set(map(fold, roles.not_counts + [each.name for each in counts]))
     unused = [name for name in table.header if name and fold(name) not in used]
     return assemble(table.source, records, columns, options.duplicates, unused)

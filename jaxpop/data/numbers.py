@@ -1,5 +1,6 @@
 """Numbers as people write them, with nothing guessed."""
 
+import dataclasses
 import re
 from collections.abc import Iterable, Sequence
 
@@ -9,6 +10,7 @@ from jaxpop.base.errors import require_choice
 from jaxpop.data.grid import Grid, StoredNumber, UnsavedFormula
 from jaxpop.data.header import Column
 from jaxpop.data.names import fold, narrow
+from jaxpop.data.slots import read_bound
 
 MISSING = frozenset({
     "", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "n.a", "nan", "nat", "null", "none", "missing",
@@ -64,10 +66,8 @@ def _why_no_count(text: str, decimal: str) -> str:
     if _BOUND.fullmatch(fold(text)):
         # The generic advice would drop just the highest or lowest counts.
         return (
-            "is a bound, not a count, and both dropping it and using the bound would bias the fit. "
-            "Leave such cells empty and put 1 beside them in a new column. Name both columns in "
-            "count (--count), for a Python model that observes the new one as Bernoulli, with "
-            "the chance of a count in that range."
+            "is no count, and dropping it would bias the fit. Write it as one bound with a number, "
+            "such as >=300 or <5."
         )
     if SPREADSHEET_ERROR.fullmatch(text):
         cause = "is a spreadsheet's error"
@@ -103,7 +103,7 @@ class NumberReader:
         for column in columns:
             for text in column.texts:
                 if not text.isdigit():
-                    point, comma = read_number(text, "."), read_number(text, ",")
+                    point, comma = (read_number(read_bound(text)[1], mark) for mark in ".,")
                     if (point is None) != (comma is None):
                         return "." if comma is None else ","
                     if point != comma:
@@ -128,10 +128,31 @@ class NumberReader:
                 values[index] = np.nan if value in self.codes else value
         return values
 
-    def counts(self, column: Column, allow_negative: bool) -> np.ndarray:
+    def known(self, column: Column) -> np.ndarray:
+        """Each row's value of a covariate."""
         values = self.values(column)
         if isinstance(values, str):
-            raise column.fault(values, _why_no_count(values, self.decimal))
+            problem = (
+                "is no number, as a covariate must be. Correct it, or give each label a number."
+            )
+            raise column.fault(values, why_unusable(values) or problem)
+        return values[column.codes]
+
+    def _as_bound(self, text: str) -> tuple[str, str]:
+        bound, rest = read_bound(text)
+        is_bound = (
+            bound and not self.is_missing(text) and read_number(rest, self.decimal) is not None
+        )
+        return (bound, rest) if is_bound else ("", text)
+
+    def counts(self, column: Column, allow_negative: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's number, and the kind of bound that it is, if any."""
+        bounds, texts = zip(*map(self._as_bound, column.texts), strict=True)
+        values = self.values(dataclasses.replace(column, texts=list(texts)))
+        if isinstance(values, str):
+            raise column.fault(
+                column.texts[texts.index(values)], _why_no_count(values, self.decimal)
+            )
         for index in np.flatnonzero((values < 0) & (not allow_negative))[:1]:
             raise column.fault(
                 column.texts[index],
@@ -139,7 +160,7 @@ class NumberReader:
                 f"(--missing={values[index]:g}). If it is a real measurement, set allow_negative "
                 "(--allow-negative).",
             )
-        return values[column.codes] + 0.0  # which makes -0 plain 0
+        return values[column.codes] + 0.0, np.array(bounds)[column.codes]  # + 0 makes -0 plain 0
 
 
 def number_reader(
@@ -148,7 +169,7 @@ def number_reader(
     """The reader for a table's times and counts, and for those of its labels that are numbers."""
     # A comma-separated file has decimal points, unless some quoted number shows otherwise.
     if decimal is None and grid.separator == ",":
-        texts = (text for column in measured for text in column.texts)
+        texts = (read_bound(text)[1] for column in measured for text in column.texts)
         decimal = None if any("," in narrow(text) and is_number(text) for text in texts) else "."
     numeric = [column for column in described if all(map(is_number, filter(None, column.texts)))]
     return NumberReader([*measured, *numeric], decimal, missing)

@@ -10,8 +10,8 @@ from jaxpop.data.time_units import DEFAULT_UNIT
 
 def read_counts(
     source: Any,
-    time: Names | None = None,
-    count: Names | Mapping[str, str] | None = None,
+    time: Names | Mapping[str, str] | None = None,
+    count: Names | Mapping[str, Names] | None = None,
     unit: Names = (),
     *,
     wide: str | None = None,
@@ -27,6 +27,7 @@ def read_counts(
     encoding: str | None = None,
     separator: str | None = None,
     time_format: str | None = None,
+    covariates: Names = (),
 ) -> Counts:
     """Read counts from a text table, an Excel workbook, R data or a DataFrame.
 
@@ -35,18 +36,20 @@ def read_counts(
 
     Args:
         time: a column of numbers, dates or durations, or the columns (year, month, day), (year,
-            month) or (date, time of day).
+            month) or (date, time of day). {variable: column} gives each variable its own.
         count: one column, which becomes the variable "count"; a list of columns, which keep their
             names; or {variable: column}. `*` matches any text, and `name#2` is the second column
-            of that name.
+            of that name. {variable: [columns]} gives the elements of an array. A cell such as
+            `>=20` is scored as a bound.
         unit: the columns that tell units apart or describe them, such as plot and treatments.
         wide: "units" if each count column is a unit, or "times" if each is a time, named in its
             header. With "times", `count` defaults to all the columns not in `unit`. For
-            several variables, give `count` as {variable: pattern}.
+            several variables, give `count` as {variable: pattern}. "sum" adds up a variable's
+            columns, and "replicates" takes them as repeat counts.
         where: keep only the rows with these values, as in {"set": 4}.
         missing: further spellings of "not counted", such as -999.
-        duplicates: for several rows of one unit and time, "refuse", "sum" or "mean". Merging
-            does not suit repeat counts of one population: give each repeat a column of its own.
+        duplicates: for several rows of one unit and time, "refuse"; "replicates" for repeat counts
+            of one population; "sum" for the parts of one count; or "mean".
         decimal: "." or ",", for a file in which no number settles it.
         date_order: "dmy", "mdy" or "ymd", for a file in which no date settles it.
         time_unit: what times become: "seconds", "minutes", "hours", "days", "weeks", "months" or
@@ -56,6 +59,7 @@ def read_counts(
         sheet: the worksheet, or the R data frame, if several have the named columns.
         time_format: how the times are written, if they do not show it: "excel" or "unix" for
             serial numbers, the unit of plain numbers, such as "days", or a `strptime` format.
+        covariates: columns of known values, such as effort or area, for `jp.Column`.
     """
     options = ReadOptions(
         time=time,
@@ -74,5 +78,6 @@ def read_counts(
         encoding=encoding,
         separator=separator,
         time_format=time_format,
+        covariates=covariates,
     )
     return counts_of_reading(interpret(source, options))

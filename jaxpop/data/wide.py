@@ -1,4 +1,4 @@
-"""Wide tables, in which each count column stands for a unit or for a time."""
+"""Wide tables, in which each count column stands for a unit, a time or a part of a total."""
 
 import collections
 import re
@@ -86,22 +86,39 @@ def aligned(source: str, variables: list[str], keys: list[str], names: list[str]
     return table
 
 
-def stacked(
-    times: np.ndarray,
-    values: np.ndarray,
-    labels: dict[str, np.ndarray],
-    rows: np.ndarray,
-    slots: np.ndarray,
-    series: list[str] | None,
-) -> Records:
-    """A wide table made long. `times`, `values` and `series` go by count column."""
+def stacked(wide: Records, slots: np.ndarray, series: list[str] | None) -> Records:
+    """A wide table made long. Its times, values and bounds, and `series`, go by count column."""
     leaders, n_slots = slots.max(axis=1), len(slots)
-    labels = {name: np.repeat(column, n_slots) for name, column in labels.items()}
-    if series:
-        labels["series"] = np.tile(np.array(series)[leaders], len(rows))
-    return Records(
-        np.broadcast_to(times, values.shape)[:, leaders].ravel(),
-        np.where(slots < 0, np.nan, values[:, slots]).reshape(-1, slots.shape[1]),
-        labels,
-        np.repeat(rows, n_slots),
+    labels, covariates = (
+        {name: np.repeat(column, n_slots) for name, column in each.items()}
+        for each in (wide.labels, wide.covariates)
     )
+    if series:
+        labels["series"] = np.tile(np.array(series)[leaders], len(wide.rows))
+    return Records(
+        np.broadcast_to(wide.times, wide.values.shape)[:, leaders].ravel(),
+        np.where(slots < 0, np.nan, wide.values[:, slots]).reshape(-1, slots.shape[1]),
+        np.where(slots < 0, "", wide.bounds[:, slots]).reshape(-1, slots.shape[1]),
+        labels,
+        covariates,
+        np.repeat(wide.rows, n_slots),
+    )
+
+
+def summed(source: str, wide: Records, variables: list[str], names: list[str]) -> Records:
+    """With each variable's columns added up. A total with a part missing is itself missing."""
+    for row, k in np.argwhere(wide.bounds != "")[:1]:
+        raise JaxpopError(
+            f"{source}, row {wide.rows[row]}, column {names[k]!r} is a bound, which cannot be part "
+            "of a sum. Put the totals in a column of their own, each with its bound."
+        )
+    parts = [wide.values[:, np.equal(variables, each)] for each in dict.fromkeys(variables)]
+    partial = np.any([np.ptp(np.isnan(table) * 1, axis=1) for table in parts], axis=0)
+    if partial.any():
+        warn(
+            f"{source}: in {partial.sum()} row(s), the first of them row {wide.rows[partial][0]}, "
+            "only some of the columns of a sum were counted, so that sum is missing. If an empty "
+            "cell means none, write 0."
+        )
+    totals = np.column_stack([table.sum(axis=1) for table in parts])
+    return wide._replace(values=totals, bounds=np.full(totals.shape, ""))

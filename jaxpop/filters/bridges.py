@@ -25,6 +25,7 @@ from jaxpop.processes.kinetics import DenseKinetics
 from jaxpop.processes.network_process import rates_are_usable, repeat_while_any
 from jaxpop.processes.stepping import Step
 from jaxpop.processes.tau_leap import TauLeap
+from jaxpop.processes.thinning import ceilings, time_to_horizon, total
 from jaxpop.random.masses import poisson_log_mass
 from jaxpop.random.samplers import poisson
 from jaxpop.random.streams import Stream
@@ -50,7 +51,8 @@ def bridged_move(
 
     def run(block: tuple) -> tuple:
         lanes, x, own, unguided = block
-        return cross(Target(model, shared | own, until, counts), lanes, x, since, unguided)
+        p = model.process.drawing(shared | own, lanes)
+        return cross(Target(model, p, until, counts), lanes, x, since, unguided)
 
     x, status, log_guide = map_blocks(run, (stream.split((n,)), x, own, unguided_lanes(stream, n)))
     return x, status, log_weight_of_mixture(log_guide)
@@ -89,6 +91,9 @@ def _by_events(target: Target, lanes: Stream, x: State, since: Any, unguided: ja
         to_switch = jnp.maximum(left - (goal - switch), 0)
         span = jnp.where(running, jnp.minimum(span, to_switch), 0)
 
+        if network.drifting(p):
+            limit = 2 * span * jnp.sum(rates, axis=0) + 1  # so that most proposals are kept
+            span = time_to_horizon(kinetics, p, paths.x, goal - left, within, span, limit)
         fire = _event_loop(target, lanes, number, logs, unguided, goal - left, within)
         x, elapsed, fired, log_guide = fire(paths.x, span, jnp.where(running, most_events, 0))
         events, timed_out = paths.events + fired, running & (fired < most_events)
@@ -143,8 +148,13 @@ def _event_loop(
     clock: jax.Array,
     within: jax.Array,
 ) -> Callable[[Any, jax.Array, jax.Array], tuple]:
-    """One round of Gillespie's method under a fixed tilt, which scores unguided paths by it too."""
-    network, kinetics, p = target.process.network, target.process.kinetics, target.p
+    """One round of Gillespie's method under a fixed tilt, which scores unguided paths by it too.
+
+    Under smooth rates it is the proposals that are tilted, and they are then thinned as usual.
+    """
+    process = target.process
+    assert isinstance(process, Gillespie)
+    network, kinetics, p = process.network, process.kinetics, target.p
     is_dense, scope = isinstance(kinetics, DenseKinetics), network.scope(p, clock, within)
     factors = jnp.exp(logs)
     used = jnp.where(unguided[None], 1, factors)
@@ -154,16 +164,18 @@ def _event_loop(
     def times(rates: Any, factors: Any) -> Any:
         return jax.tree.map(jnp.multiply, rates, factors)
 
-    def total(rows: Any) -> jax.Array:
-        return jnp.sum(rows, axis=0) if is_dense else sum(rows)  # type: ignore[return-value]
+    def of_choice(rows: Any, choice: jax.Array) -> jax.Array:
+        if is_dense:
+            return total(jnp.where(choice[None] == np.arange(len(rows))[:, None], rows, 0))
+        return total([jnp.where(choice == k, row, 0) for k, row in enumerate(rows)])
 
     def fire(x: Any, span: jax.Array, most_events: jax.Array) -> tuple:
+        ceiling = network.drifting(p) and ceilings(kinetics, p, (clock, clock + span), within)
+
         def event(position: jax.Array, carry: tuple) -> tuple:
             x, elapsed, fired, log_guide = carry
-            rates, (for_wait, for_choice) = (
-                kinetics.rates(x, scope),
-                lanes.uniforms(number, position),
-            )
+            rates = ceiling(x) if ceiling else kinetics.rates(x, scope)
+            for_wait, for_choice = lanes.uniforms(number, position)
             speed, choice = kinetics.choose(times(rates, used), for_choice)
             is_live = (fired == position) & (fired < most_events)
             arrival = compute_once(elapsed - jnp.log(for_wait) / jnp.abs(speed))
@@ -172,17 +184,22 @@ def _event_loop(
             fires = choice < len(rates)
             reached = jnp.where(is_live, jnp.where(fires, arrival, span), elapsed)
             excess = total(times(rates, factors)) - total(rates)
-            chosen = (
-                jnp.where(choice[None] == np.arange(len(rates))[:, None], logs, 0)
-                if is_dense
-                else [jnp.where(choice == k, row, 0) for k, row in enumerate(logs)]
-            )
-            log_guide += jnp.where(is_live, total(chosen) - excess * (reached - elapsed), 0)
+            gain = of_choice(logs, choice) - excess * (reached - elapsed)
+            log_guide += jnp.where(is_live, gain, 0)
+            if ceiling:
+                actual = kinetics.rates(x, network.scope(p, clock + reached, within))
+                needed = lanes.uniforms(number, _LONGEST_ROUND + position)[0] * of_choice(
+                    rates, choice
+                )
+                choice = jnp.where(needed < of_choice(actual, choice), choice, len(rates))
+                log_guide = jnp.where(is_live & ~rates_are_usable(actual), jnp.nan, log_guide)
             moved = kinetics.fire(x, choice)
             if network.unscheduled(p):
                 now = network.scope(p, clock + reached, within)
                 old, new = now | kinetics.unpack(x), now | kinetics.unpack(moved)
-                moved = kinetics.pack(network.after_move(p, old, new, True))
+                moved = kinetics.pack(
+                    network.after_move(p, old, new, True, number * _LONGEST_ROUND + position)
+                )
             return moved, reached, fired + fires, log_guide
 
         def loop() -> tuple:
@@ -190,7 +207,7 @@ def _event_loop(
             return jax.lax.fori_loop(jnp.int32(0), longest, event, opening)
 
         longest = jnp.max(most_events)
-        return loop() if is_dense else as_one_kernel(loop)
+        return as_one_kernel(loop) if process.can_fuse(p) else loop()
 
     return fire
 

@@ -111,7 +111,7 @@ class ParticleFilter:
         model = self.model
         x = each_path(
             lambda p, lane: model.draw_start(lane, p, unit.start, unit.first),
-            {**p, **model.covariates},
+            {**p, **unit.known},
             stream.split((self.n_particles,)),
         )
         return Cloud(x, jnp.zeros(self.n_particles))
@@ -139,7 +139,7 @@ class ParticleFilter:
     ) -> tuple[Cloud, StepReport]:
         """Move the particles to the unit's time number `index`, and weigh them by its counts."""
         model, n = self.model, self.n_particles
-        p, t = {**p, **model.covariates}, unit.times[index]
+        p, t = {**p, **unit.known}, unit.times[index]
         since = jnp.where(index > 0, unit.times[index - 1], unit.start)
         counts = {name: table[index] for name, table in unit.counts.items()}
         x, earlier_status, since = self._open_windows(stream, cloud.x, p, unit, index, since)

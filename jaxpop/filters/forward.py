@@ -53,6 +53,10 @@ class ForwardPass:
     most_events: Any
     p: Params
     unit: Series
+    #: Whether many units move alike, so that each state's future is worked out once for them all.
+    shares_moves: bool = False
+    #: Every value among the counts, if many units are counted alike. Each is then scored once.
+    levels: Any = None
 
     @property
     def process(self) -> NetworkProcess:
@@ -68,8 +72,8 @@ class ForwardPass:
             x = box.states(corner, start)
             if box.windowed:
                 mass = self._moved(mass, box.states(old_corner, start), corner)
-            scores = jax.vmap(lambda x: model.score(x, self.p, t, counts))(x)
-            least_jumps = self._distance(mass, scores)
+            scores = self._scores(x, t, counts)
+            least_jumps = sum(box.sizes) if self.shares_moves else self._distance(mass, scores)
 
             def advance(mass: _Mass, _: Any, since: jax.Array, until: jax.Array) -> _Mass:
                 return self._advance(mass, x, corner, since, until, least_jumps)
@@ -83,6 +87,19 @@ class ForwardPass:
 
         items = unit.times, unit.counts, unit.zero_at, corners
         return jax.lax.scan(interval, (opening, unit.start, corners[0]), items)[1]
+
+    def _scores(self, x: State, t: jax.Array, counts: State) -> jax.Array:
+        def each_state(counts: State) -> jax.Array:
+            return jax.vmap(lambda x: self.model.score(x, self.p, t, counts))(x)
+
+        if self.levels is None:
+            return each_state(counts)
+        # Rows are picked by a product, since XLA would compute an indexed table anew for each unit.
+        table = jnp.concatenate([jax.vmap(each_state)({name: self.levels}) for name in counts])
+        chosen = jnp.concatenate([self.levels == count for count in counts.values()]).astype(float)
+        parts = jnp.where(jnp.isfinite(table), table, 0), table == -jnp.inf, ~(table < jnp.inf)
+        total, impossible, faulty = (chosen @ part.astype(float) for part in parts)
+        return jnp.where(faulty > 0, jnp.nan, jnp.where(impossible > 0, -jnp.inf, total))
 
     def _start(self, corner: jax.Array) -> tuple[_Mass, State]:
         """The first probabilities, and the start itself, for the species in which it is certain."""
@@ -174,8 +191,17 @@ class ForwardPass:
 
         n_terms = pace + jnp.maximum(_TAIL_SDS * jnp.sqrt(pace), least_jumps)
         n_terms = jnp.where(span > 0, n_terms + _SPARE_TERMS, 5).astype(jnp.int32)
-        opening = mass.inside, jnp.zeros_like(stays), jnp.zeros_like(stays), -pace, jnp.zeros(())
-        _, total, visits, _, all_weight = jax.lax.fori_loop(jnp.int32(0), n_terms, jump, opening)
+
+        def series_from(start: jax.Array) -> tuple:
+            opening = start, jnp.zeros_like(stays), jnp.zeros_like(stays), -pace, jnp.zeros(())
+            _, total, visits, _, weight = jax.lax.fori_loop(jnp.int32(0), n_terms, jump, opening)
+            return total, visits, weight
+
+        if self.shares_moves:
+            *tables, all_weight = jax.vmap(series_from, out_axes=(0, 0, None))(jnp.eye(len(stays)))
+            total, visits = (mass.inside @ table for table in tables)
+        else:
+            total, visits, all_weight = series_from(mass.inside)
         # Dividing by the sum of the weights cancels their rounding.
         inside = jnp.where(
             is_open, total / all_weight, jnp.where(invalid & (total > 0), jnp.nan, 0)
@@ -193,7 +219,7 @@ class ForwardPass:
         possible = total != 0
         contribution = jnp.where(possible, top + jnp.log(jnp.where(possible, total, 1)), -jnp.inf)
         # No count has a probability above 1. For a density, the highest in the box stands in.
-        dense = any(model.traits.families[name] in ("normal", "lognormal") for name in counts)
+        dense = any(model.family(name) in ("normal", "lognormal") for name in counts)
         harmful = np.append(~np.isin(box.axes, list(box.windowed)), True)
         log_errors = jnp.log(mass.lost * harmful) + (top if dense else 0) - contribution
         errors = jnp.where(counted & (mass.lost * harmful > 0), jnp.exp(log_errors), 0)

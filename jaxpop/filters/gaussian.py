@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.data.slots import slot_of
 from jaxpop.filters.gaussian_update import Prediction, update
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State, each_path
@@ -59,9 +60,9 @@ def gaussian_pass(
         y = integrate_span(model, equations, equations.pack(*moments), p, span, steps)
         mean, cov = equations.unpack(y)
         mean, cov, total, predictions = mean.T, cov.T, jnp.zeros_like(t), {}
-        for name, count in counts.items():
+        for name in sorted(counts, key=lambda name: slot_of(name, model.observed)):
             update_one = functools.partial(update, model, species, name)
-            mean, cov, score, predictions[name] = each_path(update_one, p, mean, cov, t, count)
+            mean, cov, score, predictions[name] = each_path(update_one, p, mean, cov, t, counts)
             total += score
         mean, cov = mean.T, cov.T
         for row, shock in zip(hidden, () if shocks is None else shocks, strict=False):

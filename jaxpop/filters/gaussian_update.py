@@ -26,7 +26,8 @@ The count is scored under a distribution of its own kind with the predicted mean
 negative binomial for counts, log-normal for log-scale errors, and Normal otherwise.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,11 @@ from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
 from jaxpop.base.gradients import safe_divide
+from jaxpop.data.slots import slot_of
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params
-from jaxpop.random.distributions import mean_and_variance, split_affine
+from jaxpop.model.observation import series_floor, series_moments
+from jaxpop.model.process import Params, State
+from jaxpop.random.distributions import mean_and_variance
 from jaxpop.random.masses import negative_binomial_log_mass
 
 _TINY = 1e-9  # stands in for zero wherever a log or a derivative needs a positive number
@@ -76,6 +79,24 @@ def log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array
     return jnp.where(predicted.variance < -_ROUNDING, jnp.nan, score)
 
 
+def _beyond(family: str, predicted: Prediction, bound: str, limit: jax.Array) -> tuple:
+    """For a count that is known only to lie beyond a limit, with its prediction taken as Normal.
+
+    Returns the log chance of that, the count's expected gap from its prediction, and the share of
+    its variance that is resolved.
+    """
+    side = 1 if ">" in bound else -1
+    if family in ("count", "exact"):  # midway between the last whole number outside and the first
+        limit = side * (
+            jnp.ceil(side * limit) - 0.5 if "=" in bound else jnp.floor(side * limit) + 0.5
+        )
+    sd = jnp.sqrt(jnp.maximum(predicted.variance, _TINY))
+    z = side * (predicted.mean - limit) / sd
+    near = jnp.clip(z, -30, 30)
+    hazard = jnp.exp(norm.logpdf(near) - log_ndtr(near))
+    return log_ndtr(z), side * sd * hazard, jnp.clip(hazard * (hazard + near), 0, 1)
+
+
 def update(
     model: Model,
     species: tuple[str, ...],
@@ -84,21 +105,22 @@ def update(
     mean: jax.Array,
     cov: jax.Array,
     t: jax.Array,
-    count: jax.Array,
+    counts: State,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Prediction]:
     """One unit's new mean and covariance, the count's log score, and its prediction."""
 
-    def law(vector: jax.Array) -> object:
-        return model.laws(dict(zip(species, vector, strict=True)), p, t)[name]
+    def laws(vector: jax.Array) -> Mapping[str, Any]:
+        return model.laws(dict(zip(species, vector, strict=True)), p, t)
 
     def count_moments(vector: jax.Array) -> jax.Array:
         """The pair (h, v)."""
-        return jnp.stack(mean_and_variance(law(vector)))
+        return jnp.stack(series_moments(laws(vector), name, counts, mean_and_variance))
 
     def inside(vector: jax.Array) -> jax.Array:
         return jnp.maximum(vector, _TINY)  # count distributions have no derivative at a zero mean
 
-    seen, family = ~jnp.isnan(count), model.traits.families[name]
+    count, family, bound = counts[name], model.family(name), slot_of(name, model.observed).bound
+    seen = ~jnp.isnan(count)
     state = model.traits.exactly_observed.get(name)
     if state:
         row = species.index(state)
@@ -114,10 +136,14 @@ def update(
         )
         cross = jnp.sum(cov * slopes[:1], axis=1)
         signal = jnp.sum(cross * slopes[0])
-    floor = split_affine(law(inside(mean)))[1] if family == "lognormal" else 0.0
+    floor = series_floor(laws(inside(mean)), name) if family == "lognormal" else 0.0
     predicted = Prediction(expected, signal + noise, floor + jnp.zeros(()))
     count = jnp.where(seen, count, 1)
     gain = jnp.where(seen, safe_divide(cross, predicted.variance), 0)
+    if bound:
+        score, shift, share = _beyond(family, predicted, bound, count)
+        new_cov = cov - share * gain[:, None] * cross[None]
+        return mean + gain * shift, new_cov, jnp.where(seen, score, 0), predicted
     new_mean, explained = mean + gain * (count - expected), gain[:, None] * cross[None]
     new_cov = cov - explained
     if state:  # exactly, so that rounding leaves no ghost of an extinct population

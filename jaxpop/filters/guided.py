@@ -20,7 +20,7 @@ from jaxpop.base.devices import compute_once
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.filters.defence import PLAIN_SPACING, log_weight_of_mixture, unguided_lanes
 from jaxpop.filters.guide_fit import Guide, fit_guide
-from jaxpop.model.covariate import values_at
+from jaxpop.model.covariate import as_written
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.processes.maps import Map
@@ -79,7 +79,7 @@ def _guidable_states(structure: Any) -> GuidableStates:
                 found.inexact.append(name)
 
     def look(p: Params) -> None:
-        p, t = {**p, **model.covariates}, jnp.zeros(())
+        t = jnp.zeros(())
         x = model.draw_start(
             Stream.from_key(jax.random.key(0)), p, t, dict.fromkeys(model.initial, t)
         )
@@ -87,7 +87,7 @@ def _guidable_states(structure: Any) -> GuidableStates:
             if name in model.traits.observed_states and not x[name].shape:
                 note(name, as_drawn(law))
 
-    jax.eval_shape(look, dict.fromkeys(model.parameters, 1.0))
+    jax.eval_shape(look, model.trial_values(1.0))
     return found
 
 
@@ -171,7 +171,7 @@ def _propose(
     step: _Step, proposal: Proposal, p: Params, stream: Stream, x: State
 ) -> tuple[State, jax.Array]:
     """One path's move by the user's own proposal."""
-    laws, offered = step.laws(x, p), proposal(x, values_at(p, step.start), step.start, step.counts)
+    laws, offered = step.laws(x, p), proposal(x, as_written(p, step.start), step.start, step.counts)
     if not isinstance(offered, Mapping) or set(offered) - set(x):
         raise JaxpopError(f"A proposal returns distributions for some of the states {listing(x)}.")
     moved, ratio = {}, jnp.zeros(())

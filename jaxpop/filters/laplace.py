@@ -89,7 +89,7 @@ class PathProblem:
 
     @classmethod
     def build(cls, stages: Stages, n_stages: int, p: Params, unit: Series) -> "PathProblem":
-        p, settings = {**p, **stages.model.covariates}, stages.settings(unit, n_stages)
+        p, settings = {**p, **unit.known}, stages.settings(unit, n_stages)
         origin, starting, stepping = jax.lax.stop_gradient(stages.typical(p, unit))
         guess = jnp.where(settings.number[:, None] == 0, starting[None], stepping[None])
         return cls(stages, p, unit, settings, origin, guess)

@@ -25,7 +25,16 @@ from jaxpop.filters.defence import (
 )
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.laplace import PathProblem
-from jaxpop.filters.stages import Move, Setting, Stages, count_stages, pack, stages_of, unpack
+from jaxpop.filters.stages import (
+    Move,
+    Setting,
+    Stages,
+    bounded_variables,
+    count_stages,
+    pack,
+    stages_of,
+    unpack,
+)
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series
@@ -59,13 +68,14 @@ class GuidedCloud(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class LaplaceFilter(ParticleFilter):
     n_stages: int = 0
+    has_bounds: bool = False
 
     def _settle_proposal(self) -> None:
         stages_of(self.model)
 
     @property
     def _stages(self) -> Stages:
-        return stages_of(self.model)
+        return stages_of(self.model, self.has_bounds)
 
     @property
     def _share(self) -> float:
@@ -79,7 +89,7 @@ class LaplaceFilter(ParticleFilter):
         stages, n = self._stages, self.n_particles
         # Any fixed guide gives a right gradient, so none needs to flow through the choice of one.
         problem = PathProblem.build(stages, self.n_stages, jax.lax.stop_gradient(p), unit)
-        mode, p = problem.solve(), {**p, **self.model.covariates}
+        mode, p = problem.solve(), {**p, **unit.known}
         path, found = mode.path, jnp.isfinite(mode.log_likelihood)
         before = problem.before(path.states)
         guides = _Guide(
@@ -100,7 +110,7 @@ class LaplaceFilter(ParticleFilter):
     def step(  # type: ignore[override]
         self, stream: Stream, cloud: GuidedCloud, p: Params, unit: Series, index: jax.Array
     ) -> tuple[GuidedCloud, StepReport, jax.Array]:
-        stages, n, p = self._stages, self.n_particles, {**p, **self.model.covariates}
+        stages, n, p = self._stages, self.n_particles, {**p, **unit.known}
         since = jnp.where(index > 0, unit.times[index - 1], unit.start)
         first, last = (
             stages.process.steps_until(unit.start, t) for t in (since, unit.times[index])
@@ -191,4 +201,8 @@ def filter_for(
     if proposal != "laplace":
         return ParticleFilter(model, n_particles, proposal, *choices)
     bare = LaplaceFilter(model, n_particles, proposal, *choices)
-    return dataclasses.replace(bare, n_stages=count_stages(model, series))
+    return dataclasses.replace(
+        bare,
+        n_stages=count_stages(model, series),
+        has_bounds=bool(bounded_variables(model, series.counts)),
+    )

@@ -76,7 +76,7 @@ class LookaheadFilter(ParticleFilter):
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
     ) -> tuple[Cloud, StepReport, jax.Array, Trail]:
         model, n, n_legs = self.model, self.n_particles, self.outlook.centre.shape[1]
-        known, t = {**p, **model.covariates}, unit.times[index]
+        known, t = {**p, **unit.known}, unit.times[index]
         since = jnp.where(index > 0, unit.times[index - 1], unit.start)
         x, status, since = self._open_windows(stream, cloud.x, known, unit, index, since)
         ends = jnp.linspace(since, t, n_legs + 1)

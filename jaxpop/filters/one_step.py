@@ -1,6 +1,7 @@
 """Counts simulated one step ahead of a particle filter, before it has seen the real ones."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,9 @@ from jaxpop.base.pytrees import take
 from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport
 from jaxpop.filters.passes import pass_streams, run_pass
 from jaxpop.model.model import Model
+from jaxpop.model.observation import draw_series
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series
-from jaxpop.random.distributions import draw
-from jaxpop.random.moments import moments_or_nan
 from jaxpop.random.streams import Stream
 
 
@@ -25,14 +25,14 @@ class Simulated(NamedTuple):
 
 
 def simulate_counts(
-    model: Model, stream: Stream, x: State, p: Params, t: jax.Array
+    model: Model, stream: Stream, x: State, p: Params, t: jax.Array, series: Iterable[str]
 ) -> dict[str, Simulated]:
-    """One count of each variable from one path's state, by the model's own observation laws."""
-    simulated = {}
-    for number, (name, law) in enumerate(model.laws(x, {**p, **model.covariates}, t).items()):
-        count, mean = draw(stream.fold(number), law), moments_or_nan(law)[0]
-        simulated[name] = Simulated(count, jnp.where(jnp.isfinite(mean), mean, count))
-    return simulated
+    """One count of each series from one path's state. `p` holds the unit's known values too."""
+    drawn = draw_series(stream, model.laws(x, p, t), series)
+    return {
+        name: Simulated(count, jnp.where(jnp.isfinite(mean), mean, count))
+        for name, (count, mean) in drawn.items()
+    }
 
 
 class _Ahead(NamedTuple):
@@ -69,12 +69,14 @@ class _PredictingStepper:
         scouts, _ = ParticleFilter(model, n_scouts).assimilate(
             moving, chosen, p, unit._replace(counts={}), index
         )
-        simulated = jax.vmap(lambda lane, x: simulate_counts(model, lane, x, p, unit.times[index]))(
-            counting, scouts.x
-        )
+        simulated = jax.vmap(
+            lambda lane, x: simulate_counts(
+                model, lane, x, {**p, **unit.known}, unit.times[index], unit.counts
+            )
+        )(counting, scouts.x)
         arrived = jax.tree.map(
             lambda values: jnp.where(scouts.log_weights > -jnp.inf, values, jnp.nan),
-            {name: simulated[name] for name in unit.counts},
+            simulated,
         )
         cloud, report = self.particle_filter.assimilate(stream, cloud, p, unit, index)
         return _Ahead(cloud, arrived), report, ancestors

@@ -1,12 +1,14 @@
 """The particle filter as users call it: batches, replicates, and honest reports of failure."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpop.base.devices import compiled, is_traced, require_memory
+from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError, require_whole, warn
 from jaxpop.base.gradients import forward_gradient
 from jaxpop.data.counts import Counts
@@ -15,6 +17,7 @@ from jaxpop.filters.cloud import ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.laplace_filter import filter_for
 from jaxpop.filters.troubles import filter_troubles
+from jaxpop.model.binding import bind
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series, series_of
@@ -84,21 +87,22 @@ def _run(
 _run_compiled = compiled(_run, static=("shape", "summaries"))
 
 
+def _are_sets(shapes: Collection[Shape], n_units: int) -> bool:
+    sizes = {shape[0] for shape in shapes if len(shape) == 1 or shape[0] != 1}
+    by_unit = {shape[1:] for shape in shapes} <= {(), (1,), (n_units,)}
+    return by_unit and len(sizes) < 2 and 0 not in sizes
+
+
 def _batched(p: dict[str, Any], n_units: int) -> tuple[dict[str, Any], int | None]:
     sizes = {len(value) for value in p.values() if value.ndim == 1}
     sizes |= {len(value) for value in p.values() if value.ndim == 2} - {1}
-    for name, value in p.items():
-        if (
-            len(sizes) > 1
-            or value.ndim > 2
-            or value.shape[1:] not in ((), (1,), (n_units,))
-            or not value.size
-        ):
-            shapes = {name: value.shape for name, value in p.items() if value.ndim}
-            raise JaxpopError(
-                f"The shapes of params do not agree, as at {name!r}: {shapes}. Give a number, "
-                f"(sets,) for a batch, or (1, {n_units}) or (sets, {n_units}) to vary by unit."
-            )
+    shapes = {name: value.shape for name, value in p.items() if value.ndim}
+    if not _are_sets(shapes.values(), n_units):
+        raise JaxpopError(
+            f"The shapes of params do not agree: {shapes}. Give a number, (sets,) for a batch, or "
+            f"(1, {n_units}) or (sets, {n_units}) to vary by unit. Name any array parameter in the "
+            "model's shapes={...}."
+        )
     if n_units > 1 and sizes == {n_units} and all(value.ndim < 2 for value in p.values()):
         name = next(name for name, value in p.items() if value.ndim)
         warn(
@@ -125,7 +129,8 @@ def particle_filter(
     """Estimate the likelihood of `data`, and the hidden state at each count.
 
     Args:
-        params: each a number, an array (sets,) to filter a batch, or (1 or sets, units).
+        params: each one value or a `jp.Column`. First axes of (sets,) filter a batch, and of (1 or
+            sets, units) give each unit its own.
         proposal: "bootstrap"; "guided", which looks at the next count, for `jp.Map`,
             `jp.Gillespie` and `jp.TauLeap`; "laplace", which looks at the whole series, for a Map
             with continuous noise; "auto", which guides a Map where it can and a network that has
@@ -136,6 +141,8 @@ def particle_filter(
         n_replicates: independent filters, averaged on the natural scale.
         summaries: whether to keep each time's filtering mean and standard deviation.
     """
+    n_units = getattr(data, "n_units", 1)
+    model = bind(model, params, data, lambda shapes: _are_sets(shapes.values(), n_units))
     series = series_of(model, data)
     require_whole(n_replicates=n_replicates)
     p, n_sets = _batched(model.values(params), data.n_units)

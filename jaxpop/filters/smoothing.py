@@ -18,6 +18,8 @@ from jaxpop.filters.passes import pass_streams, run_pass, trace_back
 from jaxpop.filters.resampling import pick
 from jaxpop.filters.troubles import filter_troubles
 from jaxpop.filters.weighted import WeightedStates
+from jaxpop.model.binding import bind
+from jaxpop.model.covariate import Covariate
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, Schedule, State, zeroed_where
 from jaxpop.model.series import Series, check_times, series_of
@@ -50,7 +52,7 @@ def sample_backwards(
     stream: Stream, model: Model, p: Params, unit: Series, clouds: Cloud, n_paths: int
 ) -> jax.Array:
     """Indices (times, paths) by backward simulation (Godsill, Doucet and West 2004)."""
-    process, p = model.process, {**p, **model.covariates}
+    process, p = model.process, {**p, **unit.known}
     assert isinstance(process, Map)
     n_times, n = clouds.log_weights.shape
 
@@ -96,11 +98,13 @@ _smooth_compiled = compiled(_smooth, static=("n_paths",))
 
 
 def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Series]:
-    series_of(model, data)
+    series = series_of(model, data)
     if (unit is None and data.n_units > 1) or (unit or 0) not in range(data.n_units):
         raise JaxpopError(f"Choose one of the {data.n_units} units, as in unit=0.")
-    data = data.select([unit or 0])
-    return data, jax.tree.map(lambda table: table[0], series_of(model, data))
+    data, own = data.select([unit or 0]), jax.tree.map(lambda table: table[unit or 0], series)
+    timed = own._replace(start=None, first={}, known={})
+    timed = jax.tree.map(lambda table: table[: data.lengths[0]], timed)  # without any padding
+    return data, timed._replace(start=own.start, first=own.first, known=own.known)
 
 
 def _require_particles(particle_filter: ParticleFilter, data: Counts, steps: StepReport) -> None:
@@ -148,6 +152,7 @@ def smooth(
     """
     require_choice("method", method, ("ancestral", "backward"))
     require_whole(n_paths=n_paths)
+    model = bind(model, params, data)
     data, series = _one_unit(model, data, unit)
     filled, kept = data, np.arange(data.times.shape[1])
     if method == "backward":
@@ -157,7 +162,12 @@ def smooth(
                 "Backward sampling needs a jp.Map with at least one step between counts, and "
                 "exactly one if its reset is a list. Use method='ancestral'."
             )
-        (filled, series), kept = _one_unit(model, expanded[0], 0), expanded[1]
+        # The known values stay as the real rows gave them.
+        stand_ins = dict.fromkeys(model.covariates, Covariate(np.array([series.start]), [1.0]))
+        filled, stepwise = _one_unit(
+            model.replace(covariates=stand_ins) if stand_ins else model, expanded[0], 0
+        )
+        series, kept = stepwise._replace(known=series.known), expanded[1]
     particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
     n_values = 3 * n_particles * filled.times.size * (model.traits.state_size + 3)
     require_memory("Keeping every particle", n_values, "Use fewer particles.")
@@ -204,10 +214,12 @@ def _forecast(
     x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
     schedule = Schedule(unit.start, unit.times[-1], times)
     x, lanes = zeroed_where(x, windows.closed), stream.fold(2).split((n,))
-    return steps, run_paths(particle_filter.model, lanes, p, schedule, {}, x, windows.openings)
+    return steps, run_paths(
+        particle_filter.model, lanes, {**p, **unit.known}, schedule, {}, x, windows.openings
+    )
 
 
-def forecast(
+def forecast_at(
     key: jax.Array,
     model: Model,
     params: Params,
@@ -219,6 +231,7 @@ def forecast(
     unit: int | None = None,
 ) -> Paths:
     """Filter one unit's counts, then simulate one path from each particle on to `times`."""
+    model = bind(model, params, data)
     data, series = _one_unit(model, data, unit)
     grid, last = np.asarray(times, float), data.times[0, -1]
     if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():

@@ -10,7 +10,7 @@ to the integral.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.base.linearity import Form, forms_of
+from jaxpop.data.slots import slot_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series
@@ -212,6 +213,8 @@ def _cost_if_unused(noise: jax.Array) -> jax.Array:
 def count_stages(model: Model, series: Series) -> int:
     """How many the longest unit needs, after a check that its counts can be placed among them."""
     process = stages_of(model).process
+    if not has_stages(model, series.counts):
+        raise JaxpopError(f"Laplace's method cannot score a bound on an exact count. {_REMEDY}")
     steps = np.floor((np.asarray(series.times) - series.start[:, None]) / process.dt + 2e-3)
     exact = [name for name in series.counts if name in model.traits.exactly_observed]
     counted = np.any([~np.isnan(series.counts[name]) for name in series.counts], axis=0)
@@ -227,16 +230,24 @@ def count_stages(model: Model, series: Series) -> int:
     return int(steps.max() + (slack > 5e-4)) + 1
 
 
-def stages_of(model: Model) -> Stages:
+def stages_of(model: Model, has_bounds: bool = False) -> Stages:
     """Refuses a model that Laplace's method cannot take."""
     found = _stages_of(jax.tree.structure(model))
     if isinstance(found, str):
         raise JaxpopError(f"Laplace's method {found}. {_REMEDY}")
-    return found
+    # The chance of a tail is no quadratic, whatever its law.
+    return dataclasses.replace(found, is_gaussian=False) if has_bounds else found
 
 
-def has_stages(model: Model) -> bool:
-    return isinstance(_stages_of(jax.tree.structure(model)), Stages)
+def bounded_variables(model: Model, series: Iterable[str]) -> set[str]:
+    slots = (slot_of(name, model.observed) for name in series)
+    return {slot.variable for slot in slots if slot.bound}
+
+
+def has_stages(model: Model, series: Iterable[str]) -> bool:
+    """Whether Laplace's method takes this model, and counts with these names."""
+    cuts_a_state = bounded_variables(model, series) & model.traits.exactly_observed.keys()
+    return isinstance(_stages_of(jax.tree.structure(model)), Stages) and not cuts_a_state
 
 
 # Finding them takes several traces. A model's structure changes with what it computes.
@@ -249,9 +260,9 @@ def _stages_of(structure: Any) -> Stages | str:
 
     def look(p: Params, t: jax.Array) -> None:
         unit = Series(t, t[None], {}, dict.fromkeys(model.initial, t), {})
-        found.append(_lay_out(model, {**p, **model.covariates}, unit))
+        found.append(_lay_out(model, p, unit))
 
-    jax.eval_shape(look, dict.fromkeys(model.parameters, 1.0), 1.0)
+    jax.eval_shape(look, model.trial_values(1.0), 1.0)
     return found[0]
 
 

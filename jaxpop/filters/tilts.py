@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.small_matrices import cholesky, solve_lower, solve_upper
+from jaxpop.data.slots import slot_of
 from jaxpop.model.model import Model
+from jaxpop.model.observation import series_moments
 from jaxpop.model.process import Params, State, each_path
 from jaxpop.processes.kinetics import kinetics_of
 from jaxpop.processes.network_process import NetworkProcess
-from jaxpop.random.distributions import moments_or_nan
 
 _PANELS = 4  # Runge-Kutta steps from now until the count
 _NEWTON_STEPS = 3
@@ -120,7 +121,9 @@ class Target(NamedTuple):
 
         def moments(p: Params, x: jax.Array) -> tuple:
             laws = self.model.laws(dict(zip(species, x, strict=True)), p, self.time)
-            means, variances = zip(*(moments_or_nan(laws[k]) for k in self.counts), strict=True)
+            means, variances = zip(
+                *(series_moments(laws, k, self.counts) for k in self.counts), strict=True
+            )
             return jnp.stack(means), (jnp.stack(means), jnp.stack(variances))
 
         def one(p: Params, x: jax.Array) -> tuple:
@@ -128,6 +131,11 @@ class Target(NamedTuple):
             slopes, (means, variances) = jax.jacfwd(moments, 1, has_aux=True)(p, some)
             means += jnp.sum(slopes * (x - some)[None], axis=1)
             gaps = jnp.stack(list(self.counts.values())) - means
+            # A bound pulls only on a path that would end on its wrong side.
+            sides = [slot_of(name, self.model.observed).bound for name in self.counts]
+            if any(sides):
+                signs = np.array([(">" in side) - ("<" in side) for side in sides], np.int32)
+                gaps = jnp.where(signs * gaps < 0, jnp.nan, gaps)
             # A missing count, or one whose law has no moments, pulls on nothing.
             known = jnp.isfinite(gaps + variances + jnp.sum(slopes, axis=1))
             slopes = jnp.where(known[:, None], slopes, 0)

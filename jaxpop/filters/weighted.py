@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.base.elements import element_name, read_element
+from jaxpop.base.errors import JaxpopError
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class WeightedStates:
-    """`states[name]` and `weights` have the shape (times, particles). Weights sum to 1."""
+    """`states[name]` and `weights` have the shape (times, particles). Weights sum to 1.
+
+    An array state's own axes come last, in its summaries too. A name such as "N[0]" is one element.
+    """
 
     times: np.ndarray
     states: dict[str, np.ndarray]
     weights: np.ndarray
 
-    def _values(self, name: str) -> np.ndarray:
-        require_choice("state", name, self.states)
-        if self.states[name].ndim > 2:
-            raise JaxpopError(
-                f"{name!r} is an array, and these summaries are of one number. Give the element "
-                f"a state of its own, or weigh .states[{name!r}] by .weights yourself."
-            )
-        return np.where(self.weights > 0, self.states[name], 0).astype(float)
+    def _values(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A state or one element of it, and weights of the same shape."""
+        values = read_element(self.states, name, 2, "state")
+        weights = np.broadcast_to(self.weights.T, values.T.shape).T
+        return np.where(weights > 0, values, 0).astype(float), weights
 
     def _at(self, name: str, time: float) -> tuple[np.ndarray, np.ndarray]:
         index = np.abs(self.times - time).argmin()
@@ -32,20 +33,23 @@ class WeightedStates:
                 f"There is no count at time {time:g}. The nearest is {self.times[index]:g}."
             )
         kept = self.weights[index] > 0
-        return self._values(name)[index, kept], self.weights[index, kept]
+        values = self._values(name)[0]
+        if values.ndim > 2:
+            first = element_name(name, (0,) * (values.ndim - 2))
+            raise JaxpopError(f"{name!r} is an array. Name one element of it, as in {first!r}.")
+        return values[index, kept], self.weights[index, kept]
 
     def mean(self, name: str) -> np.ndarray:
-        return np.sum(self.weights * self._values(name), axis=1)
+        return np.sum(np.multiply(*self._values(name)), axis=1)
 
     def sd(self, name: str) -> np.ndarray:
-        gaps = self._values(name) - self.mean(name)[:, None]
-        return np.sqrt(np.sum(self.weights * gaps**2, axis=1))
+        values, weights = self._values(name)
+        return np.sqrt(np.sum(weights * (values - self.mean(name)[:, None]) ** 2, axis=1))
 
     def quantile(self, name: str, q: Any) -> np.ndarray:
         """One series for each of the probabilities `q`."""
-        return np.quantile(
-            self._values(name), q, axis=1, weights=self.weights, method="inverted_cdf"
-        )
+        values, weights = self._values(name)
+        return np.quantile(values, q, axis=1, weights=weights, method="inverted_cdf")
 
     def mass(self, name: str, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The distinct values at one time, and the probability of each."""

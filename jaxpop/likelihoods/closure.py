@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.filters.gaussian import gaussian_pass
 from jaxpop.likelihoods.integrated import IntegratedLikelihood, Noise
@@ -29,6 +30,11 @@ class Closure(IntegratedLikelihood):
     @classmethod
     def require(cls, model: Model) -> None:
         solved_process(model, "A likelihood without simulation")
+        for name in model.traits.without_moments:
+            raise JaxpopError(
+                f"A moment closure cannot score the joint law of {name!r}: it takes only "
+                "Multinomial and MultivariateNormal. Use jp.fit or jp.pmmh."
+            )
 
     @property
     def kind(self) -> LikelihoodKind:

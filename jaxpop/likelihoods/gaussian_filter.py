@@ -21,6 +21,7 @@ from jaxpop.likelihoods.integration_steps import (
 )
 from jaxpop.likelihoods.interface import Details, Likelihood, Point, impossible_count
 from jaxpop.likelihoods.noiseless import Noiseless
+from jaxpop.model.binding import bind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 
@@ -69,9 +70,13 @@ def gaussian_filter(
 ) -> GaussianRun:
     """The moment-closure likelihood of a network model, or the exact one of a deterministic model.
 
-    Each parameter is a number, or one for each unit. `steps` is the number of Runge-Kutta steps
+    Each parameter is one value, or one for each unit. `steps` is the number of Runge-Kutta steps
     between counts. By default it doubles until the answer settles, or is 64 under `jit` or `grad`.
     """
+    by_unit = {(getattr(data, "n_units", 1),)}
+    model = bind(model, params, data, lambda shapes: {*shapes.values()} == by_unit)
+    if not model.traits.deterministic:
+        Closure.require(model)
     likelihood = (Noiseless if model.traits.deterministic else Closure).build(model, data)
     p = model.values(params)
     for name, value in p.items():

@@ -79,7 +79,7 @@ class IntegratedLikelihood(Likelihood):
         return each_path(one, p, self.series.start, self.series.first, by_unit)
 
     def details(self, stream: Stream | None, point: Point) -> Details:
-        return self.run({**point.params, **self.model.covariates}, self.noise(point.hidden))[0]
+        return self.run({**point.params, **self.series.known}, self.noise(point.hidden))[0]
 
     def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
         blocks = _blocks_of_units(self.n_units)
@@ -112,7 +112,7 @@ def _blocks_of_units(n_units: int) -> np.ndarray:
 
 def _scores(inputs: tuple[dict, Noise], constants: tuple[IntegratedLikelihood, dict]) -> jax.Array:
     (free, noise), (likelihood, fixed) = inputs, constants
-    details, start_ratio = likelihood.run({**free, **fixed, **likelihood.model.covariates}, noise)
+    details, start_ratio = likelihood.run({**free, **fixed, **likelihood.series.known}, noise)
     return jnp.sum(details.contributions, axis=1) + start_ratio
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxpop.base.devices import CPU_LANES
 from jaxpop.base.status import Status
 from jaxpop.data.counts import Counts
+from jaxpop.data.slots import series_of_variables
 from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.model import Model
@@ -156,7 +157,7 @@ class Likelihood(abc.ABC):
 
     def variables_of(self, *families: str) -> tuple[str, ...]:
         """The variables in the data whose observations are of these families."""
-        return tuple(k for k in self.series.counts if self.model.traits.families[k] in families)
+        return tuple(k for k in self.series.counts if self.model.family(k) in families)
 
 
 def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> str | None:
@@ -170,7 +171,7 @@ def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> s
                 "is zero on a log scale. Allow for counting error or immigration (--error, "
                 "--immigration), or correct the count."
             )
-        if set(seen) & set(model.traits.partly_seen) and not model.traits.deterministic:
+        if series_of_variables(seen, model.traits.partly_seen) and not model.traits.deterministic:
             return (
                 f"{place} gave NaN. A Gaussian filter cannot score a count that is censored or "
                 "masked. Use a particle method, such as jp.pmmh or jp.particle_filter."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.filters.laplace import PathProblem, laplace_log_likelihood, reading
-from jaxpop.filters.stages import Stages, count_stages, stages_of
+from jaxpop.filters.stages import Stages, bounded_variables, count_stages, stages_of
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
 from jaxpop.model.model import Model
@@ -46,7 +46,7 @@ class Laplace(Likelihood):
 
     @property
     def stages(self) -> Stages:
-        return stages_of(self.model)
+        return stages_of(self.model, bool(bounded_variables(self.model, self.series.counts)))
 
     @property
     def kind(self) -> LikelihoodKind:

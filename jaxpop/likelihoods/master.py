@@ -17,9 +17,12 @@ from jaxpop.filters.state_box import StateBox, TooLargeError, box_for
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, each_path
-from jaxpop.model.series import series_of
+from jaxpop.model.process import Params, each_path, split_params
+from jaxpop.model.series import Series, series_of
 from jaxpop.processes.gillespie import Gillespie
+from jaxpop.processes.kinetics import DenseKinetics
+from jaxpop.processes.master import refuse_draws
+from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.tau_leap import TauLeap
 from jaxpop.random.streams import Stream
 
@@ -38,7 +41,10 @@ class Master(Likelihood):
 
     corners: Any
     most_events: Any
+    levels: Any  # the distinct counts, if they are few beside the units
     box: StateBox = static()
+    #: Whether all units have the same times and the same box.
+    units_are_alike: bool = static()
 
     name = "master"
     only_if_named = True
@@ -52,8 +58,10 @@ class Master(Likelihood):
             cause = f"needs a whole-number start for {listing(continuous)}"
         elif process.network.unscheduled(model.covariates):
             cause = "cannot follow an intervention that a threshold sets off"
+        elif process.network.drifting(model.covariates):
+            cause = "cannot score counts under rates that vary smoothly in time"
         else:
-            return Gillespie(process.network).refuse_drift(model.covariates)
+            return refuse_draws(process.network)
         raise JaxpopError(f"The master equation {cause}. Use jp.fit or jp.pmmh.")
 
     @classmethod
@@ -61,7 +69,9 @@ class Master(Likelihood):
         series = series_of(model, data)
         box, corners = box_for(model, series)
         most_events = np.asarray(_FIRST_EVENTS_FOR_EACH_COUNT * max(box.sizes), corners.dtype)
-        return cls(model, series, corners, most_events, box)
+        layout = jax.tree.leaves((series.start, series.times, series.zero_at, corners))
+        are_alike = not series.first and all((table == table[:1]).all() for table in layout)
+        return cls(model, series, corners, most_events, _levels(model, series), box, are_alike)
 
     @property
     def kind(self) -> LikelihoodKind:
@@ -73,10 +83,27 @@ class Master(Likelihood):
     def lanes(self) -> int:
         return max(self.n_units * self.box.n_states // _STATES_FOR_A_LANE, 1)
 
+    def shares_moves(self, p: Params) -> bool:
+        """Whether one table of moves serves all units, and is less work than following each."""
+        process, by_unit = self.model.process, split_params({**p, **self.series.known})[1]
+        assert isinstance(process, NetworkProcess)
+        # In these two layouts, a start that differs by unit would reach the rates.
+        is_tangled = self.box.dependent or isinstance(process.kinetics, DenseKinetics)
+        differ = by_unit and (is_tangled or by_unit.keys() & set(process.network.reads))
+        return self.units_are_alike and not differ and self.n_units > self.box.n_states
+
     def forward(self, p: Params) -> Forward:
+        series, shares = self.series, self.shares_moves(p)
+        levels = self.levels if shares and not split_params({**p, **series.known})[1] else None
+
         def one(p: Params, unit: Any, corners: jax.Array) -> Forward:
-            p = {**p, **self.model.covariates}
-            return ForwardPass(self.model, self.box, self.most_events, p, unit).run(corners)
+            if shares:  # what is the same for every unit, `vmap` computes only once
+                first, corners = jax.tree.map(lambda table: table[0], (series, self.corners))
+                unit = unit._replace(start=first.start, times=first.times, zero_at=first.zero_at)
+            p = {**p, **unit.known}
+            return ForwardPass(self.model, self.box, self.most_events, p, unit, shares, levels).run(
+                corners
+            )
 
         return each_path(one, p, self.series, self.corners)
 
@@ -85,6 +112,8 @@ class Master(Likelihood):
         return Details(run.contributions, {}, run.mean, run.variance)
 
     def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
+        if self.shares_moves(point.params) and not split_params(point.free)[1]:
+            return _shared_scores(point.free, (self, point.fixed))
         free = {name: jnp.broadcast_to(value, self.n_units) for name, value in point.free.items()}
         return _differentiable_scores(free, (self, point.fixed))
 
@@ -113,9 +142,19 @@ class Master(Likelihood):
         return dataclasses.replace(self, box=box, most_events=most_events)
 
 
+def _levels(model: Model, series: Series) -> np.ndarray | None:
+    """Padded with NaN to a power of two, so that like data share a kernel."""
+    distinct = np.unique(np.concatenate([v[~np.isnan(v)] for v in series.counts.values()]))
+    size = 2 ** int(np.ceil(np.log2(len(distinct) + 1)))
+    if model.traits.joint_axes or size > len(series.times):
+        return None
+    return np.pad(distinct, (0, size - len(distinct)), constant_values=np.nan)
+
+
 def _scores(free: Params, constants: tuple[Master, Params]) -> jax.Array:
     likelihood, fixed = constants
     return jnp.sum(likelihood.forward({**fixed, **free}).contributions, axis=1)
 
 
 _differentiable_scores = forward_gradient(_scores, by_unit=True)
+_shared_scores = forward_gradient(_scores)

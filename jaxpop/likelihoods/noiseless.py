@@ -13,12 +13,12 @@ from jaxpop.likelihoods.integrated import IntegratedLikelihood, Noise
 from jaxpop.likelihoods.interface import Details
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.model import Model
+from jaxpop.model.observation import series_floor, series_moments
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.model.series import Series, Span
 from jaxpop.processes.integrate import integrate_span
 from jaxpop.processes.ode import ODE
 from jaxpop.processes.windows import sample_windows, window_openings
-from jaxpop.random.distributions import moments_or_nan, split_affine
 from jaxpop.random.streams import Stream
 
 
@@ -75,8 +75,10 @@ class Noiseless(IntegratedLikelihood):
 
         def score(p: Params, x: State, t: jax.Array, counts: State) -> tuple:
             laws = model.laws(x, p, t)
-            floors = {name: split_affine(laws[name])[1] + jnp.zeros(()) for name in counts}
-            predictions = {k: Prediction(*moments_or_nan(laws[k]), floors[k]) for k in counts}
+            predictions = {
+                name: Prediction(*series_moments(laws, name, counts), series_floor(laws, name))
+                for name in counts
+            }
             return model.score(x, p, t, counts), predictions
 
         def score_unit(p: Params, *by_time: Any) -> tuple:

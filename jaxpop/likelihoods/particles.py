@@ -32,6 +32,7 @@ from jaxpop.model.series import Series, series_of
 from jaxpop.random.streams import Stream
 
 _EVENTS_PER_INDIVIDUAL = 30
+_LARGEST_KEPT_STATE = 12  # numbers: the paths of a long array, such as a delay's, would fill memory
 _FEWEST_EVENTS, _MOST_EVENTS = 2**15, 2**30
 
 
@@ -143,7 +144,11 @@ class Particles(Likelihood):
             own = opening_stream(streams).fold(self.n_particles)  # lower children draw the starts
             last = pick(own, jnp.exp(cloud.log_weights), 1)
             states = trace_back(history[0], history[1], last)[0]
-            path = {name: table[:, 0] for name, table in states.items() if table.ndim == 2}
+            path = {
+                name: table[:, 0]
+                for name, table in states.items()
+                if table[0, 0].size <= _LARGEST_KEPT_STATE
+            }
             return estimate, cloud, path, history[2]
 
         return self._each_unit(one, stream, point, clouds)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import log_ndtr
 
+from jaxpop.data.slots import plain_series
 from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.likelihoods.interface import Likelihood
 
@@ -29,7 +30,12 @@ def stand_ins(likelihood: Likelihood) -> list[str]:
     kind = likelihood.kind
     if kind.accuracy != "approximate" or not likelihood.predicts:
         return []
-    return [name for name in likelihood.variables_of("exact") if name in (kind.densities or ())]
+    plain = plain_series(likelihood.series.counts)
+    return [
+        name
+        for name in likelihood.variables_of("exact")
+        if name in (kind.densities or ()) and name in plain
+    ]
 
 
 def rounding_gaps(

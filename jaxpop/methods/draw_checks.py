@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 from jaxpop.base.devices import compiled, map_items
+from jaxpop.data.slots import plain_series
 from jaxpop.likelihoods.choice import option_word
 from jaxpop.likelihoods.closure import Closure
 from jaxpop.likelihoods.laplace import Laplace
@@ -40,7 +41,8 @@ def score_draws(posterior: Posterior, u: jax.Array) -> tuple:
     def one(u: jax.Array) -> tuple:
         point = posterior.point_at(u)
         details, squares = likelihood.details(None, point), jnp.zeros(())
-        for name, predicted in details.predictions.items():
+        for name in plain_series(details.predictions):
+            predicted = details.predictions[name]
             each = (likelihood.series.counts[name] - predicted.mean) ** 2 / predicted.variance
             squares += jnp.sum(jnp.where(each < np.inf, each, 0))  # NaN is a missing count
         states = {name: details.mean[name] for name in likelihood.settled_states}
@@ -68,7 +70,8 @@ def noise_report(posterior: Posterior, squares: float) -> tuple[dict[str, Any], 
     """Diagnostics and any warning, from the sum of the squared standardised residuals."""
     space, counts = posterior.space, posterior.likelihood.series.counts
     n_scored = sum(int((~np.isnan(table)).sum()) for table in counts.values())
-    freedom = n_scored - len(space.plain) - sum(len(each.terms) for each in space.regressions)
+    n_plain = int(np.repeat(np.isin(space.sites, space.plain), space.sizes).sum())
+    freedom = n_scored - n_plain - sum(len(each.terms) for each in space.regressions)
     figures = {"squared_residuals": float(squares), "degrees_of_freedom": freedom}
     return figures, _noise_troubles(squares, freedom)
 

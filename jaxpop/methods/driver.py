@@ -47,6 +47,7 @@ class Job:
             "process": type(process).__name__,
             "network": getattr(network, "text", None),
         }
+        context |= {"shapes": self.model.shapes} if self.model.shapes else {}
         starts = self.data.n_units * len(set(self.model.first_counts.values()))
         context["scored_counts"] = self.data.n_counts - starts
         return {
@@ -59,7 +60,12 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this call to be resumed by it."""
-        layout = sorted(self.data.values), self.data.times.shape, describe(self.data.units)
+        layout = (
+            sorted(self.data.values),
+            self.data.times.shape,
+            describe(self.data.units),
+            describe(self.data.covariates),
+        )
         data = json.dumps([self.data.fingerprint(), *layout]).encode()
         digests = {"data": hashlib.sha256(data).hexdigest(), "model": self.model.traits.digest}
         inherited = b"".join(np.asarray(each).tobytes() for each in self.inherited.values())

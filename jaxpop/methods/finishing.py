@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxpop.base.elements import as_elements
 from jaxpop.base.errors import warn, withheld_warnings
 from jaxpop.methods.audits.modes import SEVERAL_MODES, count_modes, missed_mode_troubles
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior
+from jaxpop.model.covariate import as_known
 from jaxpop.model.series import series_of
 from jaxpop.priors.batches import constrained
 from jaxpop.processes.rounding import series_rounding_trouble
@@ -64,7 +66,10 @@ def announce(
     """Complete the fit's warnings, and raise each. A parameter may have many likely values."""
     with withheld_warnings() as given_at_the_start:
         series = series_of(job.model, job.data)
-    if doubts := [*approximation, *series_rounding_trouble(job.model, params, series)]:
+    numbers = as_elements(
+        {k: v for k, v in params.items() if not as_known(v)}, job.model.traits.shapes
+    )
+    if doubts := [*approximation, *series_rounding_trouble(job.model, numbers, series)]:
         fit.warnings["approximation"] = doubts
     for texts in fit.warnings.values():
         for text in texts:

@@ -22,6 +22,7 @@ from jaxpop.methods.outside_draws import fit_of_draws
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import find_mode
 from jaxpop.methods.starts.noisy_search import search_with_particles
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.priors.batches import constrain_all, unconstrain_all
 from jaxpop.random.streams import Stream, is_key
@@ -202,6 +203,7 @@ def log_density(
         n_particles: for "particles", by default 1,000.
         proposal: for "particles", as in `jp.particle_filter`. By default "auto".
     """
+    model = bind_priors(model, priors, data)
     require_whole(steps=1 if steps is None else steps)
     options = {"n_particles": n_particles, "proposal": proposal}
     return LogDensity(model, priors, data, likelihood, steps, options)

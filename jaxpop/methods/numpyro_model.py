@@ -13,6 +13,7 @@ from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.methods.audits.truncation import with_room
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import find_mode
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
 
@@ -31,6 +32,8 @@ class NumPyroModel:
     def __init__(
         self, model: Model, priors: Mapping[str, Any], data: Counts, likelihood: str = "auto"
     ) -> None:
+        model = bind_priors(model, priors, data)
+
         def build() -> Posterior:
             chosen = choose_likelihood(model, data, likelihood, may_be_joint=True)
             return Posterior.build(chosen, priors, data)

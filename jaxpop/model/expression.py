@@ -1,6 +1,8 @@
 """Rate expressions: a small arithmetic language that is parsed, never handed to Python."""
 
 import functools
+import itertools
+import math
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxpop.base.elements import element_name, split_element
 from jaxpop.base.errors import JaxpopError, suggestion
 
 MAX_DEPTH = 200
@@ -15,6 +18,12 @@ TIME = "t"
 BEFORE = "before"
 """In an intervention, `before(N)` is the value that N had when the intervention was set off."""
 NAME = r"[^\W\d]\w*"
+ELEMENT = rf"{NAME}\[ *[0-9]{{1,4}}(?: *, *[0-9]{{1,4}})* *\]"
+CONSTANTS = {"pi": math.pi}
+"""A parameter or a species of the same name takes the place of one of these."""
+DRAWS = ("binomial", "poisson")
+"""Random in an intervention. Evaluated plainly, each gives its mean."""
+_MOST_PARTS = 10_000  # of an operand of %, which is written out twice
 
 
 class Call(NamedTuple):
@@ -51,6 +60,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "max": (2, jnp.maximum),
     "where": (3, lambda test, yes, no: jnp.where(test != 0, yes, no)),
     BEFORE: (1, lambda value: value),
+    "binomial": (2, operator.mul),
+    "poisson": (1, lambda mean: mean),
 }
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide, "^": _power,
@@ -66,14 +77,31 @@ _BINDING = {
     "-": 5,
     "*": 6,
     "/": 6,
+    "%": 6,
     "^": 8,
 }
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(
+    rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{ELEMENT}|{NAME}|\*\*|[<>=!]=|\S"
+)
 RESERVED = frozenset({TIME, "and", "or", "not", "when", "then"})
 
 
 def call(function: str, *arguments: Expression) -> Call:
     return Call(function, arguments)
+
+
+def remainder(value: Expression, period: Expression) -> Call:
+    """`value % period`, written with `floor` so that every process stops where it jumps."""
+    both = call("/", value, period)
+    if next(itertools.islice(walk(both), _MOST_PARTS, None), None) is not None:
+        raise JaxpopError("the expression nests % too deeply. Simplify it.")
+    if draws_at_random(both):
+        raise JaxpopError("% cannot be taken of a random draw. Set a species to the draw first.")
+    return call("-", value, call("*", period, call("floor", both)))
+
+
+def draws_at_random(expression: Expression) -> bool:
+    return any(isinstance(part, Call) and part.function in DRAWS for part in walk(expression))
 
 
 class _Parser:
@@ -113,6 +141,8 @@ class _Parser:
             right = self.expression(_BINDING[symbol] - (symbol == "^"), depth)
             if symbol in COMPARISONS and compared is not None:  # a <= t < b
                 left = call("and", left, call(symbol, compared, right))
+            elif symbol == "%":
+                left, depth = remainder(left, right), depth + 3
             else:
                 left = call(symbol, left, right)
             compared = right if symbol in COMPARISONS else None
@@ -132,6 +162,8 @@ class _Parser:
         token = self.peek()
         if re.match(r"\.?[0-9]", token):
             return float(self.tokens.pop())
+        if re.fullmatch(ELEMENT, token):
+            return element_name(*split_element(self.tokens.pop().replace(" ", "")))
         if not re.fullmatch(NAME, token) or token in RESERVED - {TIME}:
             raise self.unexpected("a name or a number")
         self.tokens.pop()

@@ -5,17 +5,98 @@ the clock or another intervention turned it. Those set off then fire in the orde
 over and over until none is left, all at the same moment.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jaxpop.model.expression import evaluate, names
+from jaxpop.base.gradients import safe_sqrt
+from jaxpop.model.expression import (
+    DRAWS,
+    OPERATIONS,
+    TIME,
+    Call,
+    Expression,
+    draws_at_random,
+    evaluate,
+    names,
+    walk,
+)
 from jaxpop.model.reactions import Intervention
+from jaxpop.random.anatomy import certain
+from jaxpop.random.samplers import binomial, poisson
+from jaxpop.random.streams import Stream
 
 MOST_PASSES = 100
 """Through the lines at one moment. Interventions that are still firing then would never stop."""
+
+
+CHANCE = "chance of interventions"
+"""The name under which a scope holds its `Chance`. No user's name holds a space."""
+
+
+_THRESHOLDS = 2**20  # a child of a stream, beyond those of the draws in the lines
+
+
+class Chance(Protocol):
+    """How a process settles the draws in interventions. With none, each takes its mean."""
+
+    def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
+        """`number` counts the draws in the lines. `moment` is the time, and which pass it is."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Drawing:
+    """Draws for each path from its own stream. They depend on the date, and not on any output."""
+
+    stream: Stream
+    whole: bool
+
+    def after(self, n_events: jax.Array) -> "Drawing":
+        """For a threshold, which two events may cross at times that a float cannot tell apart."""
+        return Drawing(self.stream.fold(_THRESHOLDS).fold(n_events), self.whole)
+
+    def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
+        date = jax.lax.bitcast_convert_type(jnp.asarray(moment[0], jnp.float32), jnp.uint32)
+        own = self.stream.fold(number).fold(moment[1]).fold(date)
+        key0, key1, *arguments = jnp.broadcast_arrays(*own, *map(certain, arguments))
+        own = Stream(key0, key1)
+        if not self.whole:
+            return jnp.maximum(normal_stand_in(function, arguments, own.normal()), 0)
+        if function == "poisson":
+            return poisson(own, *arguments)
+        # A fraction of an individual, as a continuous map has, lives or dies as one.
+        n, chance = arguments
+        return binomial(own, jnp.floor(n), chance) + n % 1 * (own.uniforms()[1] < chance)
+
+
+def normal_stand_in(function: str, arguments: list, noise: jax.Array) -> jax.Array:
+    """For a continuous state, a value with the mean and the variance of a draw."""
+    mean = OPERATIONS[function](*arguments)
+    return mean + safe_sqrt(mean * (1 - arguments[1] if function == "binomial" else 1)) * noise
+
+
+def with_normal_draws(p: Mapping[str, Any], noise: jax.Array) -> dict[str, Any]:
+    """For moment equations, which differentiate by the standard Normal `noise` of each draw."""
+    return {**p, CHANCE: lambda kind, values, k, _: normal_stand_in(kind, values, noise[k])}
+
+
+def count_draws(interventions: Sequence[Intervention]) -> int:
+    values = (value for each in interventions for value in each.assignments.values())
+    return sum(isinstance(k, Call) and k.function in DRAWS for value in values for k in walk(value))
+
+
+def _drawn(expression: Expression, values: Mapping[str, Any], settle: Callable) -> Any:
+    if not isinstance(expression, Call) or not draws_at_random(expression):
+        return evaluate(expression, values)
+    arguments = [_drawn(argument, values, settle) for argument in expression.arguments]
+    if expression.function in DRAWS:
+        return settle(expression.function, arguments)
+    return OPERATIONS[expression.function](*arguments)
 
 
 class _Moment(NamedTuple):
@@ -62,11 +143,21 @@ def fire(
             }
         return _Moment(x, held, due, remembered)
 
-    def one_pass(moment: _Moment) -> _Moment:
+    def one_pass(moment: _Moment, n_passes: Any = 0) -> _Moment:
+        draws = itertools.count()
+
+        def settle(is_due: jax.Array, function: str, arguments: list) -> jax.Array:
+            if CHANCE not in scope:
+                return OPERATIONS[function](*arguments)
+            # A draw of nothing is quick, and most lines are not due at most moments.
+            arguments = [jnp.where(is_due, arguments[0], 0), *arguments[1:]]
+            return scope[CHANCE](function, arguments, next(draws), (scope[TIME], n_passes))
+
         for k, each in enumerate(interventions):
             x, due = dict(moment.x), list(moment.due)
+            values = {**scope, **moment.x, **moment.remembered[k]}
             for name, expression in each.assignments.items():
-                value = evaluate(expression, {**scope, **moment.x, **moment.remembered[k]})
+                value = _drawn(expression, values, functools.partial(settle, due[k]))
                 x[name] = jnp.where(due[k], jnp.round(value) if name in rounded else value, x[name])
             due[k] = jnp.zeros_like(due[k])
             moment = review(moment._replace(x=x, due=due), affected[k])
@@ -80,10 +171,11 @@ def fire(
     def unfinished(moment: _Moment) -> jax.Array:
         return jnp.any(jnp.stack(moment.due), axis=0)
 
-    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((opening, scope))))
+    values = [value for name, value in scope.items() if name != CHANCE]
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((opening, values))))
     _, moment = jax.lax.while_loop(
         lambda carry: (carry[0] < MOST_PASSES) & jnp.any(unfinished(carry[1])),
-        lambda carry: (carry[0] + 1, one_pass(carry[1])),
+        lambda carry: (carry[0] + 1, one_pass(carry[1], carry[0])),
         (0, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), opening)),
     )
     return {name: jnp.where(unfinished(moment), jnp.nan, value) for name, value in moment.x.items()}

@@ -1,8 +1,10 @@
 """A model: a process, where it starts, and how it is observed."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,15 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import float_type
+from jaxpop.base.elements import Shape, as_elements, element_names
 from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.base.surroundings import snapshot
 from jaxpop.base.tracing import call_safely
-from jaxpop.model.covariate import Covariate, values_at
+from jaxpop.data.slots import slot_of
+from jaxpop.model.covariate import Column, Covariate, as_known, as_written, needs_units
+from jaxpop.model.observation import score_counts
 from jaxpop.model.process import Params, Process, State
-from jaxpop.model.rehearsal import States, Traits, rehearse
+from jaxpop.model.rehearsal import ShapesUnknownError, States, Traits, checked_shapes, rehearse
 from jaxpop.model.resets import ResetRule
-from jaxpop.random.distributions import certain, draw, is_random, log_density
+from jaxpop.random.distributions import certain, draw, is_random
 from jaxpop.random.streams import Stream
+
+_MOST_VARIANTS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +48,8 @@ class _Memory:
     model: "Model"
     surroundings: list[Any] | None = None
     traits: dict[np.dtype, Traits] = dataclasses.field(default_factory=dict)  # by precision
+    #: Models made from it, and trials of other shapes. Keeping them keeps their compiled code.
+    variants: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(_Memory(self.model))  # a copied or unpickled model learns it all afresh
@@ -75,6 +84,8 @@ class Model:
             or the period that each count covers, as in `{"D": 7}`, or both. In a list, they
             return to zero after each of a unit's times.
         covariates: tables that rates and functions read by name, like parameters.
+        shapes: the shape of each parameter that is an array, as in `{"A": (3, 3)}`. It is needed
+            only where priors or params leave that in doubt.
     """
 
     process: Process
@@ -82,7 +93,8 @@ class Model:
     observe: Callable[[State, Params], Mapping[str, Any]] | None = None
     t0: float | Literal["first"] = 0.0
     reset: Sequence[str] | Mapping[str, Any] = ()
-    covariates: Mapping[str, Covariate] = dataclasses.field(default_factory=dict)
+    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    shapes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
@@ -99,9 +111,12 @@ class Model:
             reset=dict(reset) if isinstance(reset, Mapping) else tuple(reset),
             initial=dict(self.initial),
             covariates=dict(self.covariates),
+            shapes=checked_shapes(self.shapes),
             _memory=_Memory(self),
         )
-        self.refresh()  # the trial run refuses a bad model here, not at first use
+        # The trial run refuses a bad model here, unless the call that uses it may yet mend it.
+        with contextlib.suppress(*[] if self.shapes else [ShapesUnknownError]):
+            self.refresh()
 
     def tree_flatten(self) -> tuple[tuple, _Version]:
         return (), _Version(self._known, self.traits.digest, self.process, self)
@@ -121,7 +136,7 @@ class Model:
         """
         memory = self._known
         step = getattr(self.process, "step", None)
-        readable = self.initial, self.observe, step, self.reset, self.covariates
+        readable = self.initial, self.observe, step, self.reset, self.covariates, self.shapes
         if memory.surroundings is None or snapshot(*readable) != memory.surroundings:
             memory.traits.clear()
             memory.surroundings = None
@@ -132,9 +147,51 @@ class Model:
         """A copy with some arguments changed, as in `model.replace(process=jp.ODE(network))`."""
         return dataclasses.replace(self, **changes)
 
+    def _remembered(self, label: Hashable, make: Callable[[], Any]) -> Any:
+        # The functions inside a variant are this model's own, so it notices changes to them itself.
+        parts = self.process, *self.initial.values(), *self.covariates.values()
+        key = label, *map(id, parts), repr((self.reset, self.shapes))
+        variants = self._known.variants
+        variants[key] = variants.pop(key, None) or (make(), parts)  # which keep their ids
+        if len(variants) > _MOST_VARIANTS:
+            del variants[next(iter(variants))]
+        return variants[key][0]
+
+    def variant(self, label: str, changes: Callable[[], dict[str, Any]]) -> "Model":
+        """Like `replace`, but the same `label` gives the same model, which compiles only once."""
+        variant = self._remembered(label, lambda: self.replace(**changes()))
+        variant.refresh()
+        return variant
+
+    def outline(self, covariates: Mapping[str, Any], shapes: Mapping[str, Shape]) -> Any:
+        """The shapes of its states and counts with these additions, or None if it would fail."""
+
+        def attempt() -> Any:
+            trial = copy.copy(self)
+            vars(trial).update(covariates={**self.covariates, **covariates}, shapes=shapes)
+            try:
+                traits = rehearse(trial, may_defer=False)
+            except JaxpopError:
+                return None
+            return traits.state_shapes, traits.observed_shapes
+
+        return self._remembered(("outline", repr((covariates, shapes))), attempt)
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return self.traits.parameters
+
+    def trial_values(self, value: Any) -> dict[str, Any]:
+        """All that kernels read by name, with one value for each number that is not tabulated."""
+        tables = {k: table for k, table in self.covariates.items() if not needs_units(table)}
+        names, shapes = [*self.parameters, *self.covariates], self.traits.shapes
+        return {
+            k: value for name in names for k in element_names(name, shapes.get(name, ()))
+        } | tables
+
+    def family(self, series: str) -> str:
+        """That of the variable which a series of the data belongs to: see `Traits.families`."""
+        return self.traits.families[slot_of(series, self.traits.families).variable]
 
     @property
     def observed(self) -> tuple[str, ...]:
@@ -163,7 +220,7 @@ class Model:
                 f"reset names {name!r}, not a state. {suggestion(name, self.initial)}"
             )
         for name, table in self.covariates.items():
-            if not isinstance(table, Covariate):
+            if not isinstance(table, Covariate | Column):
                 raise JaxpopError(f"covariates[{name!r}] must be a jp.Covariate(times, values).")
         self.process.check_initial(self.initial)
         traits = rehearse(self)
@@ -175,7 +232,8 @@ class Model:
                     f"variables: {listing(traits.families)}."
                 )
         if isinstance(self.reset, Mapping):
-            p = dict.fromkeys(traits.parameters, 0.5) | dict(self.covariates)
+            names = *traits.parameters, *self.covariates
+            p = {name: np.full(traits.shapes.get(name, ()), 0.5) for name in names}
             self.process.require_tallies(tuple(self.reset), traits.state_shapes, p)
         return traits
 
@@ -183,7 +241,7 @@ class Model:
         self, p: Params, t: jax.Array, first: State, realise: Callable[[str, Any], jax.Array]
     ) -> State:
         """One path's initial state. `realise(name, distribution)` settles each random one."""
-        now, x = values_at(p, t), States({})
+        now, x = as_written(p, t, at_a_count=True), States({})
 
         def resolve(name: str, entry: Any) -> Any:
             if isinstance(entry, FirstCount):
@@ -200,27 +258,32 @@ class Model:
     def draw_start(self, stream: Stream, p: Params, t: jax.Array, first: State) -> State:
         order = list(self.initial)
         x = self.start(p, t, first, lambda name, law: draw(stream.fold(order.index(name)), law))
-        return self.process.begin(x, p, t)
+        return self.process.begin(x, self.process.drawing(p, stream), t)
 
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
         """The distribution of each observed variable, for one path."""
-        return call_safely(self.observe, x, values_at(p, t)) if self.observe else {}
+        return call_safely(self.observe, x, as_written(p, t, True)) if self.observe else {}
 
     def score(self, x: State, p: Params, t: jax.Array, counts: State) -> jax.Array:
         """The log density of one time's counts for one path. A missing count adds nothing."""
-        laws, total = self.laws(x, p, t), jnp.zeros(())
-        for name, count in counts.items():
-            seen = ~jnp.isnan(count)
-            total += jnp.where(seen, log_density(laws[name], jnp.where(seen, count, 1)), 0)
-        return total
+        return score_counts(self.laws(x, p, t), counts)
 
     def require_names(self, given: Iterable[str], what: str) -> None:
         """Refuse a mapping whose keys are not exactly the model's parameters."""
         if not isinstance(given, Mapping):
             raise JaxpopError(f"{what} must be a dict with the keys {listing(self.parameters)}.")
-        missing = [name for name in self.parameters if name not in given]
-        for name in given:
-            if name not in self.parameters:
+        traits = self.traits
+        # An array may be given element by element, as kernels take it.
+        in_parts = {
+            name: parts
+            for name, shape in traits.shapes.items()
+            if (parts := set(element_names(name, shape))) <= given.keys()
+        }
+        optional = {*traits.constants, *in_parts, *itertools.chain(*in_parts.values())}
+        missing = [name for name in self.parameters if name not in given and name not in optional]
+        for name, entry in given.items():
+            is_known = as_known(entry) and name in traits.known_uses
+            if name not in self.parameters and name not in optional and not is_known:
                 hint = suggestion(name, missing or self.parameters)
                 raise JaxpopError(f"{what} names {name!r}, which the model does not use. {hint}")
         if missing:
@@ -230,18 +293,31 @@ class Model:
             )
 
     def values(self, params: Params) -> dict[str, Any]:
-        """The user's parameter values, checked and made arrays."""
+        """The user's parameter values, checked, with an entry for each element of an array."""
         self.require_names(params, "params")
         arrays: dict[str, Any] = {}
         for name, value in params.items():
-            if isinstance(value, jax.core.Tracer):
+            if as_known(value):
+                continue
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
                 arrays[name] = jnp.asarray(value, float_type())
                 continue
             array = np.asarray(value) if not hasattr(value, "log_prob") else np.array(None)
             if array.dtype.kind not in "fiub" or np.isnan(array).any():
                 raise JaxpopError(f"params[{name!r}] must be a number or numbers, not {value!r}.")
             arrays[name] = array.astype(float_type())
-        return arrays
+        return self.elements(arrays, "params")
+
+    def elements(self, arrays: Mapping[str, Any], what: str) -> dict[str, Any]:
+        """Split each array parameter along its last axes, which must be its own."""
+        for name, shape in self.traits.shapes.items():
+            if name in arrays and np.shape(arrays[name])[-len(shape) :] != shape:
+                raise JaxpopError(
+                    f"{what}[{name!r}] has the shape {np.shape(arrays[name])}, but the model reads "
+                    f"an array of the shape {shape}. Give it that, after any axis of paths or "
+                    "units."
+                )
+        return as_elements(arrays, self.traits.shapes)
 
     def require_gradient(self) -> None:
         reason = self.traits.why_no_gradient

@@ -1,17 +1,19 @@
 """A reaction network: species, rates, and the times at which the rates jump."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxpop.base.elements import split_element
 from jaxpop.base.errors import JaxpopError
 from jaxpop.model import switches
-from jaxpop.model.covariate import Covariate
-from jaxpop.model.expression import TIME, Expression, names
-from jaxpop.model.interventions import fire, holds
+from jaxpop.model.covariate import Varying
+from jaxpop.model.expression import CONSTANTS, TIME, Call, Expression, call, names
+from jaxpop.model.interventions import CHANCE, Drawing, fire, holds
 from jaxpop.model.reactions import Intervention, Reaction, parse_line
 
 MAX_CHARACTERS = 1_000_000
@@ -23,6 +25,7 @@ class Network:
         birth: N -> 2 N  @ lam * N * (t >= tau)
         death: N -> 0    @ mu * N
         spray: when N > 250 then N = 0.1 * N
+        cull:  every 7 from 14 to 42 then N = binomial(N, 0.9)
 
     What follows `@` is the whole rate. A name that is neither a species nor the time `t` is a
     parameter. `#` starts a comment.
@@ -35,7 +38,23 @@ class Network:
                 "reaction on each line."
             )
         self.text = "\n".join(line.strip() for line in text.strip().splitlines())
-        lines = _parse_lines(text)
+        self._assemble(parse_lines(text))
+
+    def with_interventions(self, more: Sequence[Intervention], halt: str = "") -> "Network":
+        """With further lines, and with no more reactions once the state `halt` is 1."""
+        extended = copy.copy(self)
+        extended.text = "\n".join([self.text, *(f"# {each} {halt}" for each in more)])
+        lines = [
+            line._replace(rate=call("*", line.rate, call("-", 1.0, halt)))
+            if halt and isinstance(line, Reaction)
+            else line
+            for line in self._lines
+        ]
+        extended._assemble([*lines, *more])
+        return extended
+
+    def _assemble(self, lines: list[Reaction | Intervention]) -> None:
+        self._lines = lines
         reactions = [line for line in lines if isinstance(line, Reaction)]
         interventions = [line for line in lines if isinstance(line, Intervention)]
         if not reactions:
@@ -43,6 +62,8 @@ class Network:
         reacting = [name for r in reactions for name in (*r.reactants, *r.products)]
         assigned = [name for each in interventions for name in each.assignments]
         self.species = tuple(dict.fromkeys(reacting + assigned))
+        for name in (name for name in assigned if split_element(name)[1]):
+            raise JaxpopError(f"A network's species are single numbers, so it cannot set {name!r}.")
         #: The species that are numbers of individuals. The rest keep any value, such as a date.
         self.counted = frozenset(reacting)
 
@@ -57,10 +78,17 @@ class Network:
         expressions = [reaction.rate for reaction in reactions]
         taken = {*self.species, TIME}
         for each in interventions:
-            expressions += [each.condition, *each.assignments.values(), *each.remembered.values()]
+            expressions += each.expressions
             taken |= each.remembered.keys()
         used = dict.fromkeys(name for expression in expressions for name in names(expression))
-        self.parameters = tuple(name for name in used if name not in taken)
+        #: Every single number that it reads, besides the species and the time.
+        self.reads = tuple(name for name in used if name not in taken)
+        self.constants = tuple(name for name in self.reads if name in CONSTANTS)
+        # Outside a sine or a cosine, pi may well be meant as a parameter, so it is listed as one.
+        in_angles = set(self.constants) - {k for e in expressions for k in _outside_angles(e)}
+        arrays = (split_element(name)[0] for name in self.reads if name not in in_angles)
+        self.parameters = tuple(dict.fromkeys(arrays))
+        self.is_random = any(each.is_random for each in interventions)
         self.changes = np.array([[r.change(name) for r in reactions] for name in self.species])
 
     def __repr__(self) -> str:
@@ -69,8 +97,11 @@ class Network:
     def _marked(self, expression: Expression) -> Expression:
         return switches.mark_switches(expression, set(self.species), self._switches)
 
-    def covariates(self, p: Mapping[str, Any]) -> dict[str, Covariate]:
-        return {name: p[name] for name in self.parameters if isinstance(p.get(name), Covariate)}
+    def covariates(self, p: Mapping[str, Any]) -> dict[str, Varying]:
+        return {name: p[name] for name in self.reads if name in p and isinstance(p[name], Varying)}
+
+    def _values(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: p[k] if k in p or k not in CONSTANTS else CONSTANTS[k] for k in self.reads}
 
     def _stops(self, landmarks: bool) -> dict[switches.Switch, None]:
         return self._switches_and_landmarks if landmarks else self._switches
@@ -84,6 +115,10 @@ class Network:
         tables = self.covariates(p)
         return {TIME, *(name for name in tables if tables[name].interpolation == "linear")}
 
+    def drifting(self, p: Mapping[str, Any]) -> set[str]:
+        """Those of the `smooth_names` that a rate reads."""
+        return self.smooth_names(p) & {k for each in self.reactions for k in names(each.rate)}
+
     def stepping_names(self, p: Mapping[str, Any]) -> set[str]:
         """The names whose values change only at switches."""
         tables = self.covariates(p)
@@ -96,12 +131,13 @@ class Network:
 
         A solver that chooses its own steps asks to stop at the `landmarks` of smooth rates too.
         """
-        own = {name: p[name] for name in self.parameters}
+        own = self._values(p)
         return switches.next_stretch(self._stops(landmarks), self.covariates(p), own, since)
 
     def scope(self, p: Mapping[str, Any], t: ArrayLike, within: ArrayLike) -> dict[str, Any]:
         """What expressions can read besides the species."""
-        return switches.scope({name: p[name] for name in self.parameters}, t, within)
+        chance = {CHANCE: p[CHANCE]} if CHANCE in p else {}
+        return switches.scope(self._values(p), t, within) | chance
 
     def conditions(self, x: Mapping[str, Any], scope: Mapping[str, Any]) -> list[jax.Array]:
         return [holds(each, x, scope) for each in self.interventions]
@@ -124,7 +160,12 @@ class Network:
         return [each for each in self.interventions if moving & set(names(each.condition))]
 
     def after_move(
-        self, p: Mapping[str, Any], old: Mapping[str, Any], new: Mapping[str, Any], whole: bool
+        self,
+        p: Mapping[str, Any],
+        old: Mapping[str, Any],
+        new: Mapping[str, Any],
+        whole: bool,
+        n_moves: Any = 0,
     ) -> dict[str, Any]:
         """The state after an event or a step inside a stretch, once all that it set off has fired.
 
@@ -133,10 +174,20 @@ class Network:
         lines = self.unscheduled(p)
         before = [holds(each, {}, old) for each in lines]
         x = {name: new[name] for name in self.species}
+        if isinstance(new.get(CHANCE), Drawing):
+            new = {**new, CHANCE: new[CHANCE].after(n_moves)}
         return fire(lines, x, new, before, self.counted if whole else ())
 
 
-def _parse_lines(text: str) -> list[Reaction | Intervention]:
+def _outside_angles(expression: Expression) -> Iterator[str]:
+    if isinstance(expression, str):
+        yield expression
+    elif isinstance(expression, Call) and expression.function not in ("sin", "cos"):
+        for argument in expression.arguments:
+            yield from _outside_angles(argument)
+
+
+def parse_lines(text: str) -> list[Reaction | Intervention]:
     parsed: dict[str, Reaction | Intervention] = {}
     for number, raw in enumerate(text.lstrip("\r\n").splitlines(), start=1):
         line = raw.partition("#")[0].strip()

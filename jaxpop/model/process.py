@@ -1,18 +1,25 @@
 """The small interface that every process offers to simulators and filters."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.elements import Shape
+from jaxpop.base.errors import JaxpopError
 from jaxpop.base.status import Status
+from jaxpop.model.covariate import Varying
 from jaxpop.random.streams import Stream
 
 State = dict[str, jax.Array]
 Params = Mapping[str, Any]
+
+
+class NotOneNumberError(JaxpopError):
+    """A process was given an array where it takes only single numbers."""
 
 
 class Schedule(NamedTuple):
@@ -48,7 +55,7 @@ class Process(abc.ABC):
     ) -> SampledBlock:
         """Advance paths through the schedule, zeroing the `reset` states after each output.
 
-        Each parameter is a scalar, one value for each path, or a Covariate.
+        Each parameter is a scalar, one value for each path, or `Varying`.
         """
 
     @abc.abstractmethod
@@ -74,13 +81,30 @@ class Process(abc.ABC):
         """The cause of a path's trouble, and the remedy."""
         return status.advice
 
+    def parameter_shapes(self, stated: Mapping[str, Shape]) -> Mapping[str, Shape]:
+        """Those that the model states, with any that the process itself implies."""
+        return stated
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The names for which it has a value of its own, unless it is given one."""
+        return ()
+
+    def check_covariates(self, covariates: Mapping[str, Varying]) -> None:
+        """Refuse one that this process cannot follow."""
+        return
+
     def check_initial(self, initial: Mapping[str, Any]) -> None:
         """Refuse a plain number that cannot be a start."""
         return
 
-    def begin(self, x: State, p: Params, t: jax.Array) -> State:
+    def begin(self, x: State, p: Params, t: jax.Array, settled: Sequence = ()) -> State:
         """Make one path's initial state ready to run."""
         return x
+
+    def drawing(self, p: Params, stream: Stream) -> Params:
+        """The parameters with any random numbers that its interventions need."""
+        return p
 
     def is_deterministic(self, x: State, p: Params) -> bool:
         """Whether the same start and parameters always give the same path."""

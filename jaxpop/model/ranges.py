@@ -46,8 +46,12 @@ def bounds(expression: Expression, ranges: Mapping[str, Range], values: Mapping[
                 jnp.where(_passes(first, crest + math.pi), -1.0, low),
                 jnp.where(_passes(first, crest), 1.0, high),
             )
-        case "exp" | "log" | "sqrt" | "tanh":
+        case "exp" | "log" | "sqrt" | "tanh" | "floor" | "ceil":
             return operation(first[0]), operation(first[1])
+        case "<" | "<=" | ">" | ">=":
+            return _hull(operation(first[0], last[1]), operation(first[1], last[0]))
+        case "==" | "!=" | "and" | "or":
+            return 0.0, 1.0
         case "where":
             either = _hull(*parts[1], *parts[2])
             never, always = (first[0] == 0) & (first[1] == 0), ~_holds_zero(first)

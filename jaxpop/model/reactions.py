@@ -3,10 +3,28 @@
 import re
 from typing import NamedTuple
 
+import jax
+
 from jaxpop.base.errors import JaxpopError
-from jaxpop.model.expression import BEFORE, NAME, RESERVED, Call, Expression, call, names, parse
+from jaxpop.model.expression import (
+    BEFORE,
+    ELEMENT,
+    NAME,
+    RESERVED,
+    TIME,
+    Call,
+    Expression,
+    call,
+    draws_at_random,
+    evaluate,
+    names,
+    parse,
+)
 
 _EXAMPLE = "Write a reaction as 'birth: N -> 2 N @ lam * N'."
+
+
+_SCHEDULE_SLACK = 1e-4  # of a period, so that a last date of 0.3 is met by three steps of 0.1
 
 
 class Reaction(NamedTuple):
@@ -26,6 +44,14 @@ class Intervention(NamedTuple):
     #: What stood inside each `before(...)`, by the name that the assignments read in its place.
     remembered: dict[str, Expression]
 
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.condition, *self.assignments.values(), *self.remembered.values()
+
+    @property
+    def is_random(self) -> bool:
+        return any(map(draws_at_random, self.assignments.values()))
+
 
 def _remembering(expression: Expression, remembered: dict[str, Expression]) -> Expression:
     """The expression with a name for each `before(...)`, whose contents go into `remembered`."""
@@ -38,8 +64,11 @@ def _remembering(expression: Expression, remembered: dict[str, Expression]) -> E
     return call(expression.function, *(_remembering(a, remembered) for a in expression.arguments))
 
 
-def _of_the_present(text: str) -> Expression:
+def of_the_present(text: str) -> Expression:
+    """A rate or a condition."""
     expression = parse(text)
+    if draws_at_random(expression):
+        raise JaxpopError("a random draw has a meaning only after an intervention's 'then'.")
     if _remembering(expression, {}) != expression:
         raise JaxpopError(f"{BEFORE}(...) has a meaning only after an intervention's 'then'.")
     return expression
@@ -75,7 +104,7 @@ def _reaction(name: str, text: str) -> Reaction:
     if not at or not rate_text.strip():
         raise JaxpopError(f"the rate is missing: put it after '@'. {_EXAMPLE}")
     reactants, products = map(_side, scheme.split("->"))
-    rate = _of_the_present(rate_text)
+    rate = of_the_present(rate_text)
     ignored = [species for species in reactants if species not in names(rate)]
     if ignored:
         shown = rate_text.strip()
@@ -96,17 +125,43 @@ def _reaction(name: str, text: str) -> Reaction:
 
 
 def _intervention(name: str, text: str) -> Intervention:
-    parts = re.split(r"\bthen\b", text.removeprefix("when"))
+    parts = re.split(r"\bthen\b", text)
     # Split before each 'name =', so that commas inside min(a, b) stay with their expression.
-    actions = re.split(rf"(?:^|,)\s*({NAME})\s*=(?!=)", parts[-1])
+    actions = re.split(rf"(?:^|,)\s*({ELEMENT}|{NAME})\s*=(?!=)", parts[-1])
     if len(parts) != 2 or len(actions) < 3 or actions[0].strip():
         raise JaxpopError("write an intervention as 'spray: when N > 250 then N = 0.1 * N'.")
     remembered: dict[str, Expression] = {}
     assignments = {
-        _species(species): _remembering(parse(value), remembered)
+        _species(species.replace(" ", "")): _remembering(parse(value), remembered)
         for species, value in zip(actions[1::2], actions[2::2], strict=True)
     }
-    return Intervention(name, _of_the_present(parts[0]), assignments, remembered)
+    if any(map(draws_at_random, remembered.values())):
+        raise JaxpopError(f"{BEFORE}(...) cannot hold a random draw. Write the draw around it.")
+    trigger = parts[0].strip()
+    condition = _schedule(trigger) if trigger.startswith("every") else of_the_present(trigger[4:])
+    return Intervention(name, condition, assignments, remembered)
+
+
+def _schedule(text: str) -> Expression:
+    """A condition that turns true at each of the dates in 'every 7 from 14 to 42'."""
+    match = re.fullmatch(r"every\b(.+?)(?:\bfrom\b(.+?))?(?:\bto\b(.+))?", text)
+    if not match:
+        raise JaxpopError("write a schedule as 'spray: every 7 from 14 to 42 then N = 0'.")
+    period = of_the_present(match[1])
+    first, last = (None if part is None else of_the_present(part) for part in match.groups()[1:])
+    with jax.ensure_compile_time_eval():
+        is_backwards = not names(period) and not float(evaluate(period, {})) > 0
+    if is_backwards:
+        raise JaxpopError("the period after 'every' must be above zero.")
+    first = period if first is None else first
+    # All three tests read the same quotient, so that rounding cannot set them a moment apart.
+    cycles = call("/", call("-", TIME, first), period)
+    number = call("floor", cycles)
+    condition = call("and", call(">=", number, 0.0), call("<", call("-", cycles, number), 0.5))
+    if last is None:
+        return condition
+    n_cycles = call("+", call("/", call("-", last, first), period), _SCHEDULE_SLACK)
+    return call("and", condition, call("<=", number, n_cycles))
 
 
 def parse_line(line: str, default_name: str) -> Reaction | Intervention:
@@ -114,4 +169,5 @@ def parse_line(line: str, default_name: str) -> Reaction | Intervention:
     name, body = (label.strip(), rest.strip()) if colon else (default_name, line)
     if not re.fullmatch(r"\w[\w -]*", name):
         raise JaxpopError(f"cannot read {name!r} as a name before the colon. {_EXAMPLE}")
-    return _intervention(name, body) if re.match(r"when\b", body) else _reaction(name, body)
+    is_intervention = re.match(r"when\b", body) or (re.match(r"every\b", body) and "->" not in body)
+    return _intervention(name, body) if is_intervention else _reaction(name, body)

@@ -2,17 +2,23 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
+import math
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError, suggestion
 from jaxpop.base.tracing import digest, outputs_reading, trace_briefly
-from jaxpop.model.covariate import Covariate, values_at
-from jaxpop.model.process import Params, Process, State
+from jaxpop.model.covariate import Varying
+from jaxpop.model.observation import allows_gaps, has_series_moments, n_joint_axes
+from jaxpop.model.process import NotOneNumberError, Params, Process, State
 from jaxpop.model.resets import ResetRule, reset_rules
 from jaxpop.random.anatomy import may_be_partly_seen
 from jaxpop.random.distributions import draw, is_discrete, is_random, log_density, split_affine
@@ -31,10 +37,27 @@ class Rehearsable(Protocol):
     @property
     def reset(self) -> Sequence[str] | Mapping[str, Any]: ...
     @property
-    def covariates(self) -> Mapping[str, Covariate]: ...
+    def covariates(self) -> Mapping[str, Varying]: ...
+    @property
+    def shapes(self) -> Mapping[str, Shape]: ...
 
     def start(self, p: Params, t: jax.Array, first: State, realise: Callable) -> State: ...
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]: ...
+
+
+MOST_ELEMENTS = 2500  # of all array parameters, since each is compiled as a number of its own
+
+
+class ShapesUnknownError(JaxpopError):
+    """The model fails on single numbers, and its parameters may be meant as arrays."""
+
+
+class KnownUse(NamedTuple):
+    """What reads a value that is known from the data."""
+
+    starts: bool
+    moves: bool
+    variables: tuple[str, ...]
 
 
 @dataclasses.dataclass
@@ -42,6 +65,9 @@ class Traits:
     """What one trial run of the user's functions showed."""
 
     parameters: tuple[str, ...] = ()
+    shapes: dict[str, Shape] = dataclasses.field(default_factory=dict)  # of those that are arrays
+    constants: tuple[str, ...] = ()  # names that need no value, but may be given one
+    known_uses: dict[str, KnownUse] = dataclasses.field(default_factory=dict)
     initial_parameters: tuple[str, ...] = ()  # those that only the initial state reads
     start_reads_parameters: bool = False
     random_starts: tuple[str, ...] = ()
@@ -49,6 +75,11 @@ class Traits:
     #: For each observed variable: "exact", "count", "mass" (any other discrete law), "lognormal"
     #: or "normal" (any other density).
     families: dict[str, str] = dataclasses.field(default_factory=dict)
+    observed_shapes: dict[str, Shape] = dataclasses.field(default_factory=dict)
+    #: For each variable whose elements depend on each other, along how many axes they do.
+    joint_axes: dict[str, int] = dataclasses.field(default_factory=dict)
+    all_or_none: tuple[str, ...] = ()  # those of them that cannot be scored with an element missing
+    without_moments: tuple[str, ...] = ()  # and those whose elements cannot be taken in turn
     partly_seen: tuple[str, ...] = ()  # the variables whose laws are censored or masked
     #: The state behind each variable that is a state seen without error.
     exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -89,11 +120,33 @@ class States(dict):
 class _Recorder(dict):
     """Parameters that come into being as they are read."""
 
+    def __init__(self, shapes: Mapping[str, Shape], order: list[str] | None = None) -> None:
+        super().__init__()
+        self.shapes, self.order = shapes, [] if order is None else order
+
     def __missing__(self, name: str) -> jax.Array:
-        return self.setdefault(name, jax.lax.optimization_barrier(jnp.ones(())))
+        self.order.append(name)
+        ones = jnp.ones(self.shapes.get(name, ()))
+        return self.setdefault(name, jax.lax.optimization_barrier(ones))
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name]
+
+
+def checked_shapes(shapes: Any) -> dict[str, Shape]:
+    """A model's `shapes`, each as a tuple."""
+    try:
+        checked = {k: tuple(map(operator.index, np.atleast_1d(v))) for k, v in shapes.items()}
+    except (AttributeError, TypeError):
+        checked = {"": (0,)}
+    if any(size < 1 for shape in checked.values() for size in shape):
+        raise JaxpopError(f"shapes must be a dict such as {{'q': 3, 'A': (3, 3)}}, not {shapes!r}.")
+    if sum(map(math.prod, checked.values())) > MOST_ELEMENTS:
+        raise JaxpopError(
+            f"Array parameters may hold {MOST_ELEMENTS:,} numbers in all. Write a large array that "
+            "is known as a constant in the function that reads it."
+        )
+    return checked
 
 
 @contextlib.contextmanager
@@ -106,17 +159,23 @@ def _explaining(what: str) -> Iterator[None]:
         hint = "Check its arguments, and that it is written for one path."
         if isinstance(error, jax.errors.JAXTypeError):
             hint = "Use jax.numpy in place of math or numpy, and jnp.where in place of 'if'."
-        elif isinstance(error, IndexError) and "0-dimensional" in str(error):
-            hint = "Each parameter is one number, so give each element of a vector its own name."
         first_line = str(error).partition("\n")[0]
         raise JaxpopError(
             f"The model's {what} failed when tried ({type(error).__name__}: {first_line}). {hint}"
         ) from error
 
 
-def rehearse(model: Rehearsable) -> Traits:
-    traits = Traits()
-    traced = trace_briefly(lambda: _run(model, traits))
+def rehearse(model: Rehearsable, may_defer: bool = True) -> Traits:
+    traits, read = Traits(), list[str]()
+    try:
+        traced = trace_briefly(lambda: _run(model, model.shapes, traits, read))
+    except JaxpopError as error:
+        if may_defer and not model.shapes and _turns_on_shapes(model, read, error):
+            raise ShapesUnknownError(
+                f"{error} Each parameter was tried as one number. If some are arrays, give them "
+                "as such in params or priors, or give the model their shapes={...}."
+            ) from error
+        raise
     names = list(model.initial), traits.parameters, traits.families, traits.exactly_observed
     settings = model.process.settings(), model.t0, traits.reset_rules, dict(model.covariates)
     sources = [getattr(entry, "of", "own") for entry in model.initial.values()]
@@ -124,7 +183,23 @@ def rehearse(model: Rehearsable) -> Traits:
     return traits
 
 
-def _run(model: Rehearsable, traits: Traits) -> list[Any]:
+def _turns_on_shapes(model: Rehearsable, read: list[str], error: JaxpopError) -> bool:
+    """Whether a failure goes away, or gives way to a later one, if a parameter is an array."""
+    cause = error.__cause__
+    is_of_shape = isinstance(cause, IndexError | TypeError | ValueError | AssertionError)
+    if isinstance(cause, jax.errors.JAXTypeError) or not (is_of_shape or "shape" in str(error)):
+        return False
+    for name, shape in itertools.product(dict.fromkeys(reversed(read)), [(2,), (2, 2)]):
+        try:
+            trace_briefly(functools.partial(_run, model, {name: shape}, Traits(), []))
+        except JaxpopError as other:
+            if str(other) == str(error) or isinstance(other, NotOneNumberError):
+                continue
+        return True
+    return False
+
+
+def _run(model: Rehearsable, shapes: Mapping[str, Shape], traits: Traits, read: list[str]) -> list:
     """Call each function, noting what it reads. Returns all that they gave, for the digest."""
     stream, t, process = Stream.from_key(jax.random.key(0)), jnp.zeros(()), model.process
 
@@ -133,43 +208,66 @@ def _run(model: Rehearsable, traits: Traits) -> list[Any]:
         traits.discrete_starts += (name,) if is_discrete(law) else ()
         return draw(stream, law)
 
-    starting, running = _Recorder(model.covariates), _Recorder(model.covariates)
+    shapes = process.parameter_shapes(shapes)
+    starting, moving, observing = (_Recorder(shapes, read) for _ in range(3))
     with _explaining("initial state"):
         start = model.start(starting, t, dict.fromkeys(model.initial, t + 1), realise)
     x = States({name: jax.lax.optimization_barrier(value) for name, value in start.items()})
     traits.state_shapes = {name: value.shape for name, value in x.items()}
     with _explaining("step"):
-        results = [process.rehearse(x, running, tuple(model.reset))]
-        traits.deterministic = process.is_deterministic(x, running)
-        traits.why_no_gradient = process.why_no_gradient(x, running)
-        traits.counts_unguarded = process.counts_unguarded(x, running)
+        results = [process.rehearse(x, moving, tuple(model.reset))]
+        process.check_covariates(model.covariates)
+        traits.deterministic = process.is_deterministic(x, moving)
+        traits.why_no_gradient = process.why_no_gradient(x, moving)
+        traits.counts_unguarded = process.counts_unguarded(x, moving)
     with _explaining("observe(x, p)"):
         x.read = traits.observed_states
-        laws = model.laws(x, running, t)
-        if not isinstance(laws, Mapping):
-            raise JaxpopError(
-                "observe must return a dict, as in {'count': dist.Poisson(x['N'])}, not "
-                f"{type(laws).__name__}."
-            )
-        for name, law in laws.items():
-            results.append(seen := draw(stream, law))
-            _require_one_number(name, law, seen.shape)
-            with contextlib.suppress(NotImplementedError, JaxpopError):  # it can still simulate
-                results.append(log_density(law, seen))
-            traits.families[name] = _family(law)
-            traits.partly_seen += (name,) if may_be_partly_seen(law) else ()
-            value = getattr(law, "v", law)
-            for state in (state for state, own in x.items() if own is value):
-                traits.exactly_observed[name] = state
+        results += _note_observations(stream, model.laws(x, observing, t), x, traits)
     if model.reset:
         readers = outputs_reading(
-            lambda tallies: model.laws({**x, **tallies}, running, t), {k: x[k] for k in model.reset}
+            lambda tallies: model.laws({**x, **tallies}, observing, t),
+            {k: x[k] for k in model.reset},
         )
         traits.reset_rules = reset_rules(model.reset, readers, traits.families)
-    used = [name for name in {**running, **starting} if name not in model.covariates]
+
+    names = {**moving, **observing, **starting}
+    known = {name: observing[name] for name in model.covariates if name in observing}
+    counts = (
+        outputs_reading(lambda own: model.laws(x, {**observing, **own}, t), known) if known else {}
+    )
+    traits.known_uses = {
+        name: KnownUse(name in starting, name in moving, counts.get(name, ()))
+        for name in model.covariates
+        if name in names
+    }
+    used = [name for name in names if name not in model.covariates]
     traits.parameters = tuple(used)
+    traits.shapes = {name: shape for name, shape in shapes.items() if shape and name in names}
+    traits.constants = tuple(k for k in process.constants if k not in {**starting, **observing})
     traits.start_reads_parameters = any(name in starting for name in used)
-    traits.initial_parameters = tuple(name for name in used if name not in running)
+    traits.initial_parameters = tuple(k for k in used if k not in moving and k not in observing)
+    return results
+
+
+def _note_observations(stream: Stream, laws: Any, x: States, traits: Traits) -> list[jax.Array]:
+    if not isinstance(laws, Mapping):
+        raise JaxpopError(
+            "observe must return a dict, as in {'count': dist.Poisson(x['N'])}, not "
+            f"{type(laws).__name__}."
+        )
+    results = []
+    for name, law in laws.items():
+        results.append(seen := draw(stream, law))
+        with contextlib.suppress(NotImplementedError, JaxpopError):  # it can still simulate
+            results.append(log_density(law, seen))
+        traits.families[name], traits.observed_shapes[name] = _family(law), seen.shape
+        traits.joint_axes |= {name: n_joint_axes(law)} if n_joint_axes(law) else {}
+        traits.all_or_none += () if allows_gaps(law) else (name,)
+        traits.without_moments += () if has_series_moments(law) else (name,)
+        traits.partly_seen += (name,) if may_be_partly_seen(law) else ()
+        value = getattr(law, "v", law)
+        for state in (state for state, own in x.items() if own is value and not seen.shape):
+            traits.exactly_observed[name] = state
     return results
 
 
@@ -178,37 +276,16 @@ def proposal_digest(model: Rehearsable, proposal: Callable[..., Any]) -> str:
 
     def run() -> Any:
         stream, t = Stream.from_key(jax.random.key(0)), jnp.zeros(())
-        p = _Recorder(model.covariates)
+        p = _Recorder(model.shapes)
         x = model.start(p, t, dict.fromkeys(model.initial, t), lambda _, law: draw(stream, law))
-        counts = {name: jnp.ones(()) for name in model.laws(x, p, t)}
-        offered = proposal(x, values_at(p, t), t, counts)
+        counts = _Recorder({})
+        counts.update({name: jnp.ones(()) for name in model.laws(x, p, t)})
+        offered = proposal(x, p, t, counts)
         # The filter itself refuses an answer of another form.
         return [draw(stream, law) for law in offered.values()] if hasattr(offered, "values") else []
 
     with _explaining("proposal"):
         return digest(trace_briefly(run))
-
-
-def _require_one_number(name: str, law: Any, shape: tuple[int, ...]) -> None:
-    if not shape:
-        return
-    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
-        law = law.base_dist
-    remedy = "give each part a name of its own."
-    if type(law).__name__.startswith("Multinomial"):
-        remedy = (
-            "give each class a name of its own, and the law dist.Poisson(sample size * its share). "
-            "That has the multinomial's posterior, which a Binomial for each class does not."
-        )
-    elif getattr(law, "event_shape", ()):
-        remedy = (
-            f"a {type(law).__name__} cannot be scored, and its parts are not independent. Keep "
-            "what they share in a random state, and give each part a name and a law given that."
-        )
-    raise JaxpopError(
-        f"observe gives {name!r} the shape {shape}. Each observed variable is one number, so "
-        f"{remedy}"
-    )
 
 
 def _family(law: Any) -> str:

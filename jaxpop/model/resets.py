@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
+from jaxpop.data.slots import series_of_variables
 
 ROUNDING = 0.01
 """The share of a period by which times in a file may be off, as 0.083 is for a month."""
@@ -60,7 +61,7 @@ def reset_rules(
 
 def counted_at(rule: ResetRule, counts: Mapping[str, np.ndarray], shape: tuple) -> np.ndarray:
     """Whether the state is counted at each (unit, time)."""
-    seen = [~np.isnan(counts[name]) for name in rule.counted_by if name in counts]
+    seen = [~np.isnan(counts[name]) for name in series_of_variables(counts, rule.counted_by)]
     return np.any(seen or [np.zeros(shape, bool)], axis=0)
 
 

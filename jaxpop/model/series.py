@@ -1,5 +1,6 @@
 """Counts as the kernels see them, checked against a model."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import float_type
+from jaxpop.base.elements import element_name, element_names, shapes_implied
 from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
 from jaxpop.data.counts import Counts
+from jaxpop.data.slots import series_of_variables, slot_of
 from jaxpop.model import resets
+from jaxpop.model.covariate import Covariate
+from jaxpop.model.known import Visits, known_values
 from jaxpop.model.model import Model
 
 
@@ -31,6 +36,7 @@ class Series(NamedTuple):
     counts: dict[str, Any]  # NaN where there is nothing to score
     first: dict[str, Any]  # by state, for those that start from a count
     zero_at: dict[str, Any]  # when each reset state is last zeroed before each time, or -inf
+    known: dict[str, Any] = {}  # the model's covariates, which kernels add to the parameters
 
     def intervals(self) -> Span:
         """The time before each count, as (times, units)."""
@@ -46,12 +52,8 @@ def check_times(model: Model, start: float, times: np.ndarray) -> None:
             "'first'."
         )
     for name, table in model.covariates.items():
-        end = table.times[-1] if table.interpolation == "linear" else np.inf
-        if start < table.times[0] or times[-1] > end:
-            raise JaxpopError(
-                f"The covariate {name!r} covers times {table.times[0]:g} to {end:g}, but the run "
-                f"goes from {start:g} to {times[-1]:g}. Extend its table."
-            )
+        if isinstance(table, Covariate):
+            table.require_span(name, start, times[-1])
     clock = np.unique(np.append(times, start))
     gaps, rounded = np.diff(clock), np.diff(clock.astype(float_type()).astype(float))
     if (np.abs(rounded - gaps) > 5e-3 * gaps).any():
@@ -88,14 +90,15 @@ def require_counts(model: Model, data: Counts) -> None:
     if not model.observed:
         raise JaxpopError("The model has no observe function, so it cannot score counts. Add one.")
     for name, table in data.values.items():
-        if name not in model.observed:
+        if slot_of(name, model.observed).variable not in model.observed:
             raise JaxpopError(
                 f"The data hold {name!r}, which the model does not observe. "
                 f"{suggestion(name, model.observed)} To rename a file's column, pass "
                 f"count={{{model.observed[0]!r}: {name!r}}}."
             )
         state = model.traits.exactly_observed.get(name)
-        whole = model.traits.families[name] == "count" or (
+        is_bound = slot_of(name, model.observed).bound
+        whole = (model.family(name) == "count" and not is_bound) or (
             getattr(model.process, "whole", False)
             and state in getattr(model.process, "consumed", ())
         )
@@ -105,13 +108,70 @@ def require_counts(model: Model, data: Counts) -> None:
                 "model's counts must be. Correct it, or observe with a Normal or log-normal error "
                 "(--error on the command line)."
             )
+    for variable in model.observed:
+        _require_layout(model, data, variable)
+
+
+def _require_layout(model: Model, data: Counts, variable: str) -> None:
+    """Refuse series that are not the variable's elements, or repeats of them."""
+    traits, shape = model.traits, model.traits.observed_shapes[variable]
+    slots = [slot_of(name, model.observed) for name in data.values]
+    if not (slots := [slot for slot in slots if slot.variable == variable]):
+        return
+    held = shapes_implied(element_name("held", slot.place) for slot in slots).get("held", ())
+    indices = {slot.place for slot in slots if not slot.bound}
+    if shape not in (held, held[1:]) or indices != set(np.ndindex(held)):
+        raise JaxpopError(
+            f"observe gives {variable!r} the shape {shape}, but at each visit the data hold "
+            f"{f'the shape {held}' if held else 'one number'}. Give it a column for each element, "
+            f"as in count={{{variable!r}: [first, second, ...]}}, or correct the model."
+        )
+    if held != shape and traits.families[variable] == "exact":
+        raise JaxpopError(
+            f"{variable!r} is seen without error, so repeat counts of it could only agree. Give it "
+            "a distribution in observe (--error), or keep one count of each visit."
+        )
+    if variable in traits.joint_axes and any(slot.bound for slot in slots):
+        raise JaxpopError(
+            f"The elements of {variable!r} are observed jointly, so a bound on one of them cannot "
+            "be scored. Leave out the whole of that visit's sample, or give each its own law."
+        )
+    if variable in traits.all_or_none:
+        parts = np.reshape(
+            element_names(variable, held), (-1, math.prod(shape[-traits.joint_axes[variable] :]))
+        )
+        for names in parts.tolist():
+            missing = np.array([np.isnan(data.values[name]) for name in names])
+            for part, unit, index in np.argwhere(missing & ~missing.all(axis=0))[:1]:
+                raise JaxpopError(
+                    f"{names[part]!r} is missing {data.position(names[part], unit, index)}, but it "
+                    "is observed jointly with the rest of its sample. Fill it in, or leave out "
+                    "the whole sample."
+                )
+
+
+def _starting_series(model: Model, data: Counts) -> dict[str, str]:
+    """For each state that starts from a count, its series: the first of any repeats."""
+    sources = {}
+    for state, variable in model.first_counts.items():
+        if model.traits.observed_shapes[variable]:
+            raise JaxpopError(
+                f"{variable!r} is an array, and jp.FirstCount takes one number. Give {state!r} a "
+                "distribution to start from, with t0='first'."
+            )
+        repeat = element_name(variable, (0,))
+        sources[state] = (
+            repeat if repeat in data.values and variable not in data.values else variable
+        )
+    return sources
 
 
 def series_of(model: Model, data: Counts) -> Series:
     require_counts(model, data)
     counts = {name: table.copy() for name, table in data.values.items()}
     units, columns = np.arange(data.n_units), np.arange(data.times.shape[1])
-    sources = set(model.first_counts.values())
+    starting = _starting_series(model, data)
+    sources = set(starting.values())
     if absent := sources - set(counts):
         raise JaxpopError(
             f"The model starts from the first {listing(absent)}, which the data lack."
@@ -120,7 +180,7 @@ def series_of(model: Model, data: Counts) -> Series:
     opening = usable.argmax(axis=1)
     for unit in units[~usable.any(axis=1)][:1]:
         raise JaxpopError(f"There is no count to start from in {data.label(unit)}. Leave it out.")
-    first = {state: counts[name][units, opening] for state, name in model.first_counts.items()}
+    first = {state: counts[name][units, opening] for state, name in starting.items()}
     for name, table in counts.items():
         for unit, index in np.argwhere(~np.isnan(table) & (columns < opening[:, None]))[:1]:
             raise JaxpopError(
@@ -145,11 +205,11 @@ def series_of(model: Model, data: Counts) -> Series:
         counted = resets.counted_at(rule, counts, times.shape)
         zero_at[state] = resets.zero_times(state, rule, start, times, counted)
         if isinstance(model.initial[state], Real) and model.initial[state] == 0:
-            tallies = [counts[name] for name in rule.counted_by if name in counts]
+            tallies = [counts[k] for k in series_of_variables(counts, rule.counted_by)]
             resets.warn_of_empty_windows(state, start, times, tallies)
         if not isinstance(model.reset, Mapping):
             resets.warn_of_doubtful_windows(state, rule, start, times, counted)
     warn_of_lost_individuals(model, {k: v for k, v in model.initial.items() if isinstance(v, Real)})
-    return jax.tree.map(
-        lambda table: table.astype(float_type()), Series(start, times, counts, first, zero_at)
-    )
+    known = known_values(model, data, Visits(start, counts))
+    series = Series(start, times, counts, first, zero_at, known)
+    return jax.tree.map(lambda table: table.astype(float_type()), series)

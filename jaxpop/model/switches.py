@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.gradients import safe_divide
 from jaxpop.model.calculus import degree, derivative
-from jaxpop.model.covariate import Covariate, values_at
+from jaxpop.model.covariate import Varying, values_at
 from jaxpop.model.expression import (
     COMPARISONS,
     OPERATIONS,
@@ -108,7 +108,7 @@ def snapped(jump: jax.Array, goal: Any) -> jax.Array:
 
 def next_stretch(
     switches: Collection[Switch],
-    tables: Mapping[str, Covariate],
+    tables: Mapping[str, Varying],
     p: Mapping[str, Any],
     since: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:

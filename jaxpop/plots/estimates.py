@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxpop.analysis.readings import CHANCES
+from jaxpop.base.elements import split_element
 from jaxpop.base.errors import require_choice
 from jaxpop.plots.style import (
     BLUE,
@@ -20,6 +22,7 @@ from jaxpop.plots.style import (
     one_axes,
     panels,
 )
+from jaxpop.random.densities import log_prob
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 
@@ -61,12 +64,32 @@ def extra_over_baseline(
     return ax
 
 
+def _label(outcome: str) -> str:
+    chances = {
+        "passes_threshold": "Chance of passing the threshold",
+        "happens": "Chance that it happens",
+    }
+    return chances.get(outcome, outcome.replace("_", " ").capitalize())
+
+
+def scenarios(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
+    """The `outcomes` of a forecast: each one's mean under each scenario, and its 90% range."""
+    groups = table.groupby("outcome", sort=False)
+    axes = panels(axes, len(groups), 2, 0.9 + 0.3 * table["scenario"].nunique())
+    for ax, (outcome, rows) in zip(axes, groups, strict=True):
+        one_axes(ax, _label(str(outcome)), "")
+        intervals(ax, np.arange(len(rows)), rows["q5"], rows["mean"], rows["q95"], BLUE)
+        name_rows(ax, rows["scenario"].tolist())
+        if outcome in CHANCES:
+            ax.set_xlim(-0.03, 1.03)
+    return axes
+
+
 def outcomes(result: Any, outcome: str = "peak_size", ax: Axes | None = None) -> Axes:
     """One outcome of `jp.outcomes` under each treatment."""
     require_choice("outcome", outcome, result.values)
     table = result.summary().query("outcome == @outcome")
-    chance = outcome == "passes_threshold"
-    label = "Chance of passing the threshold" if chance else outcome.replace("_", " ").capitalize()
+    chance, label = outcome in CHANCES, _label(outcome)
     ax, rows = one_axes(ax, label, "", 1.3 + 0.3 * len(table)), np.arange(len(table))
     if not chance:
         ax.hlines(
@@ -98,13 +121,13 @@ def posterior(fit: Fit, priors: Mapping[str, Any] | None = None, axes: Any = Non
             table.ravel(), 40, density=True, color=SKY, label="Posterior"
         )
         ax.locator_params(nbins=4)
-        law = (priors or {}).get(name)
-        if hasattr(law, "log_prob"):
+        law: Any = (priors or {}).get(name)
+        if hasattr(law, "log_prob") and not law.event_shape:
             low, high = ax.get_xlim()
             grid = np.linspace(low, high, 300)
-            density = jax.jit(lambda x, law=law: jax.numpy.exp(law.log_prob(x)) * law.support(x))(
-                grid
-            )
+            each = jax.vmap(lambda x, law=law: jax.numpy.exp(log_prob(law, x)))
+            element = split_element(name + term)[1][: len(law.shape())]
+            density = np.moveaxis(np.asarray(jax.jit(each)(grid)), 0, -1)[element]
             ax.plot(grid, density, "--", color="black", label="Prior")
     if priors:
         legend_above(axes[0])

@@ -1,22 +1,55 @@
 """Counts, paths and predictions over time."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.analysis.forecasts import AS_FITTED, Forecast
+from jaxpop.base.elements import as_elements, element_name, read_element, split_element
+from jaxpop.base.errors import require_choice
 from jaxpop.data.counts import Counts
+from jaxpop.data.slots import BOUNDS, plain_series, series_of_variables, slot_of
 from jaxpop.plots.style import BLUE, GREY, ORANGE, colour, legend_above, one_axes, panels, text
 
 _MOST_PANELS = 30
+_DASHES = "-", "--", "-.", ":"
 
 
-def _variable(data: Counts, name: str | None) -> str:
-    name = name or next(iter(data.values))
-    require_choice("variable", name, data.values)
-    return name
+def _series(data: Counts, name: str | None) -> tuple[str, list[str]]:
+    """A variable or an element, and the series that hold its counts or their repeats."""
+    plain = plain_series(data.values)
+    name = name or slot_of(plain[0]).variable
+    variable, place = split_element(name)
+    slots = {k: slot_of(k) for k in plain if slot_of(k).variable == variable}
+    found = [k for k, slot in slots.items() if slot.place[len(slot.place) - len(place) :] == place]
+    if name not in plain and not found:
+        require_choice("variable", name, dict.fromkeys(slot_of(k).variable for k in plain))
+    return name, [name] if name in plain else found
+
+
+def _mark_counts(
+    ax: Axes, data: Counts, series: list[str], unit: int, shade: str = "black"
+) -> None:
+    """A cross for each count."""
+    size = 5 if data.lengths[unit] < 60 else 2
+    for number, name in enumerate(series):
+        line = data.times[unit], data.values[name][unit]
+        ax.plot(*line, "x", color=shade, markersize=size, label=None if number else "Counted")
+        _mark_bounds(ax, data, name, unit, shade)
+
+
+def _mark_bounds(ax: Axes, data: Counts, name: str, unit: int, shade: str) -> None:
+    """A hollow triangle at each bound, which points to where the count lies."""
+    for bound in (each for each in BOUNDS if name + each in data.values):
+        line = data.times[unit], data.values[name + bound][unit]
+        ax.plot(*line, "^" if ">" in bound else "v", color=shade, markersize=5, fillstyle="none")
+
+
+def _elements(table: np.ndarray, name: str, n_axes: int) -> dict[str, np.ndarray]:
+    return as_elements({name: table}, {name: table.shape[n_axes:]})
 
 
 def band(
@@ -29,18 +62,18 @@ def band(
 def counts(
     data: Counts, name: str | None = None, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each unit's series, coloured by the unit column `by`."""
-    name = _variable(data, name)
+    """Each unit's series, coloured by the unit column `by`. A hollow triangle marks a bound."""
+    name, series = _series(data, name)
     require_choice("unit column", by, [None, *data.units])
     ax = one_axes(ax, "Time", name)
     levels, groups = np.unique(
         data.units[by] if by else np.zeros(data.n_units), return_inverse=True
     )
-    for unit, group in enumerate(groups):
-        seen = ~np.isnan(data.values[name][unit])
-        label = text(f"{by} {levels[group]}") if by and unit == np.argmax(groups == group) else None
+    for (unit, group), each in itertools.product(enumerate(groups), series):
+        seen = ~np.isnan(data.values[each][unit])
+        is_first = unit == np.argmax(groups == group) and each == series[0]
         marker = "os^Dv<"[group % 6] if seen.sum() < 60 else ""
-        line = data.times[unit, seen], data.values[name][unit, seen]
+        line = data.times[unit, seen], data.values[each][unit, seen]
         ax.plot(
             *line,
             marker=marker,
@@ -48,28 +81,87 @@ def counts(
             linewidth=1,
             color=colour(group),
             alpha=0.8,
-            label=label,
+            label=text(f"{by} {levels[group]}") if by and is_first else None,
         )
+        _mark_bounds(ax, data, each, unit, colour(group))
     if by:
         legend_above(ax)
     return ax
 
 
 def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -> Axes:
-    """The median and 90% band of a simulated state, with a few of its paths."""
-    require_choice("state", name, ensemble.states)
-    table = np.asarray(ensemble.states[name])
-    if table.ndim > 2:
-        raise JaxpopError(
-            f"{name!r} is an array, and this plot is of one number. Give the element or the total "
-            "a state of its own, and plot that."
-        )
+    """The median and 90% band of a simulated state, with a few of its paths.
+
+    An array gets a band for each element, unless `name` picks one, as "N[0]" does.
+    """
+    if isinstance(ensemble, Forecast):
+        return forecast(ensemble, name, [0], ax)[0]
+    elements = _elements(read_element(ensemble.states, name, 2, "state"), name, 2)
     ax = one_axes(ax, "Time", name)
-    ax.plot(ensemble.times, table[:n_shown].T, color=GREY, linewidth=0.5, alpha=0.6)
-    low, middle, high = np.nanquantile(table, [0.05, 0.5, 0.95], axis=0)
-    band(ax, ensemble.times, low, middle, high, BLUE, "Median and 90% of paths")
+    for number, (element, table) in enumerate(elements.items()):
+        if len(elements) == 1:
+            ax.plot(ensemble.times, table[:n_shown].T, color=GREY, linewidth=0.5, alpha=0.6)
+        label = "Median and 90% of paths" if len(elements) == 1 else text(element)
+        low, middle, high = np.nanquantile(table, [0.05, 0.5, 0.95], axis=0)
+        band(ax, ensemble.times, low, middle, high, colour(number), label)
     legend_above(ax)
     return ax
+
+
+def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any) -> tuple:
+    """A labelled panel for each unit, and those units."""
+    units = range(min(data.n_units, _MOST_PANELS)) if units is None else units
+    axes = panels(axes, len(units), 3, 1.7, sharey=True)
+    for k, (ax, unit) in enumerate(zip(axes, units, strict=True)):
+        one_axes(ax, "Time" if k >= len(units) - 3 else "", name if k % 3 == 0 else "")
+        if data.n_units > 1:
+            ax.set_title(text(data.label(unit)), fontsize=8)
+    return axes, units
+
+
+def _one_number(result: Any, name: str) -> str:
+    """An array's first element, if it is named as a whole."""
+    table = (result.states | result.observations).get(name)
+    return name if table is None else element_name(name, (0,) * (table.ndim - 3))
+
+
+def forecast(
+    ahead: Forecast,
+    name: str | None = None,
+    units: Sequence[int] | None = None,
+    axes: Any = None,
+    threshold: float | None = None,
+) -> np.ndarray:
+    """The median and 90% band of a count or a state in each scenario, after the counts."""
+    data = ahead.data
+    name = _one_number(ahead, name or slot_of(next(iter(data.values))).variable)
+    is_counted = slot_of(name, ahead.observations).variable in ahead.observations
+    axes, units = _unit_panels(data, name, units, axes)
+    for number, (label, each) in enumerate({AS_FITTED: ahead, **ahead.scenarios}.items()):
+        limits, shade = each.interval(name), colour(number)
+        for ax, unit in zip(axes, units, strict=True):
+            low, middle, high = limits[:, unit]
+            band(ax, ahead.times, low, middle, high, shade, text(label), _DASHES[number % 4])
+            if len(ahead.times) == 1:
+                ax.errorbar(
+                    ahead.times, middle, [middle - low, high - middle], fmt="o", color=shade
+                )
+    for ax, unit in zip(axes, units, strict=True):
+        if is_counted and series_of_variables(data.values, [split_element(name)[0]]):
+            _mark_counts(ax, data, _series(data, name)[1], unit)
+        if threshold is not None:
+            ax.axhline(threshold, color=GREY, linewidth=0.8, linestyle=":", label="Threshold")
+    figure = axes[0].figure
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside upper center" if figure.get_constrained_layout() else "upper center",
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+        title="Median and 90% band",
+        title_fontsize="small",
+    )
+    return axes
 
 
 def predictive(
@@ -77,54 +169,30 @@ def predictive(
 ) -> np.ndarray:
     """Predictive bands against the counts, with a panel for each unit (the first 30 by default)."""
     data = prediction.data
-    name = _variable(data, name)
-    units = range(min(data.n_units, _MOST_PANELS)) if units is None else units
-    axes = panels(axes, len(units), 3, 1.7, sharey=True)
-    low, middle, high = prediction.interval(name, 0.95)
-    for k, (ax, unit) in enumerate(zip(axes, units, strict=True)):
-        one_axes(ax, "Time" if k >= len(units) - 3 else "", name if k % 3 == 0 else "")
-        band(
-            ax,
-            prediction.times[unit],
-            low[unit],
-            middle[unit],
-            high[unit],
-            BLUE,
-            "Median and 95% band",
-        )
-        size = 5 if data.lengths[unit] < 60 else 2
-        ax.plot(
-            data.times[unit],
-            data.values[name][unit],
-            "x",
-            color="black",
-            markersize=size,
-            label="Counted",
-        )
-        if data.n_units > 1:
-            ax.set_title(text(data.label(unit)), fontsize=8)
+    name, series = _series(data, _one_number(prediction, _series(data, name)[0]))
+    axes, units = _unit_panels(data, name, units, axes)
+    limits = prediction.interval(name, 0.95)
+    for ax, unit in zip(axes, units, strict=True):
+        low, middle, high = limits[:, unit]
+        band(ax, prediction.times[unit], low, middle, high, BLUE, "Median and 95% band")
+        _mark_counts(ax, data, series, unit)
     axes[0].legend(fontsize=7 if len(units) > 1 else "small", frameon=False, loc="upper left")
     return axes
 
 
 def smoothing(smoothed: Any, name: str, ax: Axes | None = None) -> Axes:
-    """Filtering against smoothing means, each with its 95% band."""
+    """Filtering against smoothing means with 95% bands. An array shows its smoothing alone."""
     ax = one_axes(ax, "Time", name)
-    for label, states, shade, style in (
-        ("Filtering", smoothed.filtering, ORANGE, "--"),
-        ("Smoothing", smoothed.smoothing, BLUE, "-"),
-    ):
-        low, high = states.quantile(name, [0.025, 0.975])
-        band(
-            ax,
-            states.times,
-            low,
-            states.mean(name),
-            high,
-            shade,
-            f"{label} mean and 95% band",
-            style,
-        )
+    elements = _elements(smoothed.smoothing.mean(name), name, 1)
+    curves = [(k, text(k), smoothed.smoothing, colour(n), "-") for n, k in enumerate(elements)]
+    if name in elements:
+        curves = [
+            (name, "Filtering mean and 95% band", smoothed.filtering, ORANGE, "--"),
+            (name, "Smoothing mean and 95% band", smoothed.smoothing, BLUE, "-"),
+        ]
+    for element, label, states, shade, style in curves:
+        low, high = states.quantile(element, [0.025, 0.975])
+        band(ax, states.times, low, states.mean(element), high, shade, label, style)
     legend_above(ax)
     return ax
 
@@ -163,7 +231,7 @@ def spectrum(data: Counts, name: str | None = None, axes: Any = None) -> np.ndar
     """The smoothed periodogram and the autocorrelation of the first unit's evenly spaced counts."""
     from scipy import signal
 
-    values, gap = data.values[_variable(data, name)][0], data.times[0, 1] - data.times[0, 0]
+    values, gap = data.values[_series(data, name)[1][0]][0], data.times[0, 1] - data.times[0, 0]
     axes = panels(axes, 2, height=2.8)
     frequencies, power = signal.periodogram(values, 1 / gap, detrend="linear")
     power = np.convolve(np.pad(power[1:], 2, "reflect"), np.array([1, 2, 3, 2, 1]) / 9, "valid")

@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import PowerTransform
 from jaxpop.base.devices import float_type, is_traced
 from jaxpop.base.errors import JaxpopError, listing, warn
 from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat, least_gap, log_range
+from jaxpop.priors.joint import require_joint_coordinates
 from jaxpop.random.anatomy import (
     bounds,
     certain,
@@ -46,21 +47,20 @@ def admitted(name: str, law: Any) -> Any:
     """A prior as a `Space` holds it."""
     if not isinstance(law, dist.Distribution):
         raise JaxpopError(
-            f"priors[{name!r}] must be a NumPyro distribution, a jp.Effects, or a number that "
-            f"fixes it, not {law!r}."
+            f"priors[{name!r}] must be a NumPyro distribution, a jp.Effects, a jp.Column, or a "
+            f"number that fixes it, not {law!r}."
         )
     law, subject = with_floats(law), f"priors[{name!r}], a {name_of(law)},"
-    if law.event_shape:
-        raise JaxpopError(
-            f"{subject} must be for one number. Give each part a name and a prior of its own. To "
-            "vary it by unit, use jp.Effects."
-        )
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
     _require_continuous(subject, law)
     for layer in layers(law):
         _require_whole_pytree(subject, layer)
     if not isinstance(layers(law)[-1], dist.ImproperUniform):
         require_drawable(law)
-    if not is_traced(law):
+    if law.event_shape:
+        require_joint_coordinates(subject, law)
+    elif not is_traced(law):
         _require_valid(subject, law)
         _check_weight_at_bounds(subject, law)
     return law

@@ -77,9 +77,11 @@ def unconstrain_all(space: Space, given: Mapping[str, Any]) -> jax.Array:
     if by_site:
         shapes = {site: law.shape() for site, law in zip(space.sites, space.laws, strict=True)}
     else:
-        shapes = dict.fromkeys(space.plain, ()) | {
-            r.name: (len(r.terms),) for r in space.regressions
-        }
+        shapes = (
+            dict.fromkeys(space.plain, ())
+            | space.shapes
+            | {r.name: (len(r.terms),) for r in space.regressions}
+        )
     if missing := [name for name in shapes if name not in given]:
         raise JaxpopError(f"There are no values for {listing(missing)}. Add them.")
     if space.hidden and not by_site:

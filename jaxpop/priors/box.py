@@ -1,5 +1,6 @@
 """Boxes of starting points for maximum likelihood."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Mapping
@@ -10,12 +11,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpop.base.devices import float_type
+from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
+from jaxpop.model.covariate import as_known
 from jaxpop.model.model import Model
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.effects import Effects
-from jaxpop.priors.space import Space, is_number
+from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
 
 
@@ -52,6 +55,29 @@ def _fixed_values(
         raise JaxpopError(f"box[{name!r}] has the shape {np.shape(entry)}. Give it {shapes}.")
     table = np.broadcast_to(table.astype(float_type()), (n_starts, table.shape[1]))
     return table if table.shape[1] > 1 else table[:, 0], doubts
+
+
+def _span(name: str, entry: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a range, for each element of the parameter."""
+    with contextlib.suppress(ValueError, TypeError):
+        low, high = (
+            np.broadcast_to(np.asarray(end).astype(float, casting="same_kind"), shape)
+            for end in entry
+        )
+        if np.all((-np.inf < low) & (low <= high) & (high < np.inf)):
+            return low, high
+    raise JaxpopError(
+        f"box[{name!r}] must be (low, high), two finite numbers in order, or for an array two "
+        "arrays. To fix it, give a NumPy array."
+    )
+
+
+def _law_of_span(low: np.ndarray, high: np.ndarray) -> dist.Distribution:
+    """One whose coordinate suits the range. It is positive if the whole range is."""
+    if np.all((low >= 0) & (high > 0)):
+        return dist.LogNormal()
+    width = np.where(high > low, (high - low) / 2, 1.0)
+    return dist.Normal(*((low.copy(), width) if low.ndim else (float(low), float(width))))
 
 
 def _fixed_effects(name: str, entry: Effects, takes_effects: bool) -> Effects:
@@ -114,25 +140,15 @@ class Box:
     ) -> "Box":
         model.require_names(box, "box")
         laws: dict[str, Any] = {}
-        fixed, spans, doubts = {}, {}, []
+        fixed, known, spans, doubts = {}, {}, {}, []
         for name, entry in box.items():
             if isinstance(entry, dist.Distribution):
                 laws[name] = entry
             elif isinstance(entry, tuple | list):
-                if (
-                    len(entry) != 2
-                    or not all(map(is_number, entry))
-                    or not -np.inf < entry[0] <= entry[1] < np.inf
-                ):
-                    raise JaxpopError(
-                        f"box[{name!r}] must be (low, high), two finite numbers in order. To fix "
-                        "it by unit, give a NumPy array."
-                    )
-                low, high = spans[name] = float(entry[0]), float(entry[1])
-                positive = low >= 0 and high > 0
-                laws[name] = (
-                    dist.LogNormal() if positive else dist.Normal(low, (high - low) / 2 or 1.0)
-                )
+                spans[name] = _span(name, entry, model.traits.shapes.get(name, ()))
+                laws[name] = _law_of_span(*spans[name])
+            elif as_known(entry) or name in model.traits.shapes:
+                known[name] = entry
             elif isinstance(entry, Effects):
                 laws[name] = _fixed_effects(name, entry, takes_effects)
             else:
@@ -142,19 +158,22 @@ class Box:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a range (low, high)."
             )
-        priors = {name: laws.get(name, 1.0) for name in box}
+        priors = {name: (known | laws).get(name, 1.0) for name in box}
         space = Space.build(model, priors, data)
         starts, rng = np.zeros((n_starts, space.size), float_type()), stream.numpy()
         if laws.keys() - spans.keys():  # else there is nothing to draw, and so nothing to compile
             starts = np.array(prior_draws(space, stream, n_starts, pooled=True))
-        for name, (low, high) in spans.items():
-            # A Latin hypercube: one start falls in each of `n_starts` equal parts of the range.
-            shares = (rng.permutation(n_starts) + rng.random(n_starts)) / n_starts
-            if isinstance(laws[name], dist.Normal):
-                column = 2 * shares * (high > low)
-            else:
-                column = np.log(low) + shares * np.log(high / low) if low else np.log(shares * high)
-            starts[:, sum(space.sizes[: space.sites.index(name)])] = column
+        for name, ends in spans.items():
+            first = sum(space.sizes[: space.sites.index(name)])
+            for place, (low, high) in enumerate(zip(*map(np.ravel, ends), strict=True), first):
+                # A Latin hypercube: one start falls in each of `n_starts` equal parts of the range.
+                shares = (rng.permutation(n_starts) + rng.random(n_starts)) / n_starts
+                if isinstance(laws[name], dist.Normal):
+                    starts[:, place] = 2 * shares * (high > low)
+                elif low:
+                    starts[:, place] = np.log(low) + shares * np.log(high / low)
+                else:
+                    starts[:, place] = np.log(shares * high)
         return cls(space, starts, fixed, doubts, priors)
 
 

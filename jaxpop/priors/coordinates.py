@@ -65,6 +65,8 @@ def _opened(law: Any) -> tuple[Any, list[Transform], Any]:
 
 def bounded_sides(law: Any) -> tuple[bool, bool]:
     """Whether a prior's root has a lower and an upper bound, which compiled code cannot tell."""
+    if law.event_shape:  # which has coordinates of another kind
+        return False, False
     with jax.ensure_compile_time_eval():
         ends = bounds(_opened(law)[0])
     low, high = (isinstance(end, jax.core.Tracer) or bool(np.isfinite(end).all()) for end in ends)

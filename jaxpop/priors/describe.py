@@ -6,6 +6,7 @@ from typing import Any
 import numpyro.distributions as dist
 from numpyro.distributions.util import lazy_property
 
+from jaxpop.model.covariate import Column, Covariate
 from jaxpop.priors.effects import Effects
 from jaxpop.random.anatomy import is_numpyros
 
@@ -54,6 +55,9 @@ def _deciding_fields(value: Any) -> dict[str, Any]:
 
 def describe(value: Any) -> Any:
     """What JSON can hold of a value. Plain data comes back as it was."""
+    if isinstance(value, Column | Covariate):
+        arguments = vars(value) if isinstance(value, Column) else value.arguments()
+        return {type(value).__name__: describe(arguments)}
     if isinstance(value, Effects):
         return {"Effects": describe(vars(value)) | ({"signed": True} if value.is_signed else {})}
     if isinstance(

@@ -59,6 +59,10 @@ class Regression:
         shape = (matrix.shape[1],)
 
         def given(part: str, law: Any) -> Any:
+            if getattr(law, "event_shape", ()):
+                raise JaxpopError(
+                    f"The {part} of {name!r} must be for one number, or each of many."
+                )
             return None if law is None else admitted(f"{name}.{part}", law)
 
         baseline = given("baseline", prior.baseline) or dist.LogUniform(math.exp(-30), math.exp(30))

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import float_type
+from jaxpop.base.elements import Shape, as_elements, element_name, element_names
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
+from jaxpop.model.covariate import as_known
 from jaxpop.model.model import Model
 from jaxpop.priors.admission import admitted
-from jaxpop.priors.coordinates import FLAT_SD, Coordinate, bounded_sides, is_flat
+from jaxpop.priors.coordinates import FLAT_SD, bounded_sides, is_flat
 from jaxpop.priors.effects import Effects
+from jaxpop.priors.joint import coordinate_of, free_shape, varying_elements
 from jaxpop.priors.regression import Regression
 from jaxpop.random.distributions import unconstrained_spread
 from jaxpop.random.streams import Stream
@@ -48,6 +51,26 @@ def _known_by_unit(name: str, values: Any, n_units: int) -> np.ndarray:
     return array.reshape(n_units).astype(float_type())
 
 
+def _known_array(model: Model, name: str, values: Any, n_units: int) -> dict[str, np.ndarray]:
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiu" or np.isnan(array).any():
+        raise JaxpopError(
+            f"{name!r} is an array, so it takes a distribution or known numbers, not {values!r}."
+        )
+    elements = model.elements({name: array.astype(float_type())}, "priors")
+    return {k: _known_by_unit(k, v, n_units) if v.ndim else v for k, v in elements.items()}
+
+
+def _of_shape(name: str, law: Any, shape: Shape) -> Any:
+    """A prior for one number serves for each element of an array."""
+    if law.shape() and law.shape() != shape:
+        wanted = f"an array of the shape {shape}" if shape else "one number"
+        raise JaxpopError(
+            f"priors[{name!r}] must be for {wanted}. To vary it by unit, use jp.Effects."
+        )
+    return law if law.shape() == shape else law.expand(shape)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -68,13 +91,19 @@ class Space:
     plain: tuple[str, ...] = static()  # parameters that are their own site
     order: tuple[str, ...] = static()
     hidden: tuple[str, ...] = static()  # sites that a likelihood added, which are no parameter
+    arrays: tuple[str, ...] = static()  # the plain parameters that are arrays
 
     @classmethod
     def build(cls, model: Model, priors: Mapping[str, Any], data: Counts) -> "Space":
         model.require_names(priors, "priors")
         sites, fixed, regressions = {}, {}, []
         for name, prior in priors.items():
-            if isinstance(prior, Effects):
+            shape = model.traits.shapes.get(name, ())
+            if as_known(prior):
+                continue  # the likelihood reads it from the data
+            if shape and not hasattr(prior, "log_prob"):
+                fixed |= _known_array(model, name, prior, data.n_units)
+            elif isinstance(prior, Effects):
                 regression, own = Regression.build(name, prior, data)
                 regressions.append(regression)
                 sites |= own
@@ -82,19 +111,17 @@ class Space:
                 fixed[name] = np.asarray(prior, float_type())
             elif isinstance(prior, list) or getattr(prior, "ndim", 0) > 0:
                 fixed[name] = _known_by_unit(name, prior, data.n_units)
-            elif hasattr(prior, "batch_shape") and prior.batch_shape:
-                raise JaxpopError(
-                    f"priors[{name!r}] must be for one number. To vary it by unit, use jp.Effects."
-                )
             else:
-                sites[name] = admitted(name, prior)
+                sites[name] = _of_shape(name, admitted(name, prior), shape)
         if not sites:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a prior distribution."
             )
         plain = tuple(name for name in priors if name in sites)
         laws, sides = tuple(sites.values()), tuple(map(bounded_sides, sites.values()))
-        return cls(laws, fixed, tuple(regressions), tuple(sites), sides, plain, tuple(priors), ())
+        arrays = tuple(name for name in plain if name in model.traits.shapes)
+        order = tuple(name for name, prior in priors.items() if not as_known(prior))
+        return cls(laws, fixed, tuple(regressions), tuple(sites), sides, plain, order, (), arrays)
 
     def with_hidden_sites(self, extra: Mapping[str, Any]) -> "Space":
         return dataclasses.replace(
@@ -107,7 +134,7 @@ class Space:
 
     @property
     def sizes(self) -> list[int]:
-        return [math.prod(law.shape()) for law in self.laws]
+        return [math.prod(free_shape(law)) for law in self.laws]
 
     @property
     def size(self) -> int:
@@ -122,8 +149,8 @@ class Space:
         return site in self.plain or site.endswith(".baseline")
 
     @property
-    def _coordinates(self) -> dict[str, Coordinate]:
-        return dict(zip(self.sites, map(Coordinate.of, self.laws, self.sides), strict=True))
+    def _coordinates(self) -> dict[str, Any]:
+        return dict(zip(self.sites, map(coordinate_of, self.laws, self.sides), strict=True))
 
     def constrain(self, u: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
         """Each site's value, and the log prior density of `u`."""
@@ -142,9 +169,24 @@ class Space:
         return sum(regression.log_jacobian(values) for regression in self.regressions)
 
     def params(self, values: dict[str, Any]) -> dict[str, jax.Array]:
-        """The model's parameters: scalars, or one value for each unit."""
+        """The model's parameters: single numbers, or one for each unit, by element."""
         varying = {regression.name: regression.per_unit(values) for regression in self.regressions}
-        return {**self.fixed, **{name: values[name] for name in self.plain}, **varying}
+        plain = as_elements({name: values[name] for name in self.plain}, self.shapes)
+        return {**self.fixed, **plain, **varying}
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """Of the plain parameters that are arrays."""
+        laws = dict(zip(self.sites, self.laws, strict=True))
+        return {name: laws[name].shape() for name in self.arrays}
+
+    @property
+    def free_numbers(self) -> list[str]:
+        """The names in `params` that are not fixed, in sorted order."""
+        elements = (
+            k for name in self.plain for k in element_names(name, self.shapes.get(name, ()))
+        )
+        return sorted([*elements, *(each.name for each in self.regressions)])
 
     def reported(self, values: dict[str, Any]) -> dict[str, jax.Array]:
         """What a fit shows: plain parameters, coefficients, and the scales that were learnt."""
@@ -173,11 +215,15 @@ class Space:
         extra = [
             site.replace(".", "_") for site in self.sites if site.endswith((".sd", ".shrinkage"))
         ]
-        return [name for name in self.order if name not in self.fixed] + extra
+        free = {*self.plain, *(each.name for each in self.regressions)}
+        return [name for name in self.order if name in free] + extra
 
     @property
     def terms(self) -> dict[str, list[str]]:
         terms = {each.name: list(each.terms) for each in self.regressions}
+        for site, law in zip(self.sites, self.laws, strict=True):
+            if site in self.shapes:
+                terms[site] = [element_name("", index) for index in varying_elements(law)]
         return terms | {f"{r.name}_sd": list(r.group_names) for r in self.regressions if r.groups}
 
     @property

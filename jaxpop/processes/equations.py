@@ -21,6 +21,7 @@ import numpy as np
 
 from jaxpop.model.calculus import add, degree, derivative, multiply
 from jaxpop.model.expression import Expression, evaluate, names
+from jaxpop.model.interventions import count_draws, with_normal_draws
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params
 
@@ -142,14 +143,20 @@ class MomentEquations:
         """Carry the moments through the interventions that are due, by linearising them."""
         species = self.network.species
 
-        def move(mean: jax.Array) -> jax.Array:
-            x = self.network.intervene(dict(zip(species, mean, strict=True)), scope, before, False)
+        def move(mean: jax.Array, noise: jax.Array | None = None) -> jax.Array:
+            own = scope if noise is None else with_normal_draws(scope, noise)
+            x = self.network.intervene(dict(zip(species, mean, strict=True)), own, before, False)
             return jnp.stack([x[name] for name in species])
 
         mean, cov = self.unpack(y)
         moved, linear = jax.linearize(move, mean)
         each_column = jax.vmap(linear, in_axes=1)
-        return self.pack(moved, each_column(each_column(cov)))
+        cov = each_column(each_column(cov))
+        if self.network.is_random and self.closure and self.noisy:
+            no_noise = jnp.zeros(count_draws(self.network.interventions), y.dtype)
+            spread = jax.jacfwd(move, 1)(mean, no_noise)
+            cov += jnp.sum(spread[:, None] * spread[None], axis=-1)
+        return self.pack(moved, cov)
 
 
 @functools.lru_cache(maxsize=64)

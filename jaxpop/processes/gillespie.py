@@ -24,6 +24,7 @@ from jaxpop.processes.network_process import (
     rates_are_usable,
     repeat_while_any,
 )
+from jaxpop.processes.thinning import ceilings, next_horizon, total
 from jaxpop.random.streams import Stream
 
 ROUND = 16
@@ -36,6 +37,7 @@ class _Paths(NamedTuple):
     residue: jax.Array
     elapsed: jax.Array  # from then until the last event
     stretch: tuple[jax.Array, jax.Array] | None  # the next switch, and a moment before it
+    horizon: tuple[jax.Array, jax.Array] | None  # of any smooth rates, and the time until it
     round: jax.Array
     position: jax.Array  # events of this round already fired
     events: jax.Array
@@ -45,7 +47,7 @@ class _Paths(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gillespie(NetworkProcess):
-    """Exact simulation, event by event.
+    """Exact simulation, event by event, also of rates that vary smoothly in time.
 
     A path that needs more than `max_events` events stops and is flagged. The default is ten
     million in `simulate`, and a budget for each interval between counts in filters and fits.
@@ -59,11 +61,7 @@ class Gillespie(NetworkProcess):
         super().__post_init__()
         if self.max_events is not None:
             require_whole(max_events=self.max_events)
-        self.refuse_drift({})
-
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
-        super().rehearse(x, p, reset)
-        self.refuse_drift(p)
+        self.check_covariates({})
 
     def with_budget(self, events: int) -> "Gillespie":
         return dataclasses.replace(self, max_events=self.max_events or events)
@@ -71,7 +69,7 @@ class Gillespie(NetworkProcess):
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
     ) -> SampledBlock:
-        kinetics, times = self.kinetics, schedule.times
+        kinetics, times, p = self.kinetics, schedule.times, self.drawing(p, stream)
         n, n_times = len(stream.key0), len(times)
         lanes = jnp.arange(n)
 
@@ -101,8 +99,12 @@ class Gillespie(NetworkProcess):
         counters = (jnp.zeros(n, jnp.int32),) * 4
         packed = kinetics.pack(x)
         status = self.check_counts(counters[0], packed)
-        stretch = self.network.stretch(p, start) if self.network.has_switches(p) else None
-        paths = _Paths(packed, start, zero, zero, stretch, *counters, status)
+        stretch = horizon = None
+        if self.network.has_switches(p) or self.network.drifting(p):
+            stretch = self.network.stretch(p, start)
+        if stretch and self.network.drifting(p):
+            horizon = next_horizon(kinetics, p, packed, start, stretch, zero + 1)
+        paths = _Paths(packed, start, zero, zero, stretch, horizon, *counters, status)
         outputs = jax.tree.map(lambda now: jnp.zeros((*now.shape, n_times + 1), now.dtype), packed)
         paths, outputs = repeat_while_any(
             lambda carry: running(carry[0]), advance, (paths, outputs)
@@ -117,16 +119,20 @@ class Gillespie(NetworkProcess):
     ) -> tuple[_Paths, jax.Array]:
         """Fire one round, and say which paths have arrived at their goal."""
         network = self.network
-        stretch, within, stop = paths.stretch, paths.clock, goal
+        stretch, horizon, within, stop = paths.stretch, paths.horizon, paths.clock, goal
         if stretch:
             switch, within = snapped(stretch[0], goal), stretch[1]
+            is_switch = horizon[0] >= stretch[0] if horizon else True
+            switch = jnp.where(is_switch, switch, horizon[0]) if horizon else switch
             stop = jnp.minimum(switch, goal)
         scope = network.scope(p, paths.clock, within)
         left = jnp.where(running, (stop - paths.clock) - paths.residue, -1)
-        x, elapsed, position = self._events(stream, paths, p, within, left)
+        x, elapsed, position, thinned = self._events(stream, paths, p, within, left)
 
-        events = paths.events + (position - paths.position)
-        status = self.check_round(paths.status, x, scope, events, paths.round)
+        events, status = paths.events + (position - paths.position), paths.status
+        if thinned:
+            events, status = events - thinned[0], flag(status, thinned[1], Status.BAD_RATE)
+        status = self.check_round(status, x, scope, events, paths.round)
         status = jnp.where(running, status, paths.status)
 
         renewed = position == ROUND
@@ -139,14 +145,18 @@ class Gillespie(NetworkProcess):
             switched = paused & (switch <= goal)
             clock, residue = jnp.where(switched, switch, clock), jnp.where(switched, 0, residue)
             renewed, paused = renewed | switched, paused & ~switched
+            switched &= is_switch
             x, stretch = jax.lax.cond(
                 jnp.any(switched),
                 lambda: self.switch(x, p, paths.stretch, clock, switched),
                 lambda: (x, paths.stretch),
             )
+        if stretch and horizon:
+            further = next_horizon(self.kinetics, p, x, clock, stretch, horizon[1])
+            horizon = jax.tree.map(lambda *both: jnp.where(renewed, *both), further, horizon)
         elapsed, position = jnp.where(renewed, 0, elapsed), jnp.where(renewed, 0, position)
         progress = paths.round + renewed, position, events, paths.reached, status
-        return _Paths(x, clock, residue, elapsed, stretch, *progress), paused
+        return _Paths(x, clock, residue, elapsed, stretch, horizon, *progress), paused
 
     def check_round(
         self, status: jax.Array, x: Any, scope: Params, events: jax.Array, rounds: jax.Array
@@ -171,29 +181,66 @@ class Gillespie(NetworkProcess):
     def _events(
         self, stream: Stream, paths: _Paths, p: Params, within: jax.Array, left: jax.Array
     ) -> tuple:
-        """Fire the round's remaining events for as long as they fall within the time `left`."""
+        """Fire the round's remaining events for as long as they fall within the time `left`.
+
+        Under smooth rates it also tallies the proposals that were dropped, and any bad rate.
+        """
         network, kinetics = self.network, self.kinetics
         scope = network.scope(p, paths.clock, within)
         lanes = Stream(stream.key0[None], stream.key1[None])
         uniforms = lanes.uniforms(paths.round[None], jnp.arange(ROUND)[:, None])
         waits, picks = -jnp.log(uniforms[0]), uniforms[1]
+        ceiling = paths.horizon and ceilings(kinetics, p, (paths.clock, paths.horizon[0]), within)
+
+        def scope_after(elapsed: jax.Array) -> dict[str, Any]:
+            return network.scope(p, paths.clock + (paths.residue + elapsed), within)
+
+        def fired(x: Any, choice: jax.Array, arrival: jax.Array, number: jax.Array) -> Any:
+            moved = kinetics.fire(x, choice)
+            if not network.unscheduled(p):
+                return moved
+            now = scope_after(arrival)
+            old, new = now | kinetics.unpack(x), now | kinetics.unpack(moved)
+            return kinetics.pack(
+                network.after_move(p, old, new, True, paths.round * ROUND + number)
+            )
 
         def event(number: jax.Array, carry: tuple) -> tuple:
-            x, elapsed, position = carry
+            x, elapsed, position, _ = carry
             rates = kinetics.rates(x, scope)
-            total, choice = kinetics.choose(rates, picks[number])
-            arrival = elapsed + waits[number] / jnp.abs(total)  # abs: 0 * -1 must wait for ever too
+            speed, choice = kinetics.choose(rates, picks[number])
+            arrival = elapsed + waits[number] / jnp.abs(speed)  # abs: 0 * -1 must wait for ever too
             fires = (position == number) & (arrival < left) & (kinetics.least(rates) >= 0)
-            choice = compute_once(jnp.where(fires, choice, len(rates)).astype(total.dtype))
+            choice = compute_once(jnp.where(fires, choice, len(rates)).astype(speed.dtype))
             fires = choice < len(rates)
-            moved = kinetics.fire(x, choice)
-            if network.unscheduled(p):
-                now = network.scope(p, paths.clock + (paths.residue + arrival), within)
-                old, new = now | kinetics.unpack(x), now | kinetics.unpack(moved)
-                moved = kinetics.pack(network.after_move(p, old, new, True))
-            return moved, jnp.where(fires, arrival, elapsed), position + fires
+            moved = fired(x, choice, arrival, number)
+            return moved, jnp.where(fires, arrival, elapsed), position + fires, None
+
+        def proposal(number: jax.Array, carry: tuple) -> tuple:
+            x, elapsed, position, (dropped, is_bad) = carry
+            assert ceiling
+            pace, is_next = total(ceiling(x)), (position == number) & (left >= 0) & ~is_bad
+            arrival = compute_once(elapsed + waits[number] / jnp.abs(pace))
+            is_proposed = is_next & (arrival < left)
+            rates = kinetics.rates(x, scope_after(jnp.where(is_proposed, arrival, elapsed)))
+            is_bad |= is_next & ~(rates_are_usable(rates) & (pace < jnp.inf))
+            # One uniform both keeps the proposal and, given that, picks its reaction.
+            pick = picks[number] * pace / total(rates)
+            fires = is_proposed & ~is_bad & (pick < 1)
+            choice = jnp.where(fires, kinetics.choose(rates, pick)[1], len(rates))
+            choice = compute_once(choice.astype(pace.dtype))
+            tally = dropped + (is_proposed & (choice == len(rates))), is_bad
+            moved = fired(x, choice, arrival, number)
+            return moved, jnp.where(is_proposed, arrival, elapsed), position + is_proposed, tally
 
         def loop() -> tuple:
-            return jax.lax.fori_loop(0, ROUND, event, (paths.x, paths.elapsed, paths.position))
+            tally = (0 * paths.position, paths.position < 0) if ceiling else None
+            opening = paths.x, paths.elapsed, paths.position, tally
+            return jax.lax.fori_loop(0, ROUND, proposal if ceiling else event, opening)
 
-        return loop() if isinstance(kinetics, DenseKinetics) else as_one_kernel(loop)
+        return as_one_kernel(loop) if self.can_fuse(p) else loop()
+
+    def can_fuse(self, p: Params) -> bool:
+        """Whether an event is made of elementwise steps alone."""
+        draws = any(each.is_random for each in self.network.unscheduled(p))
+        return not (draws or isinstance(self.kinetics, DenseKinetics))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
 from jaxpop.base.status import Status, flag
 from jaxpop.base.tracing import call_safely
-from jaxpop.model.covariate import values_at
+from jaxpop.model.covariate import as_written
 from jaxpop.model.process import (
     Params,
     Process,
@@ -129,7 +129,7 @@ class Map(DiscreteProcess):
     """
 
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
-        return self.checked(call_safely(self.step, x, values_at(p, t), t), x)
+        return self.checked(call_safely(self.step, x, as_written(p, t), t), x)
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         laws = self.laws(x, p, t)
@@ -162,7 +162,7 @@ class Simulator(DiscreteProcess):
     costly = True
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
-        moved = self.checked(call_safely(self.step, stream.to_key(), x, values_at(p, t), t), x)
+        moved = self.checked(call_safely(self.step, stream.to_key(), x, as_written(p, t), t), x)
         if any(map(is_random, moved.values())):
             raise JaxpopError("A Simulator's step returns values. For distributions, use jp.Map.")
         return {name: certain(moved[name]) for name in x}

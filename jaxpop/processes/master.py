@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
 
 from jaxpop.base.errors import JaxpopError, listing, require_whole, warn
+from jaxpop.model.binding import bind
 from jaxpop.model.expression import names
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network
@@ -79,26 +81,50 @@ class _Space:
                 )
         return np.stack([np.broadcast_to(x[name], self.size) for name in self.species])
 
-    def generator(self, p: Params, scope: dict[str, Any]) -> scipy.sparse.csr_array:
-        network, kinetics = self.process.network, self.process.kinetics
-        rates = np.asarray(kinetics.rates(kinetics.pack(self.x), scope))
+    def moves(self, p: Params, scope: dict[str, Any]) -> list[scipy.sparse.csr_array]:
+        """For each reaction, the matrix that takes each state's mass to where it leads."""
+        network, moves = self.process.network, []
+        for change in network.changes.T:
+            moved = {k: self.x[k] + step for k, step in zip(self.species, change, strict=True)}
+            settled = network.after_move(p, scope | self.x, scope | moved, True)
+            moves.append(self.transfer(self.stacked(settled)))
+        return moves
+
+    def rates(self, scope: dict[str, Any]) -> jax.Array:
+        """The rate at which each state is left, and then that of each reaction."""
+        kinetics = self.process.kinetics
+        rates = jnp.asarray(kinetics.rates(kinetics.pack(self.x), scope))
         # A state with a negative rate may be out of reach, so it loses its mass instead of failing.
-        usable = (rates >= 0).all(axis=0) & np.isfinite(rates).all(axis=0)
-        matrix = scipy.sparse.diags_array(-np.abs(np.nan_to_num(rates, posinf=0)).sum(axis=0))
-        for rate, change in zip(rates, network.changes.T, strict=True):
-            moved = {
-                name: self.x[name] + step for name, step in zip(self.species, change, strict=True)
-            }
-            targets = self.stacked(network.after_move(p, scope | self.x, scope | moved, True))
-            matrix = matrix + self.transfer(targets, np.where(usable, rate, 0))
-        return matrix.tocsr()
+        usable = (rates >= 0).all(axis=0) & jnp.isfinite(rates).all(axis=0)
+        leaving = jnp.abs(jnp.nan_to_num(rates, posinf=0)).sum(axis=0)
+        return jnp.vstack([leaving, jnp.where(usable[None], rates, 0)])
+
+    def flow(
+        self, mass: np.ndarray, p: Params, span: tuple[float, float], within: Any
+    ) -> np.ndarray:
+        """The probabilities after a time that holds no switch."""
+        network = self.process.network
+        scope = network.scope(p, span[0], within)
+        moves = self.moves(p, scope)
+        if not network.drifting(p):
+            leaving, rates = np.split(np.asarray(self.rates(scope)), [1])
+            parts = (move * rate for move, rate in zip(moves, rates, strict=True))
+            generator = sum(parts, start=scipy.sparse.diags_array(-leaving[0])).tocsr()
+            return expm_multiply(generator * (span[1] - span[0]), mass)
+        rates_at = jax.jit(lambda t: self.rates(network.scope(p, t, within)))
+
+        def change(t: float, mass: np.ndarray) -> np.ndarray:
+            leaving, *flows = np.asarray(rates_at(np.float64(t))) * mass
+            return sum(move @ flow for move, flow in zip(moves, flows, strict=True)) - leaving
+
+        return solve_ivp(change, span, mass, "DOP853", span[1:], rtol=1e-9, atol=1e-13).y[:, 0]
 
     def advance(self, mass: np.ndarray, p: Params, now: float, goal: float) -> np.ndarray:
         network = self.process.network
         while now < goal:
-            switch, within = network.stretch(p, jnp.asarray(now))
+            switch, within = network.stretch(p, jnp.asarray(now), landmarks=True)
             stop, scope = min(float(snapped(switch, goal)), goal), network.scope(p, now, within)
-            mass = expm_multiply(self.generator(p, scope) * (stop - now), mass)
+            mass = self.flow(mass, p, (now, stop), within)
             before = network.conditions(self.x, scope)
             settled = self.process.settle(self.x, p, jnp.asarray(stop), before)
             mass, now = self.transfer(self.stacked(settled)) @ mass, stop
@@ -119,6 +145,14 @@ class _Space:
         return self.transfer(self.stacked(begun)) @ np.asarray(jax.vmap(mass)(self.x))
 
 
+def refuse_draws(network: Network) -> None:
+    for each in (each for each in network.interventions if each.is_random):
+        raise JaxpopError(
+            f"{each.name!r} draws at random, which the master equation cannot follow. Use "
+            "jp.simulate or jp.fit."
+        )
+
+
 def _refuse_clock_readers(network: Network, p: Params) -> None:
     for each in filter(network.watches_state, network.interventions):
         values = *each.assignments.values(), *each.remembered.values()
@@ -134,6 +168,7 @@ def master_equation(
 ) -> Probabilities:
     """The exact probability of every state whose counts are within `limits`, in float64."""
     with jax.enable_x64(True):
+        model = bind(model, params)
         start, grid = output_times(model, times)
         if continuous := set(model.traits.random_starts) - set(model.traits.discrete_starts):
             raise JaxpopError(
@@ -143,7 +178,8 @@ def master_equation(
         network = network_of(model, "The master equation")
         p = {**single_values(model, params), **model.covariates}
         process = Gillespie(network)
-        process.refuse_drift(p)
+        process.check_covariates(p)
+        refuse_draws(network)
         _refuse_clock_readers(network, p)
         space = _Space(process, limits)
         mass, rows, now = space.start(model, p, jnp.asarray(start)), [], float(start)

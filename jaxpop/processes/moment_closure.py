@@ -37,10 +37,6 @@ class MomentClosure(SolvedProcess):
     def equations(self) -> MomentEquations:
         return equations_of(self.network, self.closure)
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
-        super().rehearse(x, p, reset)
-        self.refuse_drift(p, rates=False)
-
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
     ) -> SampledBlock:

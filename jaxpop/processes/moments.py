@@ -11,6 +11,8 @@ from jaxpop.base.devices import compiled, is_traced
 from jaxpop.base.errors import JaxpopError, warn
 from jaxpop.base.gradients import forward_gradient, safe_sqrt
 from jaxpop.base.status import Status
+from jaxpop.model.binding import bind
+from jaxpop.model.interventions import count_draws, with_normal_draws
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params, State
@@ -53,7 +55,7 @@ def solved_process(model: Model, purpose: str) -> ODE | MomentClosure:
     if isinstance(model.process, ODE | MomentClosure):
         return model.process
     closure = MomentClosure(network_of(model, purpose))
-    closure.refuse_drift(model.covariates, rates=False)
+    closure.check_covariates(model.covariates)
     return closure
 
 
@@ -62,6 +64,7 @@ def initial_moments(
 ) -> tuple[jax.Array, jax.Array]:
     """The mean and covariance of one unit's start, linearised where starts depend on each other."""
     random = model.traits.random_starts
+    n_draws = 0 if isinstance(process, ODE) else count_draws(process.network.interventions)
 
     def start(noise: jax.Array) -> tuple[jax.Array, jax.Array]:
         def realise(name: str, law: Any) -> jax.Array:
@@ -74,13 +77,14 @@ def initial_moments(
                 ) from None
             return mean + safe_sqrt(variance) * noise[random.index(name)]
 
-        x = process.begin(model.start(p, t, first, realise), p, t)
+        own = with_normal_draws(p, noise[len(random) :]) if n_draws else p
+        x = process.begin(model.start(p, t, first, realise), own, t)
         return (jnp.stack([x[name] for name in process.network.species]),) * 2
 
-    if not random:
+    if not random and not n_draws:
         mean = start(jnp.zeros(0))[0]
         return mean, jnp.zeros((len(mean), len(mean)))
-    factor, mean = jax.jacfwd(start, has_aux=True)(jnp.zeros(len(random)))
+    factor, mean = jax.jacfwd(start, has_aux=True)(jnp.zeros(len(random) + n_draws))
     return mean, jnp.sum(factor[:, None] * factor[None], axis=-1)
 
 
@@ -127,6 +131,7 @@ def moments(model: Model, params: Params, times: Any) -> Moments:
 
     A model whose process is `jp.MomentClosure` chooses the closure. Others get the Normal one.
     """
+    model = bind(model, params)
     start, grid = output_times(model, times)
     traced_times = isinstance(grid, jax.core.Tracer)
     if not traced_times:

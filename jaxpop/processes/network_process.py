@@ -1,22 +1,30 @@
 """What all the processes that run a network have in common."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxpop.base.elements import Shape, shapes_implied, split_element
 from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.base.status import Status, flag
+from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import TIME, names
+from jaxpop.model.interventions import CHANCE, Drawing
 from jaxpop.model.network import Network
-from jaxpop.model.process import Params, Process, State
+from jaxpop.model.process import NotOneNumberError, Params, Process, State
 from jaxpop.processes.kinetics import Kinetics, kinetics_of
+from jaxpop.random.streams import Stream
 
 MOST_SWITCHES = 100_000
 """Between two outputs. More is taken for a rate that flickers without end."""
+
+
+_INTERVENTIONS = 2**29  # the child of a path's stream from which its interventions draw
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +64,9 @@ class NetworkProcess(Process):
                 hint = suggestion(name, network.species)
                 raise JaxpopError(f"initial names {name!r}, which no reaction changes. {hint}")
             if value.shape:
-                raise JaxpopError(f"initial[{name!r}] must be one number, not shape {value.shape}.")
+                raise NotOneNumberError(
+                    f"initial[{name!r}] must be one number, not shape {value.shape}."
+                )
         if missing := [name for name in network.species if name not in x]:
             raise JaxpopError(f"initial has no value for {listing(missing)}. Add one, even if 0.")
         for name in network.parameters:
@@ -68,18 +78,41 @@ class NetworkProcess(Process):
                     f"{reaction.name!r} cannot depend on it. Count into a separate species."
                 )
 
+    def parameter_shapes(self, stated: Mapping[str, Shape]) -> Mapping[str, Shape]:
+        shapes = {**shapes_implied(self.network.reads), **stated}
+        for name in self.network.reads:
+            array, index = split_element(name)
+            shape = shapes.get(array, ())
+            if len(index) != len(shape) or np.any(np.greater_equal(index, shape)):
+                raise NotOneNumberError(
+                    f"The network reads {name!r} as one number, but {array!r} has the shape "
+                    f"{shape}. A network reads an array by element, counting from 0, as in q[0]."
+                )
+        return shapes
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        return self.network.constants
+
+    def drawing(self, p: Params, stream: Stream) -> Params:
+        if not self.network.is_random:
+            return p
+        return {**p, CHANCE: Drawing(stream.fold(_INTERVENTIONS), self.whole)}
+
     def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
         for each in self.network.interventions:
-            parts = each.condition, *each.assignments.values(), *each.remembered.values()
-            used = {*each.assignments, *(name for part in parts for name in names(part))}
+            used = {*each.assignments, *(k for part in each.expressions for k in names(part))}
             if touched := used & set(reset):
                 raise JaxpopError(
                     f"{listing(touched)} is a tally for the counts, so the intervention "
                     f"{each.name!r} cannot read or set it. Give that a species of its own."
                 )
 
-    def begin(self, x: State, p: Params, t: jax.Array) -> State:
-        """Round the counts that reactions take from, and run interventions that are due."""
+    def begin(self, x: State, p: Params, t: jax.Array, settled: Sequence = ()) -> State:
+        """Round the counts that reactions take from, and run interventions that are due.
+
+        For a state that is carried on from a filter, `settled` says how its own lines stood.
+        """
         network = self.network
         if self.whole:
             x = {**x, **{name: jnp.round(x[name]) for name in self.consumed}}
@@ -96,9 +129,9 @@ class NetworkProcess(Process):
             was & bool(timed & set(names(each.condition)) and not network.watches_state(each))
             for each, was in zip(network.interventions, held, strict=True)
         ]
-        return network.intervene(
-            x, network.scope(p, t, network.stretch(p, t)[1]), before, self.whole
-        )
+        scope = network.scope(p, t, network.stretch(p, t)[1])
+        before[: len(settled)] = settled
+        return network.intervene(x, scope, before, self.whole)
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         return f"{type(self).__name__} is a jump process" if self.whole else None
@@ -108,16 +141,15 @@ class NetworkProcess(Process):
         scope = self.network.scope(p, t, self.network.stretch(p, t)[1])
         return self.network.intervene(x, scope, before, self.whole)
 
-    def refuse_drift(self, p: Params, rates: bool = True) -> None:
-        """Refuse interventions, and if asked rates, that vary with time between switches."""
+    def check_covariates(self, covariates: Mapping[str, Varying]) -> None:
+        """Refuse a threshold that moves between switches, which only steps can follow."""
         network = self.network
-        lines = [(r.name, r.rate) for r in network.reactions if rates]
-        for name, expression in lines + [(i.name, i.condition) for i in network.interventions]:
-            for drifting in network.smooth_names(p) & set(names(expression)):
+        for each in network.interventions:
+            for drifting in network.smooth_names(covariates) & set(names(each.condition)):
                 cause = "the time t" if drifting == TIME else f"the linear covariate {drifting!r}"
                 raise JaxpopError(
-                    f"{name!r} changes with {cause} other than at switches such as (t >= tau), "
-                    f"which {type(self).__name__} cannot follow exactly. Use jp.TauLeap, or "
+                    f"{each.name!r} changes with {cause} other than at switches such as (t >= "
+                    f"tau), which {type(self).__name__} cannot follow exactly. Use jp.TauLeap, or "
                     "tabulate the change as a jp.Covariate with interpolation='step'."
                 )
 

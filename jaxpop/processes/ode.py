@@ -22,8 +22,10 @@ class ODE(SolvedProcess):
 
     def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
         super().rehearse(x, p, reset)
-        self.refuse_drift(p, rates=False)
         require_crossable(self.network)
+
+    def drawing(self, p: Params, stream: Stream) -> Params:
+        return p  # each draw takes its mean
 
     def is_deterministic(self, x: State, p: Params) -> bool:
         return True

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import compiled
-from jaxpop.model.expression import COMPARISONS, Call, Expression, call
+from jaxpop.model.covariate import Varying
+from jaxpop.model.expression import COMPARISONS, DRAWS, Call, Expression, call
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params, Schedule, State, each_path
@@ -30,7 +31,7 @@ def _is_whole(expression: Expression, network: Network) -> bool:
     if not isinstance(expression, Call):
         is_number = isinstance(expression, float)
         return expression.is_integer() if is_number else expression in network.counted  # type: ignore[union-attr]
-    if expression.function in ("floor", "ceil", "and", "or", *COMPARISONS):
+    if expression.function in ("floor", "ceil", "and", "or", *COMPARISONS, *DRAWS):
         return True
     parts = expression.arguments[expression.function == "where" :]
     keeps_whole = expression.function in ("+", "-", "*", "min", "max", "abs", "where")
@@ -65,16 +66,23 @@ def _accounts(model: Model, p: Params, start: jax.Array, end: jax.Array, first: 
     process: Any = model.process
     network = _with_accounts(process.network)[0]
     process = dataclasses.replace(process, network=network)
-    stream, p = Stream.from_key(jax.random.key(0)).split((_PATHS,)), {**p, **model.covariates}
+    stream, p = Stream.from_key(jax.random.key(0)).split((_PATHS,)), {**model.covariates, **p}
     blank = {name: jnp.zeros(()) for name in network.species}
 
     def begin(p: Params, stream: Stream) -> State:
         x = model.start(p, start, first, lambda _, law: draw(stream, law))
-        return process.begin(blank | x, p, start)
+        return process.begin(blank | x, process.drawing(p, stream), start)
 
     x = each_path(begin, p, stream.fold(0))
     block = process.sample(stream.fold(1), x, p, Schedule(start, start, end[None]), ())
     return {name: jnp.nansum(table) for name, table in block.states.items()}
+
+
+def _for_each_path(value: Any) -> Any:
+    def spread(table: np.ndarray) -> np.ndarray:
+        return table[np.linspace(0, len(table) - 1, _PATHS).astype(int)]
+
+    return jax.tree.map(spread, value) if isinstance(value, Varying) else spread(np.ravel(value))
 
 
 def rounding_trouble(model: Model, p: Params, start: Any, end: Any, first: State) -> list[str]:
@@ -83,17 +91,13 @@ def rounding_trouble(model: Model, p: Params, start: Any, end: Any, first: State
     audited = _with_accounts(process.network)[1] if getattr(process, "whole", False) else []
     if not audited:
         return []
-    spread = {
-        name: np.ravel(p[name])[np.linspace(0, np.size(p[name]) - 1, _PATHS).astype(int)]
-        for name in model.parameters
-    }
+    spread = {name: _for_each_path(value) for name, value in p.items()}
     totals = jax.device_get(_accounts(model, spread, start, end, first))
     return [
         f"Interventions set {name!r} to fractions, and at these counts rounding them changes their "
         f"effect by {totals[f'error {name}'] / totals[f'meant {name}']:.0%}. To remove each "
-        "individual with a chance q at time 7, use a brief reaction in place of the line, as in "
-        f"'{name} -> 0 @ -log(1 - q) / 0.01 * {name} * (6.99 <= t < 7)'. To keep the rounding, "
-        "write floor(value + 0.5)."
+        f"individual with a chance q, write '{name} = binomial({name}, 1 - q)'. To keep the "
+        "rounding, write floor(value + 0.5)."
         for name in audited
         if totals[f"error {name}"] > _LARGEST_SHARE * totals[f"meant {name}"] > 0
     ]
@@ -102,4 +106,6 @@ def rounding_trouble(model: Model, p: Params, start: Any, end: Any, first: State
 def series_rounding_trouble(model: Model, p: Params, series: Series) -> list[str]:
     """`rounding_trouble` over the time that the counts cover, from the first unit's start."""
     first = {name: counts[0] for name, counts in series.first.items()}
-    return rounding_trouble(model, p, series.start[0], series.times.max(), first)
+    return rounding_trouble(
+        model, {**p, **series.known}, series.start[0], series.times.max(), first
+    )

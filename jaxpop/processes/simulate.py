@@ -13,6 +13,9 @@ from jaxpop.base.errors import JaxpopError, require_whole, warn
 from jaxpop.base.gradients import forward_gradient
 from jaxpop.base.status import Status
 from jaxpop.data.counts import Counts
+from jaxpop.model.binding import bind
+from jaxpop.model.covariate import Column, needs_units
+from jaxpop.model.known import timetable_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path, split_params
 from jaxpop.model.series import check_times, warn_of_lost_individuals
@@ -27,8 +30,9 @@ from jaxpop.random.streams import Stream, as_key
 class Paths:
     """An ensemble. `states[name]` and `observations[name]` have the shape (paths, times).
 
-    A path whose `status` is not `jp.Status.OK` is NaN from the time at which it stopped. `events`
-    counts each path's reactions, or its steps under a process that takes steps.
+    An array's own axes follow those. A path whose `status` is not `jp.Status.OK` is NaN from the
+    time at which it stopped. `events` counts each path's reactions, or its steps under a process
+    that takes steps.
     """
 
     times: jax.Array
@@ -41,6 +45,8 @@ class Paths:
         """The observations of one path, or of several (all by default) as units, ready to fit."""
         rows: Any = slice(None) if paths is None else np.asarray(paths)
         values = {name: np.asarray(table)[rows] for name, table in self.observations.items()}
+        if np.ndim(rows) == 0 and paths is not None:
+            values = {name: table[None] for name, table in values.items()}
         return Counts(values, self.times, units)
 
     def __repr__(self) -> str:
@@ -61,7 +67,7 @@ def run_paths(
 
     `openings` are those of `window_openings`, by default for outputs that are all counted.
     """
-    shared, own = split_params({**p, **model.covariates})
+    shared, own = split_params({**model.covariates, **p})
     times = schedule.times
     windows = window_openings(model, times) if openings is None else openings
 
@@ -91,13 +97,21 @@ def run_paths(
 
 
 def _simulate(
-    key: jax.Array, model: Model, p: Params, start: Any, times: Any, n: int, traced_times: bool
+    key: jax.Array,
+    model: Model,
+    p: Params,
+    tables: Params,
+    start: Any,
+    times: Any,
+    n: int,
+    traced_times: bool,
 ) -> Paths:
     def run(varying: tuple[Params, Schedule | None], constants: tuple) -> Paths:
-        return run_paths(model, constants[0], varying[0], varying[1] or constants[1], {})
+        p = {**varying[0], **constants[2]}
+        return run_paths(model, constants[0], p, varying[1] or constants[1], {})
 
     schedule = Schedule(start, start, times)
-    constants = Stream.from_key(key).fold(jnp.arange(n)), schedule
+    constants = Stream.from_key(key).fold(jnp.arange(n)), schedule, tables
     # Each number that may vary costs a gradient one pass, so known times are kept apart.
     varying = p, schedule if traced_times else None
     return forward_gradient(run, model.require_gradient)(varying, constants)
@@ -106,7 +120,7 @@ def _simulate(
 _simulate_compiled = compiled(_simulate, static=("n", "traced_times"))
 
 
-def output_times(model: Model, times: Any) -> tuple[Any, Any]:
+def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
     """The start and the output times, checked where their values are known."""
     if not isinstance(model, Model):
         raise JaxpopError(f"model must be a jp.Model, not {type(model).__name__}.")
@@ -116,6 +130,13 @@ def output_times(model: Model, times: Any) -> tuple[Any, Any]:
             "This model starts from each unit's first count, and here there are no counts. Give "
             "it a start with model.replace(initial={...}), or use jp.predict on a fit."
         )
+    for name, source in model.covariates.items():
+        if needs_units(source) and (isinstance(source, Column) or not n_paths):
+            raise JaxpopError(
+                f"{name!r} takes its values from the data's units, and here there are no data. "
+                "Give it a number or one jp.Covariate series, or use jp.predict or "
+                "jp.prior_predict."
+            )
     traced = isinstance(times, jax.core.Tracer)
     times = times if traced else np.asarray(times, float)
     if times.ndim != 1 or not times.size:
@@ -140,30 +161,36 @@ def report_status(model: Model, status: Any, what: str = "paths") -> None:
 def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 1) -> Paths:
     """Simulate `n` paths, reporting states and observations at `times`.
 
-    Each parameter is a number, or `n` numbers. A path depends only on `key` and its index.
+    Each parameter is one value, or has a first axis of `n` values. A path depends only on `key`
+    and its index.
     """
-    start, grid = output_times(model, times)
     require_whole(n=n)
+    model = bind(model, params, None, lambda shapes: {*shapes.values()} == {(n,)})
+    start, grid = output_times(model, times, n)
     p = model.values(params)
     for name, value in p.items():
         if value.shape not in ((), (n,)):
             raise JaxpopError(
                 f"params[{name!r}] has the shape {value.shape}. Give one number, or one for each "
-                f"of the n={n} paths."
+                f"of the n={n} paths. If it is an array, name it in the model's shapes={{...}}."
             )
+    tables = {k: timetable_of(k, v, {}, n) for k, v in model.covariates.items() if needs_units(v)}
+    tables = jax.tree.map(lambda table: table.astype(float_type()), tables)
     n_values = 2 * n * len(grid) * (model.traits.state_size + len(model.observed))
     require_memory(f"{n:,} paths at {len(grid):,} times", n_values, "Ask for fewer of either.")
     traced_times = isinstance(grid, jax.core.Tracer)
-    paths = _simulate_compiled(as_key(key), model, p, start, grid, n=n, traced_times=traced_times)
+    paths = _simulate_compiled(
+        as_key(key), model, p, tables, start, grid, n=n, traced_times=traced_times
+    )
     if is_traced(paths):
         return paths
     report_status(model, paths.status)
     warn_of_lost_individuals(model, paths.states)
     warn_of_burn_in(model, start, grid)
-    for trouble in rounding_trouble(model, p, start, grid[-1], {}):
+    for trouble in rounding_trouble(model, p | tables, start, grid[-1], {}):
         warn(trouble)
     fine = np.asarray(paths.status) == 0
     for name, table in paths.observations.items():
-        if np.isnan(np.asarray(table)).any(axis=1)[fine].any():
+        if np.isnan(np.asarray(table))[fine].any():
             warn(f"Some observations of {name!r} {Status.NOT_A_NUMBER.advice}.")
     return dataclasses.replace(paths, times=np.asarray(times, float))  # type: ignore[arg-type]

@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpop.base.status import Status, flag
+from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import evaluate, factors, names
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, step_through
 from jaxpop.model.switches import snapped
@@ -45,6 +46,9 @@ class SteppedProcess(NetworkProcess):
 
     max_steps: int = dataclasses.field(default=1_000_000, kw_only=True)
 
+    def check_covariates(self, covariates: Mapping[str, Varying]) -> None:
+        return  # every threshold is looked at after each step
+
     @abc.abstractmethod
     def longest_step(self, x: Any, scope: Params) -> Any:
         """The longest step allowed from this state."""
@@ -68,7 +72,7 @@ class SteppedProcess(NetworkProcess):
         self, stream: Stream, x: State, p: Params, start: Any, end: Any, leap: Leap, notes: Any
     ) -> tuple[State, jax.Array, jax.Array, Any]:
         """The states at `end`, their status, their numbers of steps, and the `leap`'s notes."""
-        network, kinetics = self.network, self.kinetics
+        network, kinetics, p = self.network, self.kinetics, self.drawing(p, stream)
 
         def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
             paths, since = carry
@@ -116,7 +120,7 @@ class SteppedProcess(NetworkProcess):
             if network.unscheduled(p):
                 new = network.scope(p, stop - after, within) | kinetics.unpack(moved)
                 moved = kinetics.pack(
-                    network.after_move(p, now | kinetics.unpack(x), new, self.whole)
+                    network.after_move(p, now | kinetics.unpack(x), new, self.whole, steps)
                 )
             running = left > 0
             trouble = self.check_counts(flag(status, ~usable, Status.BAD_RATE), moved)

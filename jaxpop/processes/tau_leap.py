@@ -1,6 +1,7 @@
 """Tau-leaping: a Poisson number of each reaction in each step."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing, require_positive, require_whole
 from jaxpop.model.calculus import degree
+from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import names
-from jaxpop.model.process import Params, State
+from jaxpop.model.process import Params
 from jaxpop.processes.network_process import rates_are_usable
 from jaxpop.processes.stepping import SteppedProcess
 from jaxpop.random.samplers import poisson
@@ -42,11 +44,10 @@ class TauLeap(SteppedProcess):
         require_positive(**{name: value for name, value in given.items() if value is not None})
         require_whole(max_steps=self.max_steps)
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
-        super().rehearse(x, p, reset)
+    def check_covariates(self, covariates: Mapping[str, Varying]) -> None:
         lines = [r.rate for r in self.network.reactions]
         lines += [each.condition for each in self.network.interventions]
-        drifting = self.network.smooth_names(p) & {name for e in lines for name in names(e)}
+        drifting = self.network.smooth_names(covariates) & {k for e in lines for k in names(e)}
         if drifting and self.dt is None:
             raise JaxpopError(
                 f"The network changes smoothly with {listing(drifting)}, which a tolerance cannot "

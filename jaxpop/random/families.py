@@ -50,6 +50,8 @@ def family_log_prob(law: Any, value: jax.Array) -> jax.Array:
     if type(law) is dist.BetaNegativeBinomial:
         shapes = certain(law.concentration1), certain(law.concentration0)
         return masses.beta_negative_binomial_log_mass(value, certain(law.n), *shapes)
+    if type(law) in (dist.MultinomialProbs, dist.MultinomialLogits):
+        return _multinomial(law, value)
     if (support := support_of(law)) is None:
         return law.log_prob(value)
     if type(law) in _DENSE_AT_ZERO:
@@ -90,6 +92,14 @@ def _binomial(law: Any, count: jax.Array) -> jax.Array:
     flip = (logits > 0) & (n == jnp.floor(n))
     chance = jax.nn.sigmoid(jnp.where(flip, -logits, logits))
     return masses.binomial_log_mass(jnp.where(flip, n - count, count), n, chance)
+
+
+def _multinomial(law: Any, counts: jax.Array) -> jax.Array:
+    """As Poisson counts given their total, which keeps its digits and allows an empty class."""
+    n = certain(law.total_count)
+    counts, means = jnp.broadcast_arrays(counts, n[..., None] * certain(law.probs))
+    score = masses.poisson_log_mass(counts, means).sum(axis=-1) - masses.poisson_log_mass(n, n)
+    return jnp.where(counts.sum(axis=-1) == n, score, -jnp.inf)
 
 
 def _log_prob_inside(law: Any, value: jax.Array) -> jax.Array:

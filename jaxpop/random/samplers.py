@@ -154,14 +154,19 @@ def negative_binomial(stream: Stream, mean: jax.Array, size: jax.Array) -> jax.A
     return poisson(stream, mean * mixing)
 
 
+def multinomial(stream: Stream, n: jax.Array, weights: jax.Array) -> jax.Array:
+    """How many of `n` fall in each class, in proportion to the last axis of `weights`."""
+    weights = jnp.moveaxis(weights, -1, 0)
+    later, counts = jnp.cumsum(weights[::-1], axis=0)[::-1], []
+    for k in range(len(weights) - 1):
+        share = jnp.where(later[k] > 0, jnp.minimum(weights[k] / later[k], 1), 0)
+        counts.append(binomial(stream.fold(k), n, share))
+        n = n - counts[-1]
+    return jnp.stack([*counts, n], axis=-1)
+
+
 def euler_multinomial(stream: Stream, n: jax.Array, rates: jax.Array, dt: jax.Array) -> jax.Array:
     """How many of `n` leave by each route (the last axis of `rates`) within `dt`."""
-    rates = jnp.moveaxis(jnp.where(rates >= 0, rates, jnp.nan), -1, 0)
-    later = jnp.cumsum(rates[::-1], axis=0)[::-1]
-    leaving = binomial(stream, n, -jnp.expm1(-later[0] * dt))
-    counts = []
-    for route in range(len(rates) - 1):
-        share = jnp.where(later[route] > 0, jnp.minimum(rates[route] / later[route], 1), 0)
-        counts.append(binomial(stream.fold(route), leaving, share))
-        leaving = leaving - counts[-1]
-    return jnp.stack([*counts, leaving], axis=-1)
+    rates = jnp.where(rates >= 0, rates, jnp.nan)
+    total = jnp.cumsum(jnp.moveaxis(rates, -1, 0)[::-1], axis=0)[-1]
+    return multinomial(stream, binomial(stream, n, -jnp.expm1(-total * dt)), rates)

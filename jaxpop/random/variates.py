@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError
 from jaxpop.random import samplers
 from jaxpop.random.anatomy import (
@@ -34,8 +35,6 @@ from jaxpop.random.families import only_where
 from jaxpop.random.restricted import above_zero, within_limits
 from jaxpop.random.streams import Stream
 from jaxpop.random.tails import log_mass_kept
-
-Shape = tuple[int, ...]
 
 _BETA_MIXED = (dist.BetaBinomial, dist.BetaNegativeBinomial)
 _COUNTS = (dist.Poisson, dist.GammaPoisson, *BINOMIALS, *_BETA_MIXED)
@@ -138,6 +137,14 @@ def _common_family(stream: Stream, law: Any, shape: Shape) -> jax.Array | None:
         size = full(law.concentration)
         mean = size / jnp.where(law.rate > 0, law.rate, jnp.nan)
         return samplers.negative_binomial(lanes, mean, jnp.where(size == 0, 1, size))
+    if kind in (dist.MultinomialProbs, dist.MultinomialLogits):
+        shares = jnp.broadcast_to(certain(law.probs), shape + law.event_shape)
+        value = samplers.multinomial(lanes, full(law.total_count), shares)
+        return jnp.where(jnp.broadcast_to(is_valid(law), shape)[..., None], value, jnp.nan)
+    if kind is dist.DirichletMultinomial:
+        sizes = jnp.broadcast_to(certain(law.concentration), shape + law.event_shape)
+        shares = jax.nn.softmax(log_gamma(stream.fold(2**20).split(sizes.shape), sizes))
+        return samplers.multinomial(lanes, full(law.total_count), shares)
     return None
 
 

@@ -5,10 +5,12 @@ import functools
 import importlib.metadata
 import os
 import platform
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from jaxpop.base.elements import Shape, split_element
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.kind import LikelihoodKind
@@ -28,12 +30,19 @@ def short_number(value: float) -> str:
     return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
-def columns_of(draws: Arrays, terms: dict[str, list[str]]) -> dict[tuple[str, str], np.ndarray]:
+def columns_of(
+    draws: Mapping[str, Any], terms: dict[str, list[str]]
+) -> dict[tuple[str, str], np.ndarray]:
     return {
-        (name, term): np.atleast_3d(table)[:, :, index]
+        (name, term): table[(slice(None), slice(None), *_place(table, number, term))]
         for name, table in draws.items()
-        for index, term in enumerate(terms.get(name, [""]))
+        for number, term in enumerate(terms.get(name, [""]))
     }
+
+
+def _place(table: np.ndarray, number: int, term: str) -> Shape:
+    """Of a term in one draw. The terms of a matrix are its indices, as in "[1,0]"."""
+    return split_element(f"matrix{term}")[1] if table.ndim > 3 else (number,) * (table.ndim - 2)
 
 
 def _versions() -> dict[str, str]:
@@ -53,8 +62,9 @@ class Fit:
     """A posterior sample, with all that is needed to judge it and to repeat it.
 
     Attributes:
-        draws: (chains, draws) for each parameter, or (chains, draws, terms) for `Effects`.
-        terms: the names along that last axis.
+        draws: (chains, draws) for each parameter, or (chains, draws, terms) for `Effects`. An
+            array has its own axes last.
+        terms: the names along that last axis, or the indices of an array.
         unit_params: (chains, draws, units) for each parameter that varies by unit.
         states: (chains, draws, units, times) for each hidden state that the method sampled.
         sample_stats: (chains, draws, ...) for what the sampler recorded.
@@ -104,7 +114,10 @@ class Fit:
         shapes = {name: np.shape(table) for name, table in self.draws.items()}
         for name, shape in shapes.items():
             terms = (len(self.terms[name]),) if name in self.terms else ()
-            if len(shape) < 2 or shape[2:] != terms:
+            is_matrix = len(shape) > 3 and all(
+                k.startswith("[") for k in self.terms.get(name, [""])
+            )
+            if len(shape) < 2 or (shape[2:] != terms and not is_matrix):
                 raise JaxpopError(
                     f"draws[{name!r}] has the shape {shape}, but must be (chains, draws), or "
                     "(chains, draws, terms) with those named in terms. For a single chain, add "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError
+from jaxpop.model.covariate import as_known
 from jaxpop.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -31,12 +32,15 @@ class Maximum(Fit):
         """
         best = self.diagnostics["best_start"]
         found = {name: trace[best, -1] for name, trace in self.draws.items()}
-        return {
-            name: np.array(self.unit_params[name][best], float)
-            if name in self.unit_params
-            else float(np.ravel(found.get(name, fixed))[0])
-            for name, fixed in self.priors.items()
-        }
+        arrays = self.settings.get("shapes", {})
+
+        def value(name: str, entry: Any) -> Any:
+            if name in self.unit_params:
+                return np.array(self.unit_params[name][best], float)
+            values = np.array(found.get(name, entry), float)
+            return values if arrays.get(name) else float(values.ravel()[0])
+
+        return {name: as_known(entry) or value(name, entry) for name, entry in self.priors.items()}
 
     def estimates(self) -> "pd.DataFrame":
         """From `jp.maximize`: each parameter or effect, its standard error and 95% interval.
@@ -63,14 +67,15 @@ class Maximum(Fit):
         It is 0 for a fixed parameter, and NaN for one on a boundary or not identified.
         """
         errors = self.estimates().set_index("parameter")["se"]
-        return {
-            name: self.extras[f"unit_errors_{name}"][None]
-            if name in self.terms
-            else float(errors[name])
-            if name in errors
-            else 0 * value
-            for name, value in self.params.items()
-        }
+
+        def error(name: str, value: Any) -> Any:
+            if f"unit_errors_{name}" in self.extras:
+                return self.extras[f"unit_errors_{name}"][None]
+            if name in self.terms:
+                return self.extras[f"element_errors_{name}"]
+            return float(errors[name]) if name in errors else 0.0 if as_known(value) else 0 * value
+
+        return {name: error(name, value) for name, value in self.params.items()}
 
     @property
     def log_likelihood(self) -> float:
@@ -111,6 +116,7 @@ class Maximum(Fit):
             f"{name} = {', '.join(f'{each:.5g}' for each in np.ravel(value))}"
             + " by unit" * (name in self.unit_params)
             for name, value in self.params.items()
+            if not as_known(value)
         )
         lines = [f"Maximum by {self.method}: log-likelihood {score} at {point}"]
         if self.standard_error and self._summary["log_likelihood"].max() > self.log_likelihood:

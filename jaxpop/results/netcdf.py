@@ -14,10 +14,12 @@ import xarray as xr
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.files import atomic
 from jaxpop.data.counts import unpadded_counts
+from jaxpop.data.slots import slot_of
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.model.covariate import as_known
 from jaxpop.priors.describe import describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PLAIN_FIELDS = (
     "method", "priors", "settings", "seed", "terms", "diagnostics", "warnings", "log_evidence",
     "log_evidence_se", "versions",
@@ -42,11 +44,19 @@ def _dataset(
         coordinates |= {
             dim: np.arange(array.shape[k]) for k, dim in enumerate(dims[: len(leading)])
         }
-        if name in terms:
+        if name in terms and array.ndim == len(leading) + 1:
             dims[-1] = f"{key}_term"
             coordinates[dims[-1]] = np.array(terms[name])
         variables[key] = dims, array
     return xr.Dataset(variables, coordinates)
+
+
+def _format_needed(fields: Mapping[str, Any]) -> int:
+    """The earliest that holds this fit, so that an earlier jaxpop opens what it can read whole."""
+    data = fields["data"]
+    has_slots = any(slot_of(name).variable != name for name in data.values)
+    has_known = data.covariates or any(map(as_known, fields["priors"].values()))
+    return 2 if has_slots or has_known or fields["settings"].get("shapes") else 1
 
 
 def write_fields(
@@ -67,6 +77,7 @@ def write_fields(
         "states": _dataset(fields["states"], _SAMPLED, {}),
         "observed_data": _dataset(data.values, _SAMPLED[2:], {}),
         "constant_data": _dataset({"times": data.times, "lengths": data.lengths}, _SAMPLED[2:], {}),
+        "covariates": _dataset(data.covariates, _SAMPLED[2:], {}),
         "units": _dataset(data.units, ("unit",), {}),
         "extras": _dataset(fields["extras"], (), {}),
     }
@@ -74,7 +85,7 @@ def write_fields(
     tree.attrs = {name: json.dumps(describe(fields[name])) for name in _PLAIN_FIELDS}
     tree.attrs["likelihood"] = json.dumps(fields["likelihood"] and fields["likelihood"].to_record())
     tree.attrs["notes"] = json.dumps(fields["notes"])  # for other readers: a Fit derives them
-    tree.attrs["jaxpop_format"] = FORMAT_VERSION
+    tree.attrs["jaxpop_format"] = _format_needed(fields)
     with atomic(path, overwrite) as partial:
         tree.to_netcdf(partial, engine="h5netcdf")
 
@@ -90,7 +101,7 @@ def read_fields(path: str | os.PathLike) -> tuple[dict[str, Any], bool]:
                 raise JaxpopError(
                     f"{path} is in format {version}, from a later jaxpop. Upgrade to read it."
                 )
-            return _read_format_1(tree)
+            return _read(tree)
     except JaxpopError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError) as error:
@@ -100,7 +111,9 @@ def read_fields(path: str | os.PathLike) -> tuple[dict[str, Any], bool]:
         ) from error
 
 
-def _read_format_1(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
+def _read(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
+    """Format 2 only adds to format 1."""
+
     def arrays(group: str) -> dict[str, Any]:
         variables = tree[group].data_vars if group in tree.children else {}
         loaded = {unquote(str(name)): variable.values for name, variable in variables.items()}
@@ -116,7 +129,11 @@ def _read_format_1(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
     is_sample = "traces" not in tree.children
     fields = {name: json.loads(tree.attrs[name]) for name in _PLAIN_FIELDS} | {
         "data": unpadded_counts(
-            arrays("observed_data"), constants["times"], constants["lengths"], arrays("units")
+            arrays("observed_data"),
+            constants["times"],
+            constants["lengths"],
+            arrays("units"),
+            arrays("covariates"),
         ),
         "draws": arrays("posterior" if is_sample else "traces"),
         "sample_stats": stats,

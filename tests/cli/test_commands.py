@@ -111,8 +111,10 @@ def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_pat
 @pytest.mark.parametrize("name", cli.MODELS)
 @pytest.mark.slow
 def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
+    pd.read_csv(trial).assign(adults=lambda table: table["aphids"] // 2).to_csv(trial, index=False)
+    counts = ["adults"] * name.startswith(("leslie", "multispecies"))
     options = cli.build_parser().parse_args(
-        ["fit", trial, *DATA, "--where", "spray==1+1", "--model", name]
+        ["fit", trial, *DATA, *counts, "--where", "spray==1+1", "--model", name]
     )
     given = {"population": 900} if name == "sir" else {"delay": 2} if "nicholson" in name else {}
     model, priors, data, *_ = set_up(options, read(options), given)
@@ -182,3 +184,71 @@ def test_fit_chooses_its_own_route(tmp_path, monkeypatch, capsys, flags, method)
     assert fit.method == method and fit.converged and effect.iloc[-1] == pytest.approx(50, abs=1)
     assert fit.diagnostics["route"] in capsys.readouterr().out
     assert "one path" in (tmp_path / "results" / "report.html").read_text()
+
+
+SURVEY = """Site,Year,Birds,Seen
+A,1,3,0.6
+A,1,4,0.6
+A,2,>=5,0.8
+A,3,2,0.4
+B,1,1,0.5
+B,2,2,0.7
+B,2,1,0.7
+B,3,3,0.7
+A,4,,0.5
+B,4,,0.5
+"""
+
+
+def test_check_shows_repeats_bounds_and_covariates(tmp_path, capsys):
+    (tmp_path / "birds.csv").write_text(SURVEY)
+    flags = "--time Year --count Birds --unit Site --duplicates replicates --covariates Seen"
+    assert cli.main(["check", str(tmp_path / "birds.csv"), *flags.split()]) == 0
+    assert capsys.readouterr().out.splitlines()[:3] == [
+        "Site,time,count[0],count[0]>=,count[1],Seen",
+        "A,1,3,,4,0.6",
+        "A,2,,5,,0.8",
+    ]
+
+
+@pytest.mark.slow
+def test_fit_binds_a_column_and_writes_a_forecast(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "birds.csv").write_text(SURVEY)
+    command = [
+        "fit",
+        "birds.csv",
+        "--time",
+        "Year",
+        "--count",
+        "Birds",
+        "--unit",
+        "Site",
+        "--duplicates",
+        "replicates",
+        "--out",
+        "out",
+        "--model",
+        "dail-madsen",
+        "--prior",
+        "p=Column(Seen)",
+        "--prior",
+        "omega=0.5",
+        "--prior",
+        "gamma=2",
+        "--threshold",
+        "6",
+    ]
+    assert cli.main([*command, "--forecast", "2"]) == 2 and "at 3" in capsys.readouterr().err
+    assert cli.main([*command, "--forecast", "3", "4"]) == 0
+    assert jp.load("out/fit.nc").priors["p"] == {
+        "Column": {"name": "Seen", "interpolation": "step"}
+    }
+    means = pd.read_csv("out/forecast.csv").set_index(["kind", "unit", "time"])["mean"]
+    for unit in "Site=A", "Site=B":
+        expected = 0.5 * means["state", unit, 3] + 2
+        assert means["count", unit, 4] == pytest.approx(
+            0.5 * expected, abs=4 * (expected / 2000) ** 0.5
+        )
+    assert len(pd.read_csv("out/forecast_outcomes.csv")) == 4
+    assert "The forecast of count" in (tmp_path / "out" / "report.html").read_text()

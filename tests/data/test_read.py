@@ -133,7 +133,7 @@ def test_dates_in_parts_origins_filters_and_merging(read):
         ("t,n\n13/04/2021,1\n04/14/2021,2\n", "row 3, column 't'"),
         ('t,n\n1,5\n2,"1,234"\n', "row 3, column 'n'.*1234 or 1.234.*--decimal"),
         ("t;n\n1;1.234\n", "--decimal"),
-        ("t,n\n1,5\n\n1,6\n", "rows 2 and 4.*--count.*--unit"),
+        ("t,n\n1,5\n\n1,6\n", "rows 2 and 4.*--duplicates.*--unit"),
         ("# title\nt,n\n1,-999\n", "row 3, column 'n'.*--missing=-999"),
         ("t,n\n1,5\n2,many\n", "row 3, column 'n': 'many'.*--missing"),
         ("t,n\n1,5\n,6\n", "row 3, column 't' is empty"),

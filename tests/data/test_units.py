@@ -98,20 +98,16 @@ def test_a_header_that_gives_no_sure_times_is_refused(names, message):
         jp.read_counts(pd.DataFrame([[1, 2]], columns=names), wide="times")
 
 
-@pytest.mark.parametrize("duplicates", ["refuse", "replicates"])
-def test_repeat_counts_are_sent_to_columns_of_their_own(duplicates):
+def test_repeat_counts_are_not_advised_to_be_merged():
     long = pd.DataFrame({"t": [1, 1, 2, 2], "rep": ["count1", "count2"] * 2, "n": [3, 4, 5, 6]})
-    with pytest.raises(jp.JaxpopError, match="--count count1 count2") as caught:
-        jp.read_counts(long, "t", "n", duplicates=duplicates)
+    with pytest.raises(jp.JaxpopError, match="--duplicates replicates") as caught:
+        jp.read_counts(long, "t", "n")
     assert "sum" not in str(caught.value) and "mean" not in str(caught.value)
-    data = jp.read_counts(
-        long.pivot(index="t", columns="rep", values="n"), "t", ["count1", "count2"]
-    )
-    assert rows(data) == [[1, 3, 4], [2, 5, 6]]
+    assert rows(jp.read_counts(long, "t", "n", duplicates="replicates")) == [[1, 3, 4], [2, 5, 6]]
 
 
-@pytest.mark.parametrize("cell", [">=20", "≥ 20", "<1", "20+", "10-20", "TNTC"])
-def test_a_censored_count_is_refused_without_the_advice_to_drop_it(cell):
-    with pytest.raises(jp.JaxpopError, match="row 2.*is a bound") as caught:
+@pytest.mark.parametrize("cell", ["10-20", "TNTC", "<LOD"])
+def test_a_cell_with_no_one_bound_is_refused_without_the_advice_to_drop_it(cell):
+    with pytest.raises(jp.JaxpopError, match="row 2.*as one bound") as caught:
         jp.read_counts(pd.DataFrame({"t": [1, 2], "n": ["3", cell]}), "t", "n")
     assert "--missing" not in str(caught.value)

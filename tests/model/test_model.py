@@ -21,11 +21,11 @@ DEATH = jp.Gillespie(jp.Network("N -> 0 @ mu * N"))
         ({"observe": lambda x, p: {"y": x["M"]}}, "no state 'M'"),
         ({"observe": lambda x, p: dist.Poisson(x["N"])}, "must return a dict"),
         ({"observe": lambda x, p: {"y": math.log(x["N"])}}, "jax.numpy"),
-        ({"observe": lambda x, p: {"y": dist.Poisson(jnp.ones(2))}}, "name of its own"),
+        ({"shapes": {"mu": 2}}, "reads 'mu' as one number"),
+        ({"shapes": {"mu": "two"}}, "shapes must be a dict"),
         ({"reset": ["N"]}, "separate species"),
         ({"process": jp.Map(lambda x, p, t: {"M": x["N"]})}, "dict of the states 'N'"),
         ({"process": jp.Map(lambda x, p, t: {"N": jnp.ones(3)})}, "changes the shape"),
-        ({"covariates": {"mu": jp.Covariate([0, 1], [1, 2], "linear")}}, "linear covariate 'mu'"),
     ],
 )
 def test_bad_models_are_refused_at_construction(changes, message):
@@ -54,7 +54,7 @@ def test_bad_calls_are_refused_before_compiling(key, params, times, n, message):
 
 def test_smooth_rates_are_refused_by_name_where_they_would_be_frozen():
     network = jp.Network("season: 0 -> N @ 1 + sin(t)")
-    with pytest.raises(jp.JaxpopError, match="'season' changes with the time t"):
-        jp.Gillespie(network)
+    with pytest.raises(jp.JaxpopError, match="'cull' changes with the time t"):
+        jp.Gillespie(jp.Network("0 -> N @ 1\ncull: when N > 5 + sin(t) then N = 0"))
     with pytest.raises(jp.JaxpopError, match="Give TauLeap a dt"):
         jp.Model(jp.TauLeap(network), {"N": 0})

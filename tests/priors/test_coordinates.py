@@ -109,7 +109,7 @@ class Tilted(dist.Distribution):
         (dist.Uniform(2.0, 1.0), "Uniform.*out of range"),
         (dist.Gamma(-1.0, validate_args=False), "Gamma.*out of range"),
         (dist.Delta(1.0), "give the number itself"),
-        (dist.Dirichlet(np.ones(3)), "Dirichlet.*one number"),
+        (dist.Dirichlet(np.ones(3)), "must be for one number"),
         (dist.TruncatedPolyaGamma(), "TruncatedPolyaGamma is approximate"),
         (
             dist.TransformedDistribution(dist.Normal(), transforms.PowerTransform(0.5)),

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import xarray
 from cases import FORMAT_1
 from oracles import assert_same
 
@@ -20,6 +21,28 @@ def test_a_format_1_file_opens_whole(key):
     np.testing.assert_allclose(fit.unit_params["lam"][..., 1], fit.draws["lam"].sum(axis=-1))
     assert jp.predict(key, jp.catalog.aphid(), fit, n=20).states["N"].shape == (20, 2, 4)
     assert "Water[Low]" in repr(fit) and "<table" in fit._repr_html_()
+
+
+def test_a_format_2_file_opens_whole(key):
+    fit = jp.load(FORMAT_1.with_name("format_2.nc"))
+    assert fit.priors["effort"] == {"Column": {"name": "Nights", "interpolation": "step"}}
+    assert fit.draws["A"].shape == (2, 10, 2, 2) and fit.terms["A"][2] == "[1,0]"
+    assert fit.data.covariates["Nights"].tolist() == [[1, 2], [3, 1]]
+    assert list(fit.data.values) == ["y[0]", "y[1]", "y[1]>="]
+    assert fit.data.values["y[1]>="][1, 1] == 9 and fit.states["N"].shape == (2, 10, 2, 2, 2)
+    step = jp.Map(lambda x, p, t: {"N": p["A"] @ x["N"]})
+    model = jp.Model(step, {"N": np.array([4.0, 6])}, lambda x, p: {"y": p["effort"] * x["N"]})
+    counts = jp.predict(key, model, fit, n=20).observations["y"]
+    np.testing.assert_allclose(counts[:, 1, 0], 3 * fit.draws["A"].reshape(20, 2, 2) @ [4, 6], 1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_fit_is_saved_in_the_earliest_format_that_holds_it(tmp_path, version):
+    fit = jp.load(FORMAT_1.with_name(f"format_{version}.nc"))
+    fit.save(tmp_path / "fit.nc")
+    assert_same(fit, jp.load(tmp_path / "fit.nc"))
+    with xarray.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
+        assert tree.attrs["jaxpop_format"] == version
 
 
 def test_arviz_reads_a_saved_fit(tmp_path):

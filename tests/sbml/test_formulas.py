@@ -69,11 +69,8 @@ def test_initial_assignments_follow_the_parameters(key, tmp_path):
     np.testing.assert_allclose(path[0], [400, (20 + 4) / 2], rtol=1e-4)
 
 
-def test_a_smooth_rate_runs_under_the_process_that_the_refusal_names(key, tmp_path):
-    seasonal = tmp_path, {"X": 0}, [("", "X", "1 + sin(time)")]
-    with pytest.raises(jp.JaxpopError, match=r"process=lambda network: jp.TauLeap\(network, dt="):
-        read(*seasonal)
-    model, params = read(*seasonal, process=lambda network: jp.TauLeap(network, dt=0.001))
+def test_a_smooth_rate_runs_exactly(key, tmp_path):
+    model, params = read(tmp_path, {"X": 0}, [("", "X", "1 + sin(time)")])
     made = jp.simulate(key, model, params, [3.0], 2000).observations["X"]
     assert_follows(made, stats.poisson(4 - np.cos(3)))
 

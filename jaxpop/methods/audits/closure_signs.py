@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.base.gradients import safe_divide, safe_sqrt
+from jaxpop.data.slots import slot_of
 from jaxpop.filters.gaussian_update import Prediction, log_score
 from jaxpop.likelihoods.interface import Details, Likelihood
 from jaxpop.model.expression import evaluate
+from jaxpop.model.model import Model
+from jaxpop.model.observation import score_counts, series_moments
 from jaxpop.model.process import Params, State, each_path
 from jaxpop.processes.moments import network_of
-from jaxpop.random.distributions import log_density, mean_and_variance
+from jaxpop.random.distributions import mean_and_variance
 
 _MANY_EVENTS, _VERY_FEW_EVENTS = 20, 3
 _LARGE_DOUBT = 0.25  # an sd over a mean, at which zero is four sds away
@@ -48,6 +51,12 @@ def _events(likelihood: Likelihood, p: Params, x: State) -> tuple[jax.Array, jax
     return events.sum(axis=0).T, fewest.T
 
 
+def _is_roughly_scored(model: Model, series: str) -> bool:
+    """A bound or a part of a joint sample, which only a particle filter can vouch for."""
+    slot = slot_of(series, model.observed)
+    return bool(slot.bound) or slot.variable in model.traits.joint_axes
+
+
 def _own_laws(likelihood: Likelihood, p: Params, details: Details) -> dict[str, tuple]:
     """At the filter's mean state: each count's variance, and its law's gap from its stand-in."""
     model, series = likelihood.model, likelihood.series
@@ -55,13 +64,16 @@ def _own_laws(likelihood: Likelihood, p: Params, details: Details) -> dict[str, 
     def visit(p: Params, x: State, t: jax.Array, counts: State, predicted: dict) -> dict:
         laws, found = model.laws({k: jnp.maximum(v, 0) for k, v in x.items()}, p, t), {}
         for name, count in counts.items():
-            family = model.traits.families[name]
+            family = model.family(name)
             if family == "exact":
                 found[name] = jnp.zeros(()), jnp.zeros(())
                 continue
-            mean, variance = mean_and_variance(laws[name])
+            mean, variance = series_moments(laws, name, counts, mean_and_variance)
+            if _is_roughly_scored(model, name):
+                found[name] = variance, jnp.zeros(())
+                continue
             stand_in = log_score(family, Prediction(mean, variance, predicted[name].floor), count)
-            gap = jnp.nan_to_num(log_density(laws[name], count) - stand_in)
+            gap = jnp.nan_to_num(score_counts(laws, {name: count}) - stand_in)
             found[name] = variance, jnp.clip(gap, -_LARGEST_MISMATCH, _LARGEST_MISMATCH)
         return found
 
@@ -74,7 +86,7 @@ def _own_laws(likelihood: Likelihood, p: Params, details: Details) -> dict[str, 
 def read_signs(likelihood: Likelihood, params: Params, details: Details) -> Signs:
     """A kernel, from the `details` of a closure likelihood at these parameters."""
     model, series = likelihood.model, likelihood.series
-    p = {**params, **model.covariates}
+    p = {**params, **series.known}
     events, fewest = _events(likelihood, p, details.mean)
     if not getattr(model.process, "whole", False):  # its own changes are Normal, however small
         fewest = jnp.full_like(fewest, jnp.inf)
@@ -93,10 +105,11 @@ def read_signs(likelihood: Likelihood, params: Params, details: Details) -> Sign
         mismatch += visible.sum()
         size_of_mismatch += jnp.abs(visible).sum()
         # A particle meets an exact count when it rounds to it, as if by an error of variance 1/12.
-        own = noise if model.traits.families[name] != "exact" else jnp.full_like(noise, 1 / 12)
+        own = noise if model.family(name) != "exact" else jnp.full_like(noise, 1 / 12)
         sharpness *= jnp.where(seen, jnp.sqrt(1 + safe_divide(signal, own)), 1)
     n = jnp.maximum(counted.sum(), 1)
     odd_laws = size_of_mismatch > _NOTABLE_MISMATCH * n
+    odd_laws |= any(_is_roughly_scored(model, name) for name in series.counts)
     return Signs(
         doubtful_share=jnp.where(odd_laws, 1, jnp.sum(doubtful & counted) / n),
         sparse_share=jnp.sum(precise & (fewest < _VERY_FEW_EVENTS)) / n,

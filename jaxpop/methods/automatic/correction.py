@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
 
+from jaxpop.base.elements import as_elements
 from jaxpop.likelihoods.corrected import Corrected, Correction, term_factors
 from jaxpop.methods.automatic.exact import Candidate, choose_exact
 from jaxpop.methods.automatic.gap_regression import STRETCH, lack_of_fit, regress
@@ -61,14 +62,13 @@ class Estimate(NamedTuple):
 def correctable(target: Target) -> Target:
     if isinstance(target.likelihood, Corrected):
         return target
-    n_free = len(target.space.order) - len(target.space.fixed)
-    return target.using(Corrected.of(target.likelihood, n_free))
+    return target.using(Corrected.of(target.likelihood, len(target.space.free_numbers)))
 
 
 def unit_values(target: Target, u: np.ndarray) -> np.ndarray:
     """Each unit's free parameters, in order of name, as (points, units, parameters)."""
     reported, by_unit = target.read(u)
-    names = sorted(set(target.space.order) - set(target.space.fixed))
+    reported, names = as_elements(reported, target.space.shapes), target.space.free_numbers
     shape = len(u), target.likelihood.n_units
     tables = [by_unit[name] if name in by_unit else reported[name][:, None] for name in names]
     return np.stack([np.broadcast_to(table, shape) for table in tables], axis=-1)
@@ -77,9 +77,9 @@ def unit_values(target: Target, u: np.ndarray) -> np.ndarray:
 def by_unit_values(target: Target) -> Target:
     """The same likelihood, at points that hold each unit's own parameters: see `as_points`."""
     space, law = target.space, dist.Normal().expand((target.likelihood.n_units,))
-    names = tuple(sorted(set(space.order) - set(space.fixed)))
+    names = tuple(space.free_numbers)
     sides = ((False, False),) * len(names)
-    own = Space((law,) * len(names), space.fixed, (), names, sides, names, space.order, ())
+    own = Space((law,) * len(names), space.fixed, (), names, sides, names, space.order, (), ())
     return dataclasses.replace(target, posterior=Posterior(own, target.likelihood))
 
 
@@ -101,7 +101,12 @@ def _design(target: Target, draws: np.ndarray) -> tuple[Correction, np.ndarray]:
     frame = Correction.none(*values.shape[1:])._replace(logged=logged)
     scaled = frame.scaled(values[np.isfinite(values).all(axis=(1, 2))])
     gaps = scaled - scaled.mean(axis=0)
-    sds = np.maximum(gaps.std(axis=0), 1e-300)
+    # An element that never varies, such as a correlation matrix's 1, takes no part.
+    sds = np.where(
+        gaps.std(axis=0) > 1e-14 * np.maximum(logged, np.abs(scaled).max(axis=0)),
+        gaps.std(axis=0),
+        np.inf,
+    )
     standard = (gaps / sds).swapaxes(0, 1)
     variances, axes = np.linalg.eigh(standard.mT @ standard / len(gaps))
     whiteners = axes.mT / np.sqrt(np.maximum(variances, 1e-8))[..., None] / sds[:, None]

@@ -138,7 +138,12 @@ def master_equation(job: Job, signs: Signs | None = None) -> Candidate | None:
             # Every state is advanced at the pace of the busiest, and for longer than its mean.
             rounds = 6 * _events(job, signs) + 30 * job.data.times.size
             flows = target.likelihood.box.n_states * (len(process.network.reactions) + 1)
-            return Candidate(target, _WORK_OF_A_FLOW * rounds * flows)
+            work, likelihood = _WORK_OF_A_FLOW * rounds * flows, target.likelihood
+            by_unit = {each.name: np.ones(1) for each in target.space.regressions}
+            if likelihood.shares_moves(target.space.fixed | by_unit):
+                n_states = likelihood.box.n_states
+                work = work * n_states / likelihood.n_units + n_states * job.data.n_counts
+            return Candidate(target, work)
     return None
 
 
@@ -148,9 +153,9 @@ def candidates(job: Job, signs: Signs | None = None) -> list[Candidate]:
     `signs` are those of a closure, which can tell the events and the particles that are needed.
     """
     model, data = job.model, job.data
-    is_exact = any(model.traits.families[name] == "exact" for name in data.values)
+    is_exact = any(model.family(name) == "exact" for name in data.values)
     with withheld_warnings():  # the first likelihood that was built has given them
-        if has_stages(model):
+        if has_stages(model, data.values):
             guided = _filter(job, "auto", FIRST_PARTICLES, None)
             return [_filter(job, "laplace", 16, None), guided]
         plain = FIRST_PARTICLES * (64 if is_exact and can_bridge(model) else 1)
@@ -178,7 +183,7 @@ def compiling_its_filter(job: Job, approximation: Target) -> Iterator[None]:
     A closure's filter must wait, since only the search can tell which one it needs.
     """
     with ThreadPoolExecutor(1) as spare:
-        if has_stages(job.model) and approximation.kind.accuracy == "approximate":
+        if has_stages(job.model, job.data.values) and approximation.kind.accuracy == "approximate":
             spare.submit(candidates(job)[0].target.compile)
         yield
 

@@ -24,6 +24,7 @@ from jaxpop.methods.driver import Job
 from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.journal import USUAL_TIME_LIMIT, Journal, StoppedError
 from jaxpop.methods.posterior import Posterior
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
 from jaxpop.results.fit import INTERRUPTED, Fit
@@ -55,6 +56,7 @@ def fit(
         checkpoint: a file in which to keep the run, and from which the same call resumes. The
             time limit may differ, and counts afresh.
     """
+    model = bind_priors(model, priors, data)
     require_whole(20, ess=ess)
     if time_limit != np.inf:
         require_positive(time_limit=time_limit)

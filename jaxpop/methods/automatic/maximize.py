@@ -19,6 +19,7 @@ from jaxpop.methods.driver import Job
 from jaxpop.methods.journal import USUAL_TIME_LIMIT, Journal, StoppedError
 from jaxpop.methods.maximum import surface
 from jaxpop.methods.starts.mode import refuse_impossible
+from jaxpop.model.binding import bind_box
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
 from jaxpop.priors.box import Box
@@ -49,6 +50,7 @@ def maximize(
         checkpoint: a file in which to keep the particle filters' work, and from which the same
             call resumes.
     """
+    model = bind_box(model, box, data, n_starts)
     require_whole(n_starts=n_starts)
     require_counts(model, data)
     job = Job("maximize", key, model, box, data, {"n_starts": n_starts})

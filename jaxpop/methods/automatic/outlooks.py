@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxpop.base.devices import compiled, float_type, map_items
 from jaxpop.base.pytrees import take
+from jaxpop.data.slots import plain_series
 from jaxpop.filters.cloud import Cloud
 from jaxpop.filters.lookahead import LookaheadFilter, Outlook, Trail
 from jaxpop.filters.passes import opening_stream, pass_streams
@@ -25,9 +26,9 @@ from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.journal import Journal
 from jaxpop.methods.posterior import Posterior
 from jaxpop.model.model import Model
+from jaxpop.model.observation import series_moments
 from jaxpop.model.process import Params, State
 from jaxpop.processes.maps import DiscreteProcess
-from jaxpop.random.moments import moments_or_nan
 from jaxpop.random.streams import Stream
 
 _PARTICLES = 256
@@ -84,9 +85,9 @@ def _looking(target: Target, outlook: Outlook) -> Target:
 
 def _soft_score(model: Model, x: State, p: Params, t: jax.Array, counts: State) -> jax.Array:
     """A Normal stand-in for a count's score, which tells a near miss from a far one."""
-    laws, total = model.laws(x, {**p, **model.covariates}, t), jnp.zeros(())
-    for name, count in counts.items():
-        mean, variance = moments_or_nan(laws[name])
+    laws, total = model.laws(x, p, t), jnp.zeros(())
+    for name in plain_series(counts):
+        count, (mean, variance) = counts[name], series_moments(laws, name, counts)
         total -= jnp.nan_to_num((count - mean) ** 2 / (2 * (variance + _BLUR_OF_A_COUNT)))
     return total
 
@@ -104,7 +105,7 @@ def _trails(posterior: Posterior, stream: Stream, u: jax.Array) -> tuple[jax.Arr
         def step(cloud: Cloud, index: jax.Array) -> tuple:
             cloud, report, _, trail = own.traced_step(take(streams, index), cloud, p, unit, index)
             t, counts = take((unit.times, unit.counts), index)
-            soft = jax.vmap(lambda x: _soft_score(own.model, x, p, t, counts))(cloud.x)
+            soft = jax.vmap(lambda x: _soft_score(own.model, x, p | unit.known, t, counts))(cloud.x)
             is_hard = jnp.mean(trail.scores == -jnp.inf) > _IMPOSSIBLE_SHARE
             scores = jnp.where(is_hard, soft, trail.scores)
             kept = trail.opening[few], trail.before[:, few], trail.after[:, few], scores[few]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxpop.base.elements import as_elements
 from jaxpop.methods.automatic.exact import words_for
 from jaxpop.methods.automatic.summit import Summit, heights_of
 from jaxpop.methods.automatic.targets import Target, joined
@@ -36,7 +37,9 @@ def fresh_score(stream: Stream, job: Job, summit: Summit) -> Scores:
         fixed = {name: np.asarray(value)[None] for name, value in target.space.fixed.items()}
         with target.precision():
             likelihood = target.uncorrected.likelihood
-            return NoiseFreeScorer(likelihood, job.data)(stream, fixed | reported | by_unit)
+            return NoiseFreeScorer(likelihood, job.data)(
+                stream, fixed | as_elements(reported, target.space.shapes) | by_unit
+            )
     batches = []
     for number in range(_MOST_SCORING_BATCHES):
         batches.append(target(stream.child(number), np.tile(summit.u, (target.batch, 1))))

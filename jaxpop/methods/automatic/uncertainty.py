@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import constraints
 from scipy import stats
 
 from jaxpop.base.errors import listing
 from jaxpop.methods.automatic.newton import Heights, axes_of
 from jaxpop.methods.automatic.targets import Target
+from jaxpop.priors.space import Space
 from jaxpop.random.anatomy import bounds
 
 BOUNDARY, NOT_IDENTIFIED = "on a boundary", "not identified"
@@ -19,12 +21,19 @@ _LEAST_SHARE = 0.02  # of a flat direction, for a parameter to take part in it
 _PROBES = np.array([3.0, 10, 30])  # distances, in which to look for a fall on one side
 _NUDGE = 1e-3  # in standard errors
 _LEVEL = 0.95
+_DRAWS = 400
+
+
+def _has_bounds(law: Any) -> bool:
+    if law.event_shape:
+        return law.support is not constraints.real_vector
+    return any(np.isfinite(end).any() for end in bounds(law))
 
 
 def _is_bounded(target: Target) -> np.ndarray:
     """Whether each coordinate is a log or a logit, as against the parameter itself."""
     space = target.space
-    return np.repeat([np.isfinite(bounds(law)).any() for law in space.laws], space.sizes)
+    return np.repeat([_has_bounds(law) for law in space.laws], space.sizes)
 
 
 def determined_axes(target: Target, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,6 +61,17 @@ def _states(target: Target, heights: Heights, u: np.ndarray, flat: np.ndarray) -
     return states.astype(str)
 
 
+def _coordinates_of_columns(space: Space) -> tuple[list[np.ndarray], list[bool]]:
+    """For each reported number its coordinates, and whether it is a function of just one."""
+    sites, own, is_curved = np.repeat(space.sites, space.sizes), [], []
+    for name in space.reported_names:
+        places = np.flatnonzero([name in (site, site.rpartition(".")[0]) for site in sites])
+        is_joint = name in space.arrays and bool(space.laws[space.sites.index(name)].event_shape)
+        own += [places] * len(space.terms[name]) if is_joint else list(places[:, None])
+        is_curved += [name in space.plain and not is_joint] * (len(own) - len(is_curved))
+    return own, is_curved
+
+
 def uncertainty(
     target: Target, heights: Heights, u: np.ndarray, precision: np.ndarray, at_a_wall: Any
 ) -> tuple[dict[str, Any], list[str]]:
@@ -69,23 +89,41 @@ def uncertainty(
     with_digits = Target(target.posterior, in_float64=True)  # float32 would lose the nudges
     columns = with_digits.columns(points)
     table = np.array(list(columns.values())).T
+    space = target.space
+    own, is_curved = _coordinates_of_columns(space)
+    # An element of a joint prior has no error if any of that prior's coordinates has none.
+    states = np.array([min(states[places], key=lambda state: state == "ok") for places in own])
     errors, is_ok = errors_of(table), states == "ok"
     # A plain parameter's interval is made on its own scale, and so stays within its range.
-    curved = np.sort([np.diag(table[1 : 1 + size]), np.diag(table[1 + size :])], axis=0)
+    firsts, numbers = np.array([places[0] for places in own]), np.arange(len(own))
+    curved = np.sort([table[1 + firsts, numbers], table[1 + size + firsts, numbers]], axis=0)
     straight = table[0] + reach * np.outer([-1, 1], errors)
-    intervals = np.where([name in target.space.plain for name in columns], curved, straight)
+    intervals = np.where(is_curved, curved, straight)
     extras = {
         "estimate_errors": np.where(is_ok, errors, np.nan),
         "estimate_intervals": np.where(is_ok, intervals, np.nan).T,
         "estimate_states": states,
     }
-    by_unit = with_digits.read(points)[1]
+    reported, by_unit = with_digits.read(points)
+    for name in space.arrays:
+        failed = [
+            state != "ok"
+            for k, state in zip(columns, states, strict=True)
+            if k.startswith(f"{name} [")
+        ]
+        errors = errors_of(reported[name])
+        is_unknown = np.reshape(failed, errors.shape) if len(failed) == errors.size else any(failed)
+        extras[f"element_errors_{name}"] = np.where(is_unknown, np.nan, errors)
+    # Draws from the Normal law of the estimates, which carry their doubt into a forecast.
+    normals = np.random.default_rng(0).normal(size=(_DRAWS // 2, factor.shape[1]))
+    reported, varying = with_digits.read(u + np.vstack([normals, -normals]) @ factor.T)
+    extras |= {f"draws_{k}": v for k, v in (reported | varying).items() if k in space.order}
     for each in target.space.regressions:
-        own = np.repeat(
+        mine = np.repeat(
             [site.startswith(f"{each.name}.") for site in target.space.sites], target.space.sizes
         )
         moved = np.any(
-            np.abs(np.column_stack([np.ones(len(each.matrix)), each.matrix]) @ flat[own])
+            np.abs(np.column_stack([np.ones(len(each.matrix)), each.matrix]) @ flat[mine])
             > _LEAST_SHARE,
             axis=1,
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.base.elements import as_elements
 from jaxpop.base.errors import ImpossibleCountsError
 from jaxpop.methods.checkpoints import RunState
 from jaxpop.methods.driver import Job, interruption
@@ -42,7 +43,16 @@ def starting_box(job: Job, n_starts: int) -> Box:
 def _points(box: Box, u: np.ndarray, starts: Any) -> dict[str, np.ndarray]:
     """The parameters at each row of `u`, with the fixed values of the given starts."""
     fixed = {name: table[np.broadcast_to(starts, len(u))] for name, table in box.fixed.items()}
-    return fixed | {name: table[0] for name, table in constrained(box.space, u[None])[0].items()}
+    known = {
+        name: np.repeat(value[None], len(u), axis=0) for name, value in box.space.fixed.items()
+    }
+    return (
+        known
+        | fixed
+        | as_elements(
+            {k: v[0] for k, v in constrained(box.space, u[None])[0].items()}, box.space.shapes
+        )
+    )
 
 
 def _leaders(box: Box, values: np.ndarray) -> np.ndarray:
@@ -118,7 +128,7 @@ def make_maximum(
             troubles.append(f"{INTERRUPTED} before it could refine the best search.")
     fixed_traces, by_unit = box.recorded(u.shape[1])
     traces = constrained(box.space, u)[0] | fixed_traces
-    ends = box.fixed | {name: table[:, -1] for name, table in traces.items()}
+    ends = _points(box, u[:, -1], everyone)
 
     status = np.select(
         [np.isnan(values), np.isinf(values)], ["model gave NaN", "zero likelihood"], "ok"
@@ -150,6 +160,7 @@ def make_maximum(
     found = Maximum(
         **job.record(),
         draws=traces,
+        terms=box.space.terms,
         unit_params=by_unit,
         extras=extras,
         diagnostics=figures,

@@ -22,6 +22,7 @@ from jaxpop.methods.driver import Job
 from jaxpop.methods.maximum.best_search import make_maximum, starting_box
 from jaxpop.methods.maximum.scores import NoiseFreeScorer, ParticleScorer, Scorer
 from jaxpop.methods.traces import record_chunk, whole_chunks
+from jaxpop.model.binding import bind_box
 from jaxpop.model.model import Model
 from jaxpop.priors.box import params_at
 from jaxpop.priors.space import Space
@@ -96,6 +97,7 @@ def gradient_ascent(
         n_iterations: by default 1,000, or 200 through a particle filter.
         steps: Runge-Kutta steps between counts, for an ODE or a closure.
     """
+    model = bind_box(model, box, data, n_starts)
     random = likelihood_to_climb(model, data, n_particles).simulates
     n_iterations = (200 if random else 1000) if n_iterations is None else n_iterations
     require_whole(n_starts=n_starts, n_iterations=n_iterations, steps=steps)

@@ -20,6 +20,7 @@ from jaxpop.methods.driver import Job
 from jaxpop.methods.maximum.best_search import make_maximum, starting_box
 from jaxpop.methods.maximum.scores import ParticleScorer
 from jaxpop.methods.traces import record_chunk
+from jaxpop.model.binding import bind_box
 from jaxpop.model.model import Model
 from jaxpop.priors.box import params_at
 from jaxpop.priors.space import Space
@@ -98,6 +99,7 @@ def _walk_sds(
     # By default a parameter can wander the same distance in one pass, however long the data.
     sds = np.array([chosen.get(name, _WANDER / np.sqrt(n_counts)) for name in space.sites])
     initial = np.isin(space.sites, model.traits.initial_parameters)
+    sds, initial = np.repeat(sds, space.sizes), np.repeat(initial, space.sizes)
     # An initial value acts once, so it takes a whole pass's wander at the start and none later.
     return np.array([np.where(initial, sds * np.sqrt(n_counts), 0), np.where(initial, 0, sds)])
 
@@ -139,6 +141,7 @@ def if2(
             the search did, and is left out after a very short one.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
+    model = bind_box(model, box, data, n_starts)
     require_whole(n_starts=n_starts, n_iterations=n_iterations)
     require_whole(2, n_replicates=n_replicates)
     require_choice("cooling", cooling, ("geometric", "hyperbolic"))

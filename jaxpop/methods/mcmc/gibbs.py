@@ -31,6 +31,7 @@ from jaxpop.methods.driver import Job, interruption
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import start_chains
 from jaxpop.methods.traces import kept_draws, record_chunk, whole_chunks
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.model.process import each_path
 from jaxpop.model.series import Span
@@ -61,9 +62,9 @@ class _Sweep:
         """Means and variances of (counted, hidden) after each interval, and their covariance."""
         likelihood, row = self.posterior.likelihood, self.row
         times, p = likelihood.series.times.T, self.posterior.point_at(u).params
-        p = {k: jnp.broadcast_to(v, times[1:].shape).ravel() for k, v in p.items()} | dict(
-            likelihood.model.covariates
-        )
+        p = {k: jnp.broadcast_to(v, times[1:].shape).ravel() for k, v in p.items()}
+        units = np.tile(np.arange(likelihood.n_units), len(times) - 1)
+        p |= jax.tree.map(lambda table: jnp.asarray(table)[units], likelihood.series.known)
         starts = [self.counts[:-1].ravel(), hidden[:-1].ravel()]
         y = self.equations.pack(jnp.stack(starts if row else starts[::-1]))
         span = Span(times[:-1].ravel(), times[1:].ravel(), zero_at={})
@@ -124,7 +125,7 @@ class _Sweep:
             lambda p, lane, t, first: model.start(
                 p, t, first, lambda _, law: draw(lane.fold(0), law)
             )[self.name],
-            dict(model.covariates),
+            series.known,
             Stream(lanes.key0[0], lanes.key1[0]),
             series.start,
             series.first,
@@ -210,6 +211,7 @@ def gibbs(
     The same term of each parameter moves as one block, by a random walk tuned to accept 23%.
     `latent_update` is "random_walk" or the paper's "bridge", which aims between the neighbours.
     """
+    model = bind_priors(model, priors, data)
     require_choice("latent_update", latent_update, ("random_walk", "bridge"))
     require_whole(n_draws=n_draws, n_warmup=n_warmup, thin=thin, n_chains=n_chains)
     warmup = whole_chunks(n_warmup, _CHUNK)

@@ -18,6 +18,7 @@ from jaxpop.methods.mcmc.adaptive_chains import CHUNK, first_state, walk_chunk
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.starts.mode import start_chains
 from jaxpop.methods.traces import kept_draws, whole_chunks
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
@@ -42,6 +43,7 @@ def metropolis(
 
     The arguments are those of `jp.nuts`, which is faster beyond a handful of parameters.
     """
+    model = bind_priors(model, priors, data)
     require_whole(n_draws=n_draws, n_chains=n_chains, steps=1 if steps is None else steps)
     require_whole(0, n_warmup=n_warmup)
     warmup = whole_chunks(n_warmup, CHUNK)

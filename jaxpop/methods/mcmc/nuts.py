@@ -25,6 +25,7 @@ from jaxpop.methods.mcmc.hamiltonian import (
 )
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.traces import kept_draws, whole_chunks
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
@@ -63,6 +64,7 @@ def nuts(
             place. If the draws then show that those were too few, sampling starts again with more.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
+    model = bind_priors(model, priors, data)
     require_whole(n_draws=n_draws, n_chains=n_chains, steps=1 if steps is None else steps)
     require_whole(0, n_warmup=n_warmup or 0)
     if not 0 < target_accept < 1:

@@ -21,6 +21,7 @@ from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.proposals import sample_factor
 from jaxpop.methods.starts.noisy_search import find_all_modes, search_with_particles
 from jaxpop.methods.traces import kept_draws, whole_chunks
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
@@ -54,6 +55,7 @@ def pmmh(
         proposal: as in `jp.particle_filter`.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
+    model = bind_priors(model, priors, data)
     require_whole(n_draws=n_draws, n_chains=n_chains)
     require_whole(0, n_warmup=n_warmup)
     likelihood = Particles.build(model, data, n_particles, proposal, _FIRST_PARTICLES)

@@ -25,6 +25,7 @@ from jaxpop.methods.smc.importance import (
     evidence_of,
     resample_indices,
 )
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.priors.batches import prior_draws, unconstrain_all
 from jaxpop.priors.space import Space, off_the_edge
@@ -57,7 +58,11 @@ def _importance_draws(
             f"{listing(space.plain)}. It does not support jp.Effects."
         )
     if isinstance(source, Fit):
-        points = np.asarray(unconstrain_all(space, {k: v.ravel() for k, v in source.draws.items()}))
+        points = np.asarray(
+            unconstrain_all(
+                space, {k: v.reshape(-1, *v.shape[2:]) for k, v in source.draws.items()}
+            )
+        )
         factor = sample_factor(points)
         law = stats.multivariate_t(
             points.mean(axis=0), factor @ factor.T, df=4, seed=stream.numpy()
@@ -97,6 +102,7 @@ def sir(
             an earlier Fit to draw from a wide Student-t around it. That gives an unbiased evidence
             for a fit by any method.
     """
+    model = bind_priors(model, priors, data)
     require_whole(4, n_draws=n_draws)
     likelihood = Particles.build(model, data, n_particles, proposal, _DEFAULT_PARTICLES)
     posterior = Posterior.build(likelihood, priors, data)

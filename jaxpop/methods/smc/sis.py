@@ -20,9 +20,10 @@ from jaxpop.methods.finishing import make_fit
 from jaxpop.methods.particle_checks import failure_report, tally_failures
 from jaxpop.methods.posterior import Posterior
 from jaxpop.methods.smc.importance import LARGEST_RUN_R_HAT, collapse_troubles, evidence_of
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.random.streams import Stream
-from jaxpop.results.fit import Fit
+from jaxpop.results.fit import Fit, columns_of
 
 _MOST_KEPT_DRAWS = 2500  # of each run
 
@@ -50,7 +51,8 @@ def _runs(
 
     def record(u: jax.Array, step: StepReport) -> tuple:
         reported = jax.vmap(lambda u: space.reported(space.constrain(u)[0]), in_axes=1)(u)
-        columns = jnp.column_stack([reported[name] for name in space.reported_names])
+        ordered = {name: reported[name][None] for name in space.reported_names}
+        columns = jnp.concatenate(list(columns_of(ordered, space.terms).values())).T
         return step, columns.mean(axis=0), columns.var(axis=0)
 
     def run(stream: Stream) -> tuple:
@@ -86,6 +88,7 @@ def sis(
         shrinkage: pull draws towards their mean so that the jitter adds no variance (Liu and West
             2001). Without it this is the thesis's plain jitter.
     """
+    model = bind_priors(model, priors, data)
     require_whole(2, n_draws=n_draws, n_runs=n_runs)
     if not 0 <= jitter < 1:
         raise JaxpopError(f"jitter must be at least 0 and below 1, not {jitter}.")

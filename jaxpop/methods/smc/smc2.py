@@ -21,6 +21,7 @@ from jaxpop.methods.particle_checks import failure_report
 from jaxpop.methods.posterior import Posterior, evaluate_batch
 from jaxpop.methods.smc.importance import LARGEST_RUN_R_HAT, evidence_of, resample_indices
 from jaxpop.methods.smc.smc2_stage import Stage, nan_as_impossible
+from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.model.series import series_of
 from jaxpop.priors.batches import prior_draws
@@ -82,10 +83,14 @@ def _continued(earlier: Fit, job: Job) -> RunState:
         {k.removeprefix("state:"): v for k, v in earlier.extras.items() if k.startswith("state:")}
     )
     done, old, new = int(state["done"]), earlier.data, job.data
-    same_data = old.values.keys() == new.values.keys() and all(
-        np.array_equal(a[:, :done], b[:, :done], equal_nan=True)
-        for a, b in [(old.times, new.times), *((old.values[k], new.values[k]) for k in old.values)]
-    )
+
+    # A series that only one of them has, such as a first bound, is empty in the other.
+    def so_far(data: Counts) -> dict[str, bytes]:
+        tables = {**data.values, **data.covariates, "": data.times}
+        cut = {name: np.nan_to_num(table[:, :done], nan=-np.inf) for name, table in tables.items()}
+        return {name: table.tobytes() for name, table in cut.items() if np.isfinite(table).any()}
+
+    same_data = so_far(old) == so_far(new)
     checks = {
         "counts (the new data must begin with all the old, for each unit)": same_data,
         "priors": earlier.priors == describe(job.priors),
@@ -111,15 +116,11 @@ def _paths(posterior: Posterior[Particles], stream: Stream, u: np.ndarray) -> di
     ]
     scores = nan_as_impossible(np.array([each["lp"] for each in tries]))
     best = np.argmax(scores + stream.numpy().gumbel(size=scores.shape), axis=0)
-    found = np.isfinite(scores).any(axis=0)[:, None, None]
-    return {
-        name: np.where(
-            found,
-            np.array([each["states"][name] for each in tries])[best, np.arange(len(u))],
-            np.nan,
-        )
-        for name in tries[0]["states"]
-    }
+    paths = {}
+    for name in tries[0]["states"]:
+        paths[name] = np.array([each["states"][name] for each in tries])[best, np.arange(len(u))]
+        paths[name][~np.isfinite(scores).any(axis=0)] = np.nan
+    return paths
 
 
 def smc2(
@@ -147,6 +148,7 @@ def smc2(
         earlier: an `smc2` fit to the first part of the same data, to carry on from.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
+    model = bind_priors(model, priors, data)
     require_whole(2, n_draws=n_draws, n_runs=n_runs)
     require_stepwise(proposal)
     likelihood = Particles.build(model, data, n_particles, proposal, _FIRST_PARTICLES)

@@ -26,6 +26,7 @@ from jaxpop.methods.proposals import MixedProposal, sample_factor, usual_step
 from jaxpop.methods.smc.importance import NEGLIGIBLE_SHARE, effective_size, resample_indices
 from jaxpop.priors.batches import constrained
 from jaxpop.random.streams import Stream
+from jaxpop.results.fit import columns_of
 
 _ESS_SHARE = 0.5
 _MOVED_SHARE = 0.7
@@ -188,7 +189,7 @@ class Stage:
         """Add the posterior after this count to the history."""
         state = self.state
         draws = constrained(self.posterior.space, state["draws"]["u"][None])[0]
-        columns = np.column_stack([values[0] for values in draws.values()])
+        columns = np.concatenate(list(columns_of(draws, self.posterior.space.terms).values())).T
         weights = softmax(state["log_weights"].ravel())
         mean = weights @ columns
         row = {

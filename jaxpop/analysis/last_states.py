@@ -1,0 +1,159 @@
+"""Draws of the parameters together with each unit's hidden state at its last count."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.analysis.draws import by_draw_and_unit, params_of, pooled, spread_rows
+from jaxpop.base.devices import compiled, float_type, map_items, sequential_float64
+from jaxpop.base.errors import JaxpopError, listing, warn
+from jaxpop.base.pytrees import take
+from jaxpop.data.counts import Counts
+from jaxpop.filters.cloud import ParticleFilter
+from jaxpop.filters.passes import pass_streams, run_pass
+from jaxpop.filters.resampling import pick
+from jaxpop.filters.stages import has_stages
+from jaxpop.likelihoods.particles import Particles
+from jaxpop.model.model import Model
+from jaxpop.model.series import Series
+from jaxpop.processes.network_process import NetworkProcess
+from jaxpop.random.streams import Stream
+from jaxpop.results.fit import Fit
+from jaxpop.results.maximum import Maximum
+
+_FEWEST_FILTERS = 100  # distinct parameter draws, however dear a filter is
+_WORK = 5e8  # of all the filters, in simulated events, which take about 10 ns each
+_WORK_OF_A_COUNT, _EVENTS_OF_AN_INDIVIDUAL = 30, 3
+_PARTICLES = {"laplace": 32, "guided": 64, "bootstrap": 256}
+_GROWTH, _MOST_ATTEMPTS = 8, 3
+#: A particle picked from a filter is biased by about one over its effective size.
+_ENOUGH_PARTICLES = 20
+
+
+class LastStates(NamedTuple):
+    """Each array is (paths, units, ...)."""
+
+    p: dict[str, np.ndarray]
+    x: dict[str, np.ndarray]
+
+
+def last_counted(data: Counts) -> np.ndarray:
+    """The number of each unit's last time with a count. Later rows hold only known values."""
+    counted = np.any([~np.isnan(table) for table in data.values.values()], axis=0)
+    return np.max(np.where(counted, np.arange(counted.shape[1]), 0), axis=1)
+
+
+def _parameters(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
+    if not isinstance(fit, Maximum):
+        return params_of(model, fit, spread_rows(fit, n))
+    about = {k: fit.extras[f"draws_{k}"] for k in fit.priors if f"draws_{k}" in fit.extras}
+    if not about or fit.warnings.get("identification"):
+        which = "those parameters that have no standard error" if about else "the parameters"
+        warn(
+            f"This fit is a single best point, so its forecast leaves out doubt about {which}. Fit "
+            f"by jp.fit{'' if about else ' or jp.maximize'} to include it."
+        )
+    drawn = {name: table[np.arange(n) % len(table)] for name, table in about.items()}
+    return by_draw_and_unit(model, fit, fit.params, drawn, n)
+
+
+def _pick(
+    particle_filter: ParticleFilter,
+    stream: Stream,
+    p: dict,
+    series: Series,
+    last: jax.Array,
+    n: int,
+) -> tuple:
+    """For each draw and unit, `n` states from one filter, and its last effective size."""
+    shape = next(iter(p.values())).shape
+
+    def one(item: tuple) -> tuple:
+        stream, p, (unit, index) = item[0], item[1], take((series, last), item[2])
+        cloud, estimate, steps = run_pass(
+            particle_filter, pass_streams(stream.fold(0), unit), p, unit, until=index + 1
+        )
+        x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
+        is_alive = jnp.isfinite(estimate.total)
+        return jax.tree.map(lambda v: jnp.where(is_alive, v, jnp.nan), x), steps.ess[
+            index
+        ] * is_alive
+
+    units = jnp.indices(shape)[1].ravel()
+    items = stream.split(units.shape), jax.tree.map(jnp.ravel, p), units
+    flat = map_items(one, items, lanes_each=particle_filter.n_particles)
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
+
+
+_pick_compiled = compiled(_pick, static=("n",))
+
+
+def _n_filters(model: Model, data: Counts, n_particles: int, n: int) -> int:
+    work = _WORK_OF_A_COUNT * data.times.size * model.traits.state_size
+    if isinstance(model.process, NetworkProcess):
+        work += _EVENTS_OF_AN_INDIVIDUAL * sum(np.nansum(np.abs(v)) for v in data.values.values())
+    return min(n, max(int(_WORK / (work * n_particles)), _FEWEST_FILTERS))
+
+
+def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: Any) -> LastStates:
+    n = len(next(iter(p.values())))
+    if proposal == "auto" and has_stages(model, data.values):
+        proposal = "laplace"
+    with sequential_float64(data.n_units) if proposal == "laplace" else contextlib.nullcontext():
+        likelihood = Particles.build(model, data, None, proposal)
+        size = (
+            1
+            if model.traits.has_one_path
+            else _PARTICLES.get(str(likelihood.particle_filter.proposal), 256)
+        )
+        for attempt in range(_MOST_ATTEMPTS):
+            rows = np.linspace(0, n - 1, _n_filters(model, data, size, n)).round().astype(int)
+            x, ess = jax.device_get(
+                _pick_compiled(
+                    likelihood.with_particles(size).particle_filter,
+                    stream.child(attempt),
+                    {name: table[rows].astype(float_type()) for name, table in p.items()},
+                    likelihood.series,
+                    last_counted(data).astype(np.int32),
+                    n=-(-n // len(rows)),
+                )
+            )
+            is_poor = (np.median(ess, axis=0) < min(_ENOUGH_PARTICLES, size)) | (ess == 0).any(
+                axis=0
+            )
+            if size == 1 or not is_poor.any():
+                break
+            size *= _GROWTH
+    for unit in np.flatnonzero((ess == 0).all(axis=0))[:1]:
+        raise JaxpopError(
+            f"No simulated path met the counts of {data.label(unit)}, so it has no state to go on "
+            "from. Check that this is the model that was fitted, and allow for counting error."
+        )
+    if is_poor.any():
+        warn(
+            f"The last state of {listing(map(data.label, np.flatnonzero(is_poor)), 3)} rests on "
+            f"few particles, and {np.mean(ess == 0):.1%} of all paths have none and are NaN. The "
+            "forecast may be off there. Check the last counts, or allow more counting error."
+        )
+    draw, picked = np.arange(n) % len(rows), np.arange(n) // len(rows)
+    return LastStates(
+        {name: table[rows[draw]] for name, table in p.items()},
+        {name: table[draw, :, picked].astype(float_type()) for name, table in x.items()},
+    )
+
+
+def last_states(
+    stream: Stream, model: Model, fit: Fit, data: Counts, n: int, proposal: Any
+) -> LastStates:
+    """From the fit's own hidden paths if it drew them all for these counts, or else by filters."""
+    p = _parameters(model, fit, n)
+    if data is fit.data and set(model.initial) <= set(fit.states):
+        rows, units = spread_rows(fit, n), np.arange(data.n_units)
+        ends = {k: fit.states[k][:, :, units, last_counted(data)] for k in model.initial}
+        x = {name: pooled(table, rows).astype(float_type()) for name, table in ends.items()}
+        if not any(np.isnan(table).any() for table in x.values()):
+            return LastStates(p, x)
+    return _by_filters(stream, model, data, p, proposal)

@@ -1,0 +1,126 @@
+"""Running each unit on from its last count, under each scenario of a forecast."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.analysis.last_states import LastStates, last_counted
+from jaxpop.analysis.scenarios import Scenario, lines_of, switch_name
+from jaxpop.base.devices import compiled, require_memory
+from jaxpop.base.errors import require_choice
+from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.particles import event_budget
+from jaxpop.model.covariate import Varying
+from jaxpop.model.expression import CONSTANTS
+from jaxpop.model.model import Model, with_budget
+from jaxpop.model.process import Params, Schedule, State, each_path, zeroed_where
+from jaxpop.model.series import Series
+from jaxpop.model.timetables import Changed
+from jaxpop.processes.gillespie import DEFAULT_MAX_EVENTS
+from jaxpop.processes.managed import state_names, stopwatch, with_interventions
+from jaxpop.processes.network_process import NetworkProcess
+from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.processes.windows import OnwardWindows
+from jaxpop.random.streams import Stream
+
+
+class _Change(NamedTuple):
+    """What one scenario does, with units along the first axis of every array."""
+
+    values: dict[str, Any]
+    since: Any  # or None, for the whole run
+
+
+def _for_each_path(value: Any, n: int) -> Any:
+    if isinstance(value, Varying):
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n, *leaf.shape)), value)
+    return jnp.broadcast_to(value, n)
+
+
+@compiled
+def _run_units(fitted: Model, model: Model, stream: Stream, by_unit: tuple) -> Paths:
+    """`model` is the `fitted` one, with any further interventions."""
+
+    def one(item: tuple) -> Paths:
+        stream, (old, given, change, x, schedule, windows) = item
+        n = len(next(iter(x.values())))
+        p, lanes = {**old, **given}, stream.split((n,))
+        for name, value in change.values.items():
+            parts = (_for_each_path(each, n) for each in (p[name], value, change.since))
+            p[name] = value if change.since is None else Changed(*parts)
+        x, t = zeroed_where(x, windows.closed), schedule.start
+        settled = []
+        if isinstance(fitted.process, NetworkProcess):  # its own lines have had their turn
+            network, now = fitted.process.network, jnp.full(n, t)
+            held = network.conditions(x, network.scope(old, now, network.stretch(old, now)[1]))
+            settled = [jnp.broadcast_to(each, n) for each in held]
+
+        def begin(p: Params, lane: Stream, x: State, settled: list) -> State:
+            return model.process.begin(x, model.process.drawing(p, lane), t, settled)
+
+        x = each_path(begin, p, lanes.fold(0), x, settled)
+        return run_paths(model, lanes, p, schedule, {}, x, windows.openings)
+
+    return jax.lax.map(one, (stream.split((len(by_unit[-2].start),)), by_unit))
+
+
+@dataclasses.dataclass(frozen=True)
+class Onward:
+    """All that decides a forecast's paths, so that they can be read again at other times."""
+
+    stream: Stream
+    model: Model
+    data: Counts
+    series: Series  # with no time beyond each unit's last count
+    start: LastStates
+    given: dict[str, Any]  # as `new_values` returns them, for every scenario
+    scenarios: dict[str, tuple[Scenario, dict[str, Any]]]  # each with its `new_values`
+
+    @property
+    def last_times(self) -> np.ndarray:
+        return self.data.times[np.arange(self.data.n_units), last_counted(self.data)]
+
+    def run(
+        self, model: Model, clocks: np.ndarray, windows: OnwardWindows, condition: str | None = None
+    ) -> Iterator[tuple[str, Any]]:
+        """Each scenario's paths, (paths, units, times), at each unit's row of `clocks`."""
+        (n, n_units), dtype = next(iter(self.start.p.values())).shape, self.series.times.dtype
+        n_values = 3 * n * clocks.size * (model.traits.state_size + len(model.observed))
+        require_memory(
+            "This forecast", n_values * len(self.scenarios), "Ask for fewer paths or times."
+        )
+        plans = [scenario for scenario, _ in self.scenarios.values()]
+        lines = [line for k, plan in enumerate(plans) for line in lines_of(model, plan, k)]
+        lines += [stopwatch(model, condition)] if condition else []
+        managed = with_budget(with_interventions(model, lines), _budget(self.data))
+        for name in set(managed.parameters) - {
+            *model.parameters,
+            *map(switch_name, range(len(plans))),
+        }:
+            require_choice("name in the condition", name, [*CONSTANTS, *state_names(model)])
+        x = {name: np.zeros((n, n_units), dtype) for name in managed.initial} | self.start.x
+        x, p = jax.tree.map(lambda table: np.swapaxes(table, 0, 1), (x, self.start.p))
+        schedule = Schedule(self.series.start, self.series.times[:, -1], jnp.asarray(clocks, dtype))
+        for number, (name, (plan, values)) in enumerate(self.scenarios.items()):
+            switches = {
+                switch_name(k): np.full(n_units, k == number, dtype) for k in range(len(plans))
+            }
+            change = _Change(
+                values, None if plan.since is None else np.full(n_units, plan.since, dtype)
+            )
+            by_unit = p | self.series.known, self.given | switches, change, x, schedule, windows
+            paths = jax.device_get(_run_units(model, managed, self.stream, by_unit))
+            paths = jax.tree.map(lambda table: np.swapaxes(table, 0, 1).copy(), paths)
+            started = ~np.isnan(next(iter(self.start.x.values()))).reshape(n, n_units, -1)[..., 0]
+            where = f" under {name!r}" if len(plans) > 1 else ""
+            report_status(model, paths.status[started], f"forecast paths{where}")
+            yield name, paths
+
+
+def _budget(data: Counts) -> int:
+    """Of events. A forecast may grow well beyond any count, so it is no less than `simulate`'s."""
+    return max(DEFAULT_MAX_EVENTS, 4 * event_budget(data))
