@@ -13,7 +13,7 @@ import pandas as pd
 from jaxpop.analysis.draws import fitted_model
 from jaxpop.analysis.last_states import last_counted, last_states
 from jaxpop.analysis.onward import Onward
-from jaxpop.analysis.predictive import central_interval
+from jaxpop.analysis.predictive import central_interval, increasing_times
 from jaxpop.analysis.readings import CHANCES, read_outcomes, readings_of, require_threshold
 from jaxpop.analysis.scenarios import Scenario, lines_of, new_values
 from jaxpop.base.elements import as_elements, split_element
@@ -231,17 +231,7 @@ def forecast(
 def _checked_times(
     model: Model, times: Any, last_times: np.ndarray, series: Series, given: Mapping[str, Any]
 ) -> np.ndarray:
-    try:
-        grid = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
-        grid = np.zeros(0)
-    if (
-        grid.ndim != 1
-        or not grid.size
-        or not (np.diff(grid) >= 0).all()
-        or not np.isfinite(grid).all()
-    ):
-        raise JaxpopError("times must be one series of finite times, in increasing order.")
+    grid = increasing_times(times)
     if grid[0] < last_times.min():
         raise JaxpopError(
             f"Forecast times must increase from the last count, at time {last_times.min():g}. For "

@@ -25,12 +25,13 @@ from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 
 _FEWEST_FILTERS = 100  # distinct parameter draws, however dear a filter is
-_WORK = 5e8  # of all the filters, in simulated events, which take about 10 ns each
+_WORK = 2e8  # of all the filters, in simulated events, which take about 10 ns each
+_MOST_WORK = 3e9  # of a further attempt with more particles
 _WORK_OF_A_COUNT, _EVENTS_OF_AN_INDIVIDUAL = 30, 3
 _PARTICLES = {"laplace": 32, "guided": 64, "bootstrap": 256}
 _GROWTH, _MOST_ATTEMPTS = 8, 3
 #: A particle picked from a filter is biased by about one over its effective size.
-_ENOUGH_PARTICLES = 20
+_ENOUGH_PARTICLES = 10
 
 
 class LastStates(NamedTuple):
@@ -91,15 +92,15 @@ def _pick(
 _pick_compiled = compiled(_pick, static=("n",))
 
 
-def _n_filters(model: Model, data: Counts, n_particles: int, n: int) -> int:
+def _work_of_a_path(model: Model, data: Counts) -> float:
     work = _WORK_OF_A_COUNT * data.times.size * model.traits.state_size
     if isinstance(model.process, NetworkProcess):
         work += _EVENTS_OF_AN_INDIVIDUAL * sum(np.nansum(np.abs(v)) for v in data.values.values())
-    return min(n, max(int(_WORK / (work * n_particles)), _FEWEST_FILTERS))
+    return work
 
 
 def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: Any) -> LastStates:
-    n = len(next(iter(p.values())))
+    n, work = len(next(iter(p.values()))), _work_of_a_path(model, data)
     if proposal == "auto" and has_stages(model, data.values):
         proposal = "laplace"
     with sequential_float64(data.n_units) if proposal == "laplace" else contextlib.nullcontext():
@@ -110,7 +111,8 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
             else _PARTICLES.get(str(likelihood.particle_filter.proposal), 256)
         )
         for attempt in range(_MOST_ATTEMPTS):
-            rows = np.linspace(0, n - 1, _n_filters(model, data, size, n)).round().astype(int)
+            n_filters = min(n, max(int(_WORK / (work * size)), _FEWEST_FILTERS))
+            rows = np.linspace(0, n - 1, n_filters).round().astype(int)
             x, ess = jax.device_get(
                 _pick_compiled(
                     likelihood.with_particles(size).particle_filter,
@@ -124,7 +126,8 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
             is_poor = (np.median(ess, axis=0) < min(_ENOUGH_PARTICLES, size)) | (ess == 0).any(
                 axis=0
             )
-            if size == 1 or not is_poor.any():
+            is_too_dear = _FEWEST_FILTERS * _GROWTH * size * work > _MOST_WORK
+            if size == 1 or is_too_dear or not is_poor.any():
                 break
             size *= _GROWTH
     for unit in np.flatnonzero((ess == 0).all(axis=0))[:1]:

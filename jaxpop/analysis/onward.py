@@ -84,6 +84,15 @@ class Onward:
     def last_times(self) -> np.ndarray:
         return self.data.times[np.arange(self.data.n_units), last_counted(self.data)]
 
+    def _change(self, plan: Scenario, values: dict[str, Any], old: dict[str, Any]) -> _Change:
+        """It also names what only other scenarios change, so that one kernel may serve them all."""
+        plans, changes = zip(*self.scenarios.values(), strict=True)
+        unchanged = {name: old[name] for each in changes for name in each if name in old}
+        last = self.series.times[:, -1]
+        since = last if plan.since is None else np.full_like(last, plan.since)
+        is_dated = any(each.since is not None for each in plans)
+        return _Change(unchanged | values, since if is_dated else None)
+
     def run(
         self, model: Model, clocks: np.ndarray, windows: OnwardWindows, condition: str | None = None
     ) -> Iterator[tuple[str, Any]]:
@@ -109,9 +118,7 @@ class Onward:
             switches = {
                 switch_name(k): np.full(n_units, k == number, dtype) for k in range(len(plans))
             }
-            change = _Change(
-                values, None if plan.since is None else np.full(n_units, plan.since, dtype)
-            )
+            change = self._change(plan, values, p | self.given)
             by_unit = p | self.series.known, self.given | switches, change, x, schedule, windows
             paths = jax.device_get(_run_units(model, managed, self.stream, by_unit))
             paths = jax.tree.map(lambda table: np.swapaxes(table, 0, 1).copy(), paths)

@@ -1,5 +1,6 @@
 """Prior and posterior predictive simulation of the units in a data set."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Mapping
@@ -92,20 +93,21 @@ def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Paths:
     )
 
 
+def increasing_times(times: Any) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):
+        row = np.atleast_1d(np.asarray(times, float))
+        if row.ndim == 1 and row.size and np.isfinite(row).all() and (np.diff(row) >= 0).all():
+            return row
+    raise JaxpopError("times must be one series of finite times, in increasing order.")
+
+
 def simulate_units(
     stream: Stream, model: Model, p: dict, data: Counts, times: Any = None
 ) -> Predictive:
     """Paths for each unit, from parameters with the shape (paths, units)."""
     series, grid = series_of(model, data), data.times
     if times is not None:
-        row = np.asarray(times, float)
-        if (
-            row.ndim != 1
-            or not row.size
-            or not (np.diff(row) >= 0).all()
-            or not np.isfinite(row).all()
-        ):
-            raise JaxpopError("times must be one series of finite times, in increasing order.")
+        row = increasing_times(times)
         check_times(model, float(series.start.min()), row.clip(series.start.min()))
         grid = np.broadcast_to(row, (data.n_units, len(row)))
     n_values = (

@@ -34,11 +34,14 @@ def bind(
         return model
     known = {name: source for name, entry in entries.items() if (source := as_known(entry))}
     shapes, arrays = _column_shapes({**model.covariates, **known}, data), {}
+    implied = model.process.parameter_shapes({})
     for name, entry in entries.items():
         is_range = what == "box" and isinstance(entry, tuple | list)
         if name not in model.shapes and name not in known and (shape := _shape_of(entry)):
             if is_range or hasattr(entry, "log_prob"):
                 shapes |= {name: shape[is_range:]} if shape[is_range:] else {}
+            elif name in implied:  # by a network that reads its elements
+                shapes[name] = shape[-len(implied[name]) :]
             else:
                 arrays[name] = shape
     if model.shapes or not arrays:  # once any shape is stated, none is guessed

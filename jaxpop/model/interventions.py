@@ -39,9 +39,6 @@ CHANCE = "chance of interventions"
 """The name under which a scope holds its `Chance`. No user's name holds a space."""
 
 
-_THRESHOLDS = 2**20  # a child of a stream, beyond those of the draws in the lines
-
-
 class Chance(Protocol):
     """How a process settles the draws in interventions. With none, each takes its mean."""
 
@@ -58,11 +55,12 @@ class Drawing:
 
     def after(self, n_events: jax.Array) -> "Drawing":
         """For a threshold, which two events may cross at times that a float cannot tell apart."""
-        return Drawing(self.stream.fold(_THRESHOLDS).fold(n_events), self.whole)
+        offset = jnp.asarray(n_events + 1).astype(jnp.uint32)
+        return Drawing(self.stream._replace(key0=self.stream.key0 + offset), self.whole)
 
     def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
         date = jax.lax.bitcast_convert_type(jnp.asarray(moment[0], jnp.float32), jnp.uint32)
-        own = self.stream.fold(number).fold(moment[1]).fold(date)
+        own = Stream(*self.stream.bits(date, number * MOST_PASSES + moment[1]))
         key0, key1, *arguments = jnp.broadcast_arrays(*own, *map(certain, arguments))
         own = Stream(key0, key1)
         if not self.whole:

@@ -66,7 +66,7 @@ def known_values(model: Model, data: Counts, visits: Visits) -> dict[str, Any]:
     """All of a model's covariates as kernels read them, with units along any first axis."""
     known: dict[str, Any] = {}
     for name, source in model.covariates.items():
-        if name not in model.traits.known_uses:
+        if needs_units(source) and name not in model.traits.known_uses:
             continue
         if isinstance(source, Column):
             for column, table in tables_of(data, source).items():

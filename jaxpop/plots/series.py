@@ -111,7 +111,7 @@ def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -
 def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any) -> tuple:
     """A labelled panel for each unit, and those units."""
     units = range(min(data.n_units, _MOST_PANELS)) if units is None else units
-    axes = panels(axes, len(units), 3, 1.7, sharey=True)
+    axes = panels(axes, len(units), 3, 1.7 if len(units) > 3 else 3.0, sharey=True)
     for k, (ax, unit) in enumerate(zip(axes, units, strict=True)):
         one_axes(ax, "Time" if k >= len(units) - 3 else "", name if k % 3 == 0 else "")
         if data.n_units > 1:
@@ -151,16 +151,8 @@ def forecast(
             _mark_counts(ax, data, _series(data, name)[1], unit)
         if threshold is not None:
             ax.axhline(threshold, color=GREY, linewidth=0.8, linestyle=":", label="Threshold")
-    figure = axes[0].figure
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside upper center" if figure.get_constrained_layout() else "upper center",
-        ncols=4,
-        frameon=False,
-        fontsize="small",
-        title="Median and 90% band",
-        title_fontsize="small",
-    )
+    style: dict[str, Any] = {"fontsize": 7 if len(units) > 1 else "small", "frameon": False}
+    axes[0].legend(title="Median and 90% band", title_fontsize=style["fontsize"], **style)
     return axes
 
 

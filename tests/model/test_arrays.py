@@ -61,7 +61,11 @@ def test_a_network_reads_an_array_by_element_and_has_its_gradient(key):
     assert model.parameters == ("k",)
     slopes = jax.jacobian(lambda k: jp.simulate(key, model, {"k": k}, [1]).states["B"][0, 0])
     np.testing.assert_allclose(slopes(jnp.array([0.3, 0.7])), [0, -np.exp(-0.7)], atol=1e-4)
-    with pytest.raises(jp.JaxpopError, match=r"reads an array of the shape \(2,\)"):
+    for k in [0.0, 0.7], [[0, 0.7], [1, 0.7]]:  # as many elements as paths leave no doubt here
+        assert jp.simulate(key, model, {"k": k}, [1], 2).states["B"] == pytest.approx(
+            np.exp(-0.7), 1e-4
+        )
+    with pytest.raises(jp.JaxpopError, match=r"reads 'k\[1\]'"):
         jp.simulate(key, model, {"k": np.ones((1,))}, [1], n=2)
 
 

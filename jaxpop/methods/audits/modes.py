@@ -8,6 +8,7 @@ from scipy.special import softmax
 from jaxpop.methods.proposals import sample_factor
 from jaxpop.priors.batches import constrained
 from jaxpop.priors.space import Space
+from jaxpop.results.fit import columns_of
 
 _LEAST_SHARE = 0.02  # of the posterior, for a mode to matter
 SEVERAL_MODES = (
@@ -35,9 +36,11 @@ def missed_mode_troubles(space: Space, modes: Mapping[str, np.ndarray], u: np.nd
     if shares[missed].sum() < _LEAST_SHARE:
         return []
     largest = modes["u"][np.argmax(shares * missed)].astype(u.dtype)
+    columns = columns_of(constrained(space, largest[None, None])[0], space.terms)
     place = ", ".join(
-        f"{name} = {np.ravel(value)[0]:.3g}"
-        for name, value in constrained(space, largest)[0].items()
+        f"{name}{term * (name in space.arrays)} = {value.item():.3g}"
+        for (name, term), value in columns.items()
+        if name in space.arrays or term == space.terms.get(name, [""])[0]
     )
     return [
         f"The posterior has more than one mode. The draws leave out one near {place}, and with it "
