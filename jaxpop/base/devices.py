@@ -69,7 +69,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def float_type() -> np.dtype:
-    return np.dtype(jnp.result_type(float))
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 @contextlib.contextmanager

@@ -116,7 +116,9 @@ def _require_layout(model: Model, data: Counts, variable: str) -> None:
     """Refuse series that are not the variable's elements, or repeats of them."""
     traits, shape = model.traits, model.traits.observed_shapes[variable]
     slots = [slot_of(name, model.observed) for name in data.values]
-    if not (slots := [slot for slot in slots if slot.variable == variable]):
+    slots = [slot for slot in slots if slot.variable == variable]
+    is_one_plain_series = not shape and [(slot.place, slot.bound) for slot in slots] == [((), "")]
+    if not slots or is_one_plain_series:
         return
     held = shapes_implied(element_name("held", slot.place) for slot in slots).get("held", ())
     indices = {slot.place for slot in slots if not slot.bound}
