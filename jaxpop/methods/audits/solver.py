@@ -50,9 +50,12 @@ def _stop_at_a_wall(posterior: Posterior, u: np.ndarray) -> bool:
     steps, heights = int(posterior.likelihood.steps), log_densities(posterior, edges)
     coarse = np.nan_to_num(log_densities(posterior, probes), nan=-np.inf)
     suspect = coarse < heights - _PLAUSIBLE_FALL
-    fine = log_densities(posterior.with_steps(_REFINEMENT**2 * steps), probes[suspect])
-    needed = np.maximum(heights - _PLAUSIBLE_FALL, coarse + _FALSE_FALL)[suspect]
-    return bool(np.any(fine > needed))
+    finer = posterior.with_steps(_REFINEMENT**2 * steps)
+    fine, fine_heights = (log_densities(finer, points[suspect]) for points in (probes, edges))
+    # Steps that are about to blow up can raise a false ridge, on which the edge then lies.
+    level = np.fmin(heights[suspect], fine_heights)
+    is_cut = fine > np.maximum(level - _PLAUSIBLE_FALL, coarse[suspect] + _FALSE_FALL)
+    return bool(np.any(is_cut | (level < heights[suspect] - _FALSE_FALL)))
 
 
 def _stop_at_nan(posterior: Posterior, u: np.ndarray) -> bool:
