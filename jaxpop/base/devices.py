@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpop.base.errors import JaxpopError, warn
@@ -39,6 +40,9 @@ _open_devices: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
 
 # Who compiles the code being traced: "jaxpop" with its own options, or a "user" without them.
 _compiler: contextvars.ContextVar[str | None] = contextvars.ContextVar("compiler", default=None)
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def _cpu_devices() -> list[Any]:
@@ -95,7 +99,9 @@ def platform() -> str:
 
 def is_traced(*trees: Any) -> bool:
     """Whether the caller runs under `jit`, or was handed tracers by `vmap` or `grad`."""
-    leaves = [*jax.tree.leaves(trees), jax.lax.iota(np.int32, 1)]
+    leaves = jax.tree.leaves(trees)
+    if get_opaque_trace_state() != _UNTRANSFORMED:  # making this probe would slow a short call
+        leaves.append(jax.lax.iota(np.int32, 1))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

@@ -1,12 +1,19 @@
 """Steering XLA's choice of what to compute in one pass over the lanes, and what in several."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.base.devices import compiler, platform
+
+
+def fuses_small_loops() -> bool:
+    """Whether XLA makes one piece of machine code of a small loop, without being asked."""
+    return jax.__version_info__ >= (0, 11) and platform() == "cpu"
 
 
 def compute_once(value: jax.Array) -> jax.Array:
@@ -35,7 +42,7 @@ def as_one_kernel(loop: Callable[[], Any], unless_batched: bool = False) -> Any:
     From JAX 0.11 XLA sees to this itself. Before it, asking doubles the speed of narrow blocks.
     Such a loop must hold no scatter, which `vmap` can bring in, and no other loop that was asked.
     """
-    if jax.__version_info__ >= (0, 11) or platform() != "cpu":
+    if fuses_small_loops() or platform() != "cpu":
         return loop()
     return _fused_unless_batched(loop) if unless_batched or compiler() == "user" else _fused(loop)
 
@@ -67,6 +74,19 @@ def _fused_unless_batched(loop: Callable[[], Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), fused(*traced.consts))
 
 
+def any_set(flags: jax.Array) -> jax.Array:
+    """As `jnp.any`, for a test in an inner loop.
+
+    XLA reduces along a row one number at a time, but down the columns of a table with vectors. It
+    splits an axis of over 32 among several kernels, each of which must be compiled.
+    """
+    width = next((size for size in (32, 16) if flags.size % size == 0 < flags.size), None)
+    if width is None:
+        return jnp.any(flags)
+    tables = flags.astype(np.int32).reshape(-1, math.gcd(flags.size // width, 32), width)
+    return jnp.any(jax.lax.reduce_or(tables, (0, 1)) > 0)
+
+
 @jax.custom_batching.custom_vmap
 def in_any_lane(flags: jax.Array) -> jax.Array:
     """Whether any flag is set, in this member of a `vmap` or in any other.
@@ -74,9 +94,7 @@ def in_any_lane(flags: jax.Array) -> jax.Array:
     A loop that goes on by this test keeps one counter for all the lanes, and spares each of them
     a copy of its state in each pass. Its passes must leave a finished lane as it is.
     """
-    # XLA splits an axis of over 32 among several kernels, each of which must be compiled.
-    short_axes = [size for size in (32, 16) if flags.size % size == 0][:1]
-    return jnp.any(jax.lax.optimization_barrier(flags.reshape(-1, *short_axes)))
+    return any_set(flags)
 
 
 in_any_lane.def_vmap(lambda _, __, flags: (in_any_lane(flags), False))

@@ -170,6 +170,11 @@ def run(options: argparse.Namespace) -> None:
     key = jax.random.key(options.seed)
     fit = folder.fit(method, key, model, priors, setup.data, **keywords)
     print(f"\n{fit!r}", flush=True)
+    if method is jp.nuts and options.ess and (ess := fit.summary()["ess"].min()) < options.ess:
+        warn(
+            f"The chains ended at an effective sample size of {ess:,.0f}, short of --ess "
+            f"{options.ess}. Allow them more draws with --option n_draws=N."
+        )
 
     keys = jax.random.split(key, 3)
     try:

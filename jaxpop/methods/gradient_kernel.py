@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpop.base.devices import compiled, float_type, map_items, platform
 from jaxpop.base.fusion import compute_once
+from jaxpop.base.pytrees import Packed
 from jaxpop.methods.no_u_turn import MOST_STEPS, Point, transition
 from jaxpop.methods.posterior import Posterior
 from jaxpop.random.streams import Stream
@@ -36,11 +37,9 @@ class Rows(NamedTuple):
 
 
 @functools.partial(compiled, draws=False)
-def run_rows(
-    posterior: Posterior, rows: Rows, factor: jax.Array, step_size: jax.Array
-) -> jax.Array:
+def run_rows(packed: Packed, rows: Rows, factor: jax.Array, step_size: jax.Array) -> jax.Array:
     """For each draw: `u`, its gradient and the `_STATISTICS`. A step size of 0 means no chains."""
-    is_chain = step_size > 0
+    posterior, is_chain = packed.unpacked(), step_size > 0
 
     def product(first: jax.Array, second: jax.Array) -> jax.Array:
         return jax.lax.cond(is_chain, lambda: first @ second, lambda: jnp.zeros(len(factor)))
@@ -89,7 +88,7 @@ def _no_factor(size: int, dtype: np.dtype) -> np.ndarray:
 def _without_chains(posterior: Posterior, rows: Rows) -> tuple:
     """The arguments with which `run_rows` only evaluates its points."""
     factor = _no_factor(posterior.space.size, float_type())
-    return posterior, rows, factor, float_type().type(0)
+    return posterior.packed, rows, factor, float_type().type(0)
 
 
 def compile_gradient(posterior: Posterior) -> None:
@@ -141,7 +140,7 @@ def advance_chains(
         places = order[: n - done]
         for blank, filled in zip(rows, work, strict=True):
             blank[places] = filled[done : done + len(places)]
-        table = run_rows(posterior, rows, factor.astype(dtype), dtype.type(step_size))
+        table = run_rows(posterior.packed, rows, factor.astype(dtype), dtype.type(step_size))
         tables.append(np.asarray(table)[places])
     u, gradient, figures = np.split(np.concatenate(tables), [size, 2 * size], axis=-1)
     kinds = enumerate(_STATISTICS.items())

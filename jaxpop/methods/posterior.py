@@ -1,6 +1,7 @@
 """Priors and a likelihood together: the density that every sampler moves in."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxpop.base.devices import compiled, map_items
 from jaxpop.base.errors import JaxpopError
+from jaxpop.base.pytrees import Packed
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.interface import Likelihood, Point
 from jaxpop.likelihoods.particles import Particles
@@ -33,6 +35,10 @@ class Posterior(Generic[AnyLikelihood]):
     ) -> "Posterior[AnyLikelihood]":
         space = Space.build(likelihood.model, priors, data)
         return cls(space.with_hidden_sites(likelihood.hidden_sites), likelihood)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        return Packed.of(self)
 
     def with_steps(self, steps: Any) -> "Posterior[AnyLikelihood]":
         return Posterior(self.space, self.likelihood.with_steps(steps))

@@ -115,7 +115,10 @@ def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any
     for k, (ax, unit) in enumerate(zip(axes, units, strict=True)):
         one_axes(ax, "Time" if k >= len(units) - 3 else "", name if k % 3 == 0 else "")
         if data.n_units > 1:
-            ax.set_title(text(data.label(unit)), fontsize=8)
+            # Ticks, and the search for a title's height, take most of the time of a large grid.
+            ax.set_title(text(data.label(unit)), fontsize=8, y=1)
+        if len(units) > 3:
+            ax.locator_params(nbins=4)
     return axes, units
 
 

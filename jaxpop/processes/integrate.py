@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.errors import require_positive, require_whole
+from jaxpop.base.fusion import fuses_small_loops
 from jaxpop.base.status import Status, flag
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params
@@ -23,6 +24,9 @@ _MOST_WARY_STOPS = 200
 """In one stretch. A path can slide along a threshold in a rate, crossing it without end."""
 
 _STEEPEST, _BLOWN_UP = 1e35, 1e28  # both beyond any real model's, and within float32
+
+#: For each stage of a Runge-Kutta step: its time and the next one's, in steps, and its weight.
+_STAGES = (0, 1 / 2, 1 / 6), (1 / 2, 1 / 2, 1 / 3), (1 / 2, 1, 1 / 3), (1, 0, 1 / 6)
 
 Cross = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 """`cross(y, since, stop, within, wary)` gives the new `y`, and `stop` or an earlier threshold."""
@@ -64,16 +68,27 @@ def _across_switches(
 
 def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -> jax.Array:
     h = jnp.broadcast_to((end - start) / steps, y.shape)
+    steps = jnp.where(jnp.any(end > start), steps, 0)
+
+    def stage(number: Any, position: Any, carry: tuple) -> tuple:
+        """`carry` holds the step's start, its end so far, and the point that this stage tries."""
+        opening, total, trial = carry
+        now, ahead, weight = jnp.asarray(_STAGES, y.dtype)[position]
+        change = h * field(start + (number + now) * h[0], trial)
+        total += weight * change
+        opening = jnp.where(position == 3, total, opening)
+        return opening, total, opening + ahead * change
 
     def step(number: jax.Array, y: jax.Array) -> jax.Array:
-        t = start + number * h[0]
-        k1 = field(t, y)
-        k2 = field(t + h[0] / 2, y + h / 2 * k1)
-        k3 = field(t + h[0] / 2, y + h / 2 * k2)
-        k4 = field(t + h[0], y + h * k3)
-        return y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        carry = y, y, y
+        for position in range(4):
+            carry = stage(number, position, carry)
+        return carry[1]
 
-    return jax.lax.fori_loop(0, jnp.where(jnp.any(end > start), steps, 0), step, y)
+    if not fuses_small_loops():
+        return jax.lax.fori_loop(0, steps, step, y)
+    # Where a pass of a loop costs no call, one copy of the field is quicker to compile and to run.
+    return jax.lax.fori_loop(0, 4 * steps, lambda k, c: stage(k >> 2, k & 3, c), (y, y, y))[1]
 
 
 def _kept_finite(slope: jax.Array) -> jax.Array:

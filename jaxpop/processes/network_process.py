@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpop.base.elements import Shape, shapes_implied, split_element
 from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.base.fusion import any_set
 from jaxpop.base.status import Status, flag
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import TIME, names
@@ -173,4 +174,4 @@ def add_time(clock: jax.Array, residue: jax.Array, step: jax.Array) -> tuple[jax
 
 
 def repeat_while_any(pending: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-    return jax.lax.while_loop(lambda state: jnp.any(pending(state)), step, state)
+    return jax.lax.while_loop(lambda state: any_set(pending(state)), step, state)

@@ -159,6 +159,8 @@ def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
 
 def report_status(model: Model, status: Any, what: str = "paths") -> None:
     codes = np.asarray(status)
+    if not codes.any():
+        return
     for code, number in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
         warn(
             f"{number:,} of {codes.size:,} {what} {model.process.advice(Status(code))}. They are "

@@ -20,6 +20,7 @@ from jaxpop.random.streams import Stream
 
 #: The compiled functions that are worth sharing. They have no gradient for a loop to hinder.
 _SAMPLERS = {"binomial", "euler_multinomial", "negative_binomial", "poisson"}
+_MOST_SHARED = 32  # calls in one loop, each pass of which reads the arguments of them all
 
 
 def _is_draw(equation: core.JaxprEqn) -> bool:
@@ -46,12 +47,23 @@ def _with_own_split(equation: core.JaxprEqn) -> core.JaxprEqn:
     return _standing_for([equation], lambda key: Stream.from_key(key).split(shape).to_key())
 
 
+def _select(index: jax.Array, choices: Sequence[jax.Array]) -> jax.Array:
+    """Cheaper than a row of their stack, which `vmap` would lay out with the paths first."""
+    if not jnp.issubdtype(choices[0].dtype, jax.dtypes.prng_key):
+        return jax.lax.select_n(index, *choices)
+    words = zip(*(jnp.unstack(jax.random.key_data(key), axis=-1) for key in choices), strict=True)
+    chosen = jnp.stack([_select(index, each) for each in words], axis=-1)
+    return jax.random.wrap_key_data(chosen, impl=jax.random.key_impl(choices[0]))
+
+
 def _as_one_loop(calls: list[core.JaxprEqn]) -> core.JaxprEqn:
     sampler, n_arguments = core.jaxpr_as_fun(calls[0].params["jaxpr"]), len(calls[0].invars)
 
     def each_in_turn(*inputs: jax.Array) -> list[jax.Array]:
-        stacked = [jnp.stack(inputs[k::n_arguments]) for k in range(n_arguments)]
-        drawn = jax.lax.map(lambda arguments: sampler(*arguments), stacked)
+        def draw(index: jax.Array) -> list[jax.Array]:
+            return sampler(*(_select(index, inputs[k::n_arguments]) for k in range(n_arguments)))
+
+        drawn = jax.lax.map(draw, jnp.arange(len(calls), dtype=jnp.int32))
         return [table[k] for k in range(len(calls)) for table in drawn]
 
     return _standing_for(calls, each_in_turn) if len(calls) > 1 else calls[0]
@@ -70,9 +82,13 @@ def _with_shared_samplers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]
         else:
             plain.append(equation)
         ready_in |= dict.fromkeys(map(id, equation.outvars), number + _is_draw(equation))
-    return [
-        each for plain, draws in rounds for each in (*plain, *map(_as_one_loop, draws.values()))
-    ]
+    ordered = []
+    for plain, draws in rounds:
+        ordered += plain
+        for calls in draws.values():
+            firsts = range(0, len(calls), _MOST_SHARED)
+            ordered += [_as_one_loop(calls[first : first + _MOST_SHARED]) for first in firsts]
+    return ordered
 
 
 def tuned(move: Callable[..., Any], *arguments: Any) -> Any:

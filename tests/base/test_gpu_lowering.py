@@ -75,7 +75,7 @@ def kernels():
     yield "backward", lambda key: _smooth(key, ParticleFilter(mapped, 8), p, unit, 4)
     yield (
         "nuts",
-        lambda key: run_rows(smooth, _blank_rows(1)[0], eye, jax.random.uniform(key)),
+        lambda key: run_rows(smooth.packed, _blank_rows(1)[0], eye, jax.random.uniform(key)),
     )
     yield (
         "pmmh",

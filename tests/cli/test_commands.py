@@ -186,6 +186,13 @@ def test_fit_chooses_its_own_route(tmp_path, monkeypatch, capsys, flags, method)
     assert "one path" in (tmp_path / "results" / "report.html").read_text()
 
 
+@pytest.mark.slow
+def test_nuts_says_if_its_draws_end_short_of_the_effective_size(trial, capsys):
+    command = ["fit", trial, *DATA, "--model", "aphid", "--unit", "spray", "--method", "nuts"]
+    assert cli.main([*command, "--ess", "5000", "--option", "n_draws=50"]) == 0
+    assert "short of --ess 5000" in capsys.readouterr().err
+
+
 SURVEY = """Site,Year,Birds,Seen
 A,1,3,0.6
 A,1,4,0.6

@@ -8,6 +8,7 @@ from cases import ARRIVALS, DATA, PRIORS
 from scipy import special, stats
 
 import jaxpop as jp
+from jaxpop.base.pytrees import Packed
 from jaxpop.methods import gradient_kernel
 from jaxpop.random.streams import Stream
 
@@ -22,6 +23,10 @@ class Skewed:
     @property
     def space(self):
         return self
+
+    @property
+    def packed(self):
+        return Packed.of(self)
 
     def log_density(self, u):
         lp = 2 * u[0] - jnp.exp(u[0]) - (u[1] - u[0]) ** 2 / 50

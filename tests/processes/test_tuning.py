@@ -25,6 +25,16 @@ def test_shared_samplers_give_the_same_draws_from_less_code(key):
     assert sorted(calls) == ["each_in_turn", "each_in_turn", "poisson"]
 
 
+def test_very_many_draws_are_shared_among_a_few_loops(key):
+    def draws(keys):
+        return [jp.random.poisson(keys[k], 3.0 * k) for k in range(len(keys))]
+
+    keys = jax.random.split(key, 40)
+    np.testing.assert_array_equal(tuned(draws, keys), draws(keys))
+    trace = jax.make_jaxpr(lambda: tuned(draws, keys))()
+    assert [each.params.get("name") for each in trace.eqns].count("each_in_turn") == 2
+
+
 def test_split_keys_are_independent_and_suit_the_samplers_of_jax(key):
     def step(key, x, p, t):
         first, rest = jax.random.split(key)

@@ -6,12 +6,12 @@ seeded fit takes the same route on any machine.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.base.devices import float_type
+from jaxpop.base.devices import float_type, in_background
 from jaxpop.base.errors import JaxpopError, withheld_warnings
 from jaxpop.filters.bridges import can_bridge
 from jaxpop.filters.lookahead import LookaheadFilter
@@ -182,10 +182,12 @@ def compiling_its_filter(job: Job, approximation: Target) -> Iterator[None]:
 
     A closure's filter must wait, since only the search can tell which one it needs.
     """
-    with ThreadPoolExecutor(1) as spare:
-        if has_stages(job.model, job.data.values) and approximation.kind.accuracy == "approximate":
-            spare.submit(candidates(job)[0].target.compile)
+    needed = has_stages(job.model, job.data.values) and approximation.kind.accuracy == "approximate"
+    compiling = [in_background(candidates(job)[0].target.compile)] if needed else []
+    try:
         yield
+    finally:
+        wait(compiling)
 
 
 def is_in_reach(candidate: Candidate) -> bool:

@@ -8,7 +8,7 @@ from jaxpop.methods.automatic.mixture import fit_mixture
 from jaxpop.methods.automatic.samples import Sample
 from jaxpop.methods.automatic.targets import Target, possible
 from jaxpop.methods.checkpoints import RunState
-from jaxpop.methods.gradient_kernel import CHUNK, values_and_gradients
+from jaxpop.methods.gradient_kernel import CHUNK, compile_gradient, values_and_gradients
 from jaxpop.methods.journal import Journal, is_finished
 from jaxpop.methods.mcmc.hamiltonian import (
     advance_run,
@@ -49,6 +49,7 @@ def follow_gradients(
     total = warmup + whole_chunks(max(int(ess) // _CHAINS, _FEWEST_DRAWS), CHUNK)
 
     def from_the_mode(steps: int | None = None) -> RunState:
+        compile_gradient(posterior)
         return start_run(journal.job, posterior, _CHAINS, total, steps) | {"warmup": warmup}
 
     def begin(_: Stream) -> RunState:

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
-from jaxpop.base.devices import CPU_LANES, compiled, float_type, map_items, sequential_float64
+from jaxpop.base.devices import (
+    CPU_LANES,
+    compiled,
+    float_type,
+    in_batches,
+    map_items,
+    sequential_float64,
+)
 from jaxpop.likelihoods.corrected import Corrected
 from jaxpop.likelihoods.integration_steps import DOUBLINGS, MOST_STEPS
 from jaxpop.likelihoods.interface import Likelihood
@@ -146,14 +153,13 @@ class Target:
         with self.precision():
             if guess is None and isinstance(self.likelihood, Laplace):
                 guess = self.likelihood.no_guess
-            dtype = float_type()
-            padded = np.resize(u, (-(-len(u) // self.batch), self.batch, u.shape[1])).astype(dtype)
-            floors = np.resize(floor, padded.shape[:2]).astype(dtype)
-            batches = [
-                _score(self.posterior, stream.child(number), points, floors[number], guess)
-                for number, points in enumerate(padded)
-            ]
-            scores = jax.tree.map(lambda leaf: leaf[: len(u)], joined(jax.device_get(batches)))
+            points, floors = (np.asarray(k, float_type()) for k in (u, np.resize(floor, len(u))))
+
+            def score(rows: np.ndarray) -> Scores:
+                own = stream.child(rows[0] // self.batch)
+                return _score(self.posterior, own, points[rows], floors[rows], guess)
+
+            scores = in_batches(score, np.arange(len(u)), self.batch)
         return scores | {name: scores[name].astype(float) for name in ("lp", "by_unit")}
 
     def compile(self) -> None:
