@@ -17,6 +17,7 @@ import pandas as pd
 from benchmarks.harness import (
     DATA,
     FORMULA,
+    LONG_ROUNDS,
     RELEASE,
     ROOT,
     Row,
@@ -31,7 +32,7 @@ _COMMAND = """
 import sys
 from jaxpop.cli.main import main
 code = main(sys.argv[1:])
-print(*(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line), file=sys.stderr)
+print(*(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))
 sys.exit(code)
 """
 
@@ -41,6 +42,8 @@ class _Run(NamedTuple):
     cores: float
     gigabytes: float
     least_ess: float  # of the first fit that it wrote
+    started: float  # the seconds until its first line
+    answered: float  # and until it printed a fit
 
 
 def _run(package: Path, arguments: list[str], cache: Path | str = "off") -> _Run:
@@ -52,18 +55,26 @@ def _run(package: Path, arguments: list[str], cache: Path | str = "off") -> _Run
     with tempfile.TemporaryDirectory() as folder:
         start, used = time.perf_counter(), sum(os.times()[2:4])
         command = [sys.executable, "-c", _COMMAND, *arguments]
-        done = subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process:
+            lines = [(line, time.perf_counter() - start) for line in process.stdout]
+        if process.returncode:
+            raise RuntimeError(b"".join(line for line, _ in lines).decode())
         seconds, used = time.perf_counter() - start, sum(os.times()[2:4]) - used
         sizes = [pd.read_csv(file)["ess"].min() for file in Path(folder).glob("*/summary.csv")]
-    return _Run(seconds, used / seconds, int(done.stderr.split()[-1]) / 1e6, min(sizes, default=0))
+    answer = next((when for line, when in lines if line.startswith(b"Fit by")), np.nan)
+    gigabytes = int(lines[-1][0]) / 1e6
+    return _Run(seconds, used / seconds, gigabytes, min(sizes, default=0), lines[0][1], answer)
 
 
-def _row(label: str, rounds: list[list[_Run]]) -> Row:
+def _row(label: str, rounds: list[list[_Run]], staged: bool = True) -> Row:
     """Each round has a run of this checkout, and then one of the release."""
     now, then = (_Run(*side.T) for side in np.swapaxes(rounds, 0, 1))
+    stages = np.diff(np.median([now.started, now.answered, now.seconds], axis=1), prepend=0)
     return {
         "Command": label,
         "Seconds": np.median(now.seconds),
+        "Start, fit, report": ", ".join(f"{each:.1f}" for each in stages) if staged else "",
         "The release's": np.median(then.seconds),
         "× release": spread(then.seconds / now.seconds),
         "Cores": f"{now.cores.mean():.1f}, {then.cores.mean():.1f}",
@@ -82,13 +93,14 @@ def commands() -> Iterator[Row]:
         unpack(RELEASE, packages[1])
         compileall.compile_dir(folder, quiet=1)  # as an installer does
         cold, repeated = [], []
-        for number in range(1 if is_quick() else 2):
+        for number in range(1 if is_quick() else LONG_ROUNDS):
             for runs in cold, repeated:
                 runs.append([_run(each, fit, each / f"cache {number}") for each in packages])
         yield _row("`jaxpop fit --method nuts`, the 38 parameters, first run", cold)
         yield _row("The same, with its compilation cache", repeated)
         if not is_quick():
-            yield _row("`jaxpop demo`, first run", [[_run(each, ["demo"]) for each in packages]])
+            demos = [[_run(each, ["demo"]) for each in packages] for _ in range(LONG_ROUNDS)]
+            yield _row("`jaxpop demo`, first run", demos, staged=False)
 
 
 def reading() -> Iterator[Row]:

@@ -127,6 +127,7 @@ def scaling() -> Iterator[Row]:
         yield {
             "Particles": n,
             "Counts": length,
-            "Run, s": timing.run,
+            "First call, s": timing.first,
+            "Warm, s": timing.run,
             "ns a particle step": 1e9 * timing.run / n / length,
         }

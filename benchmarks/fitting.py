@@ -15,6 +15,8 @@ from benchmarks import peers, stock_numpyro
 from benchmarks.harness import (
     COTTON_PRIORS,
     FORMULA,
+    LONG_ROUNDS,
+    Laps,
     Row,
     cores_used,
     cotton_data,
@@ -39,72 +41,60 @@ def _draws(fit: jp.Fit) -> np.ndarray:
     return np.stack(list(fit.columns().values()), axis=-1)
 
 
-def _race(entries: dict[str, tuple[np.ndarray, float]]) -> Iterator[Row]:
-    """Rows for samplers' (draws, seconds), each set beside the last."""
-    peer, peer_seconds = list(entries.values())[-1]
-    for name, (draws, seconds) in entries.items():
-        ess = least_ess(draws)
-        gaps = np.abs(draws.mean(axis=(0, 1)) - peer.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
+def _rows(laps: dict[str, Laps]) -> Iterator[Row]:
+    """For samplers that return their draws, each set beside the last."""
+    peer = list(laps.values())[-1]
+    for each in laps.values():
+        each.work = least_ess(each.results[0])
+    for name, each in laps.items():
         row = {
             "Sampler": name,
-            "Seconds": seconds,
-            "Least effective size": ess,
-            "A second": ess / seconds,
+            "Seconds": each.warm,
+            "Cores": cores_used({name: each}),
+            "Least effective size": each.work,
+            "A second": each.work / each.warm,
         }
-        if draws is not peer:
+        if each is not peer:
+            draws, theirs = each.results[0], peer.results[0]
+            gap = np.max(np.abs(draws.mean((0, 1)) - theirs.mean((0, 1))) / draws.std((0, 1)))
             row |= {
-                "× last row": ess / seconds / (least_ess(peer) / peer_seconds),
-                "Largest gap in means, sd": gaps.max(),
+                "× last row": each.gain_over(peer),
+                "Largest gap in means, sd": gap,
+                "Within Monte Carlo error": gap < 4 * np.sqrt(1 / each.work + 1 / peer.work),
             }
-            row["Within Monte Carlo error"] = gaps.max() < 4 * np.sqrt(
-                1 / ess + 1 / least_ess(peer)
-            )
         yield row
 
 
 def cotton() -> Iterator[Row]:
-    data = cotton_data("simulated_trial")
-    jax.clear_caches()
-    ours = timed(lambda: jp.nuts(KEY, jp.catalog.aphid(), COTTON_PRIORS, data), 0)
+    data, means = cotton_data("simulated_trial"), {}
     matrix = Design.build(FORMULA, data.units, {"Water": "Low"}).matrix(data.units, 27)
-    means = {name: table.mean(axis=(0, 1)) for name, table in ours.result.draws.items()}
-    with jax.enable_x64(True):
-        stock = timed(
-            lambda: stock_numpyro.sample(matrix, data.times[0], data.values["count"], means), 0
-        )
-    return _race(
-        {
-            "`jp.nuts`, defaults": (_draws(ours.result), ours.run),
-            "NumPyro NUTS over `diffeqsolve`": (stock.result, stock.run / jax.device_count()),
-        }
-    )
+
+    def ours() -> np.ndarray:
+        fit = jp.nuts(KEY, jp.catalog.aphid(), COTTON_PRIORS, data)
+        means.update({name: table.mean(axis=(0, 1)) for name, table in fit.draws.items()})
+        return _draws(fit)
+
+    def stock() -> np.ndarray:
+        with jax.enable_x64(True):
+            return stock_numpyro.sample(matrix, data.times[0], data.values["count"], means)
+
+    sides = {"`jp.nuts`, defaults": ours, "NumPyro NUTS over `diffeqsolve`": stock}
+    return _rows(race(sides, LONG_ROUNDS, "cold"))
 
 
 def gibbs() -> Iterator[Row]:
-    data, model, entries = cotton_data("simulated_trial"), jp.catalog.aphid(), {}
-    calls: dict[str, tuple[Callable[..., jp.Fit], dict, dict]] = {
-        "`jp.nuts`, Gaussian filter": (
-            jp.nuts,
-            {"likelihood": "filter", "n_draws": 5000},
-            {"likelihood": "filter", "n_draws": 25},
-        ),
-        "`jp.nuts`, joint": (jp.nuts, {"n_draws": 5000}, {"n_draws": 25}),
-        "`jp.gibbs`, joint": (
-            jp.gibbs,
-            {"thin": 150, "n_warmup": 100},
-            {"n_draws": 25, "n_warmup": 25, "thin": 1},
-        ),
+    arguments = KEY, jp.catalog.aphid(), COTTON_PRIORS, cotton_data("simulated_trial")
+
+    def side(method: Callable[..., jp.Fit], brief: dict, **options: Any) -> Callable[[], Any]:
+        method(*arguments, **options | {"n_draws": 25} | brief)  # compiles
+        return lambda: _draws(method(*arguments, **options))
+
+    sides = {
+        "`jp.nuts`, Gaussian filter": side(jp.nuts, {}, likelihood="filter"),
+        "`jp.nuts`, joint": side(jp.nuts, {}),
+        "`jp.gibbs`, joint": side(jp.gibbs, {"n_warmup": 25, "thin": 1}, thin=150, n_warmup=100),
     }
-    for name, (method, options, brief) in calls.items():
-        method(KEY, model, COTTON_PRIORS, data, **brief)
-        timing = timed(
-            lambda method=method, options=options: method(
-                KEY, model, COTTON_PRIORS, data, **options
-            ),
-            0,
-        )
-        entries[name] = _draws(timing.result), timing.run
-    return _race(entries)
+    return _rows(race(sides, LONG_ROUNDS, "ready"))
 
 
 def plots() -> Iterator[Row]:
@@ -131,7 +121,7 @@ def plots() -> Iterator[Row]:
                     "Plots": data.n_units,
                     "Gradient, µs": 5000 * timing.run,
                     "× 27 plots": ratio,
-                    "Compile, s": timing.compile,
+                    "First call, s": timing.first,
                 }
 
 
@@ -151,20 +141,20 @@ def pmmh() -> Iterator[Row]:
         {"prey": "x1", "predator": "x2"},
         allow_negative=True,
     )
-    ours = timed(
-        lambda: jp.pmmh(
-            KEY, jp.catalog.lotka_volterra(50, 100, True), lotka_volterra_priors(), data
-        ),
-        0,
-    )
-    logs = np.log(_draws(ours.result)).reshape(-1, 3)
-    # The peer does not tune itself, so it is handed our mean and covariance for nothing.
-    factor = jnp.array(np.linalg.cholesky(np.cov(logs.T)) * 2.0 / 3**0.5)
+    model, found = jp.catalog.lotka_volterra(50, 100, True), []
+
+    def ours() -> np.ndarray:
+        found.append(_draws(jp.pmmh(KEY, model, lotka_volterra_priors(), data)))
+        return found[-1]
+
     likelihood = peers.jsmfsb_filter(
         data, 128, lambda key: jax.random.poisson(key, jnp.array([50, 100])).astype(float)
     )
 
     def theirs() -> np.ndarray:
+        # The peer does not tune itself, so it is handed our mean and covariance for nothing.
+        logs = np.log(found[-1]).reshape(-1, 3)
+        factor = jnp.array(np.linalg.cholesky(np.cov(logs.T)) * 2.0 / 3**0.5)
         chain = jsmfsb.metropolis_hastings(
             KEY,
             jnp.array(logs.mean(axis=0)),
@@ -176,13 +166,8 @@ def pmmh() -> Iterator[Row]:
         )
         return np.exp(chain)[None]
 
-    peer = timed(theirs, 0)
-    return _race(
-        {
-            "`jp.pmmh`, defaults, from vague priors": (_draws(ours.result), ours.run),
-            "jsmfsb, ready tuned": (peer.result, peer.run),
-        }
-    )
+    sides = {"`jp.pmmh`, defaults, from vague priors": ours, "jsmfsb, ready tuned": theirs}
+    return _rows(race(sides, LONG_ROUNDS, "cold"))
 
 
 def if2() -> Iterator[Row]:

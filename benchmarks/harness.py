@@ -24,6 +24,7 @@ RELEASE = "487fcc0"
 DATA = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
 FORMULA = "(Water + Nitrogen + Block)**2"
 COTTON_PRIORS = dict.fromkeys(["lam", "mu"], jp.Effects(FORMULA, reference={"Water": "Low"}))
+LONG_ROUNDS = 2  # for a race of whole fits
 QUICK = "JAXPOP_QUICK_BENCHMARKS"  # the variable that --quick sets
 _CPU_INFO = Path("/proc/cpuinfo")
 _peers_used: set[str] = set()
@@ -38,18 +39,18 @@ class Missing(Exception):
 class Timing(NamedTuple):
     result: Any
     run: float
-    compile: float
+    first: float
 
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
-    """The fastest of the warm calls, and how much longer the first call took."""
+    """The fastest of the warm calls, and the first call."""
     seconds = []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         result = jax.block_until_ready(function())
         seconds.append(time.perf_counter() - start)
     warm = min(seconds[1:] or seconds)
-    return Timing(result, warm, max(seconds[0] - warm, 0))
+    return Timing(result, warm, seconds[0])
 
 
 @dataclasses.dataclass
@@ -58,7 +59,7 @@ class Laps:
 
     first: float  # the seconds of its first call, with any compiling
     results: list[Any]  # of every call
-    seconds: list[float] = dataclasses.field(default_factory=list)  # of each warm call
+    seconds: list[float] = dataclasses.field(default_factory=list)  # of each call that counts
     processor_seconds: float = 0.0  # of them all
     work: float = 1.0  # in one call, such as its events, where the sides do different amounts
 
@@ -77,18 +78,27 @@ def spread(values: Any) -> str:
     return f"{middle} ({least}–{most})" if np.size(values) > 1 else middle
 
 
-def race(sides: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, Laps]:
-    """Call each side in turn, round after round, so that a slow spell of the machine hits all."""
+def race(
+    sides: Mapping[str, Callable[[], Any]], rounds: int = 7, calls: str = "warm"
+) -> dict[str, Laps]:
+    """Call each side in turn, round after round, so that a slow spell of the machine hits all.
+
+    For "warm" `calls`, a further round comes first and does the compiling. Sides that are "ready"
+    need none, and "cold" ones compile anew in every round.
+    """
     laps: dict[str, Laps] = {}
-    for _ in range(1 + (min(rounds, 3) if is_quick() else rounds)):
+    for _ in range((calls == "warm") + (min(rounds, 3) if is_quick() else rounds)):
         for name, side in sides.items():
+            if calls == "cold":
+                jax.clear_caches()
             start, processor_start = time.perf_counter(), time.process_time()
             result = jax.block_until_ready(side())
             seconds = time.perf_counter() - start
             if name not in laps:
-                laps[name] = Laps(seconds, [result])
-                continue
+                laps[name] = Laps(seconds, [])
             laps[name].results.append(result)
+            if calls == "warm" and len(laps[name].results) == 1:
+                continue
             laps[name].seconds.append(seconds)
             laps[name].processor_seconds += time.process_time() - processor_start
     return laps

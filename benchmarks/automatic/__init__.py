@@ -6,23 +6,36 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.filters import blowfly_data
-from benchmarks.harness import DATA, RELEASE, ROOT, Missing, Row, data_file, least_ess, unpack
+from benchmarks.harness import (
+    DATA,
+    LONG_ROUNDS,
+    RELEASE,
+    ROOT,
+    Missing,
+    Row,
+    data_file,
+    least_ess,
+    spread,
+    unpack,
+)
 
 HERE = Path(__file__).parent
+Run = dict[str, Any]  # what program.py prints
 # Its default run on Eyam would take hours, so that is cut short, with the same share of warm-up.
 _PMMH_OPTIONS = {"eyam": {"n_draws": 200, "n_warmup": 50, "n_particles": 4096}}
 _JAGS_ITERATIONS = 30_000
 _TMB_STARTS = "2.5 1700 .45 .9\n2.1 2800 .3 1.1\n2.9 1100 .7 .75\n2.3 2200 .55 .8\n"
 
 
-def _run(case: str, method: str, package: Path = ROOT, **options: Any) -> dict[str, Any]:
+def _run(case: str, method: str, package: Path = ROOT, **options: Any) -> Run:
     done = subprocess.run(
         [sys.executable, HERE / "program.py", case, method, json.dumps(options), DATA.resolve()],
         env=os.environ | {"PYTHONPATH": str(package), "JAXPOP_DATA": str(DATA.resolve())},
@@ -32,16 +45,27 @@ def _run(case: str, method: str, package: Path = ROOT, **options: Any) -> dict[s
     return json.loads(done.stdout)
 
 
-def _beside(name: str, ours: dict[str, Any], peer: dict[str, Any]) -> Row:
+def _median(runs: Sequence[Run], name: str) -> float:
+    return float(np.median([each[name] for each in runs]))
+
+
+def _in_turn(*sides: Callable[[], Any]) -> list[tuple]:
+    """Each side's results, from rounds in which they take turns."""
+    return list(zip(*([side() for side in sides] for _ in range(LONG_ROUNDS)), strict=True))
+
+
+def _beside(name: str, runs: Sequence[Run], peer_runs: Sequence[Run]) -> Row:
+    ours, peer = runs[0], peer_runs[0]
     gap = np.max(np.abs(np.subtract(ours["means"], peer["means"])) / ours["sds"])
-    rate, peer_rate = (each["ess"] / each["last"] for each in (ours, peer))
+    rates = np.array([[each["ess"] / each["last"] for each in side] for side in (runs, peer_runs)])
     return {
         "Case": name,
-        "First call, s": ours["first"],
-        "Warm, s": ours["last"],
-        "Effective draws a second": rate,
-        "The peer's": peer_rate,
-        "× peer": rate / peer_rate,
+        "First call, s": _median(runs, "first"),
+        "Warm, s": _median(runs, "last"),
+        "Effective draws a second": np.median(rates[0]),
+        "The peer's": np.median(rates[1]),
+        "× peer": spread(rates[0] / rates[1]),
+        "Cores": f"{_median(runs, 'cores'):.1f}, {_median(peer_runs, 'cores'):.1f}",
         "Means agree": gap < 4 * np.sqrt(1 / ours["ess"] + 1 / peer["ess"]),
         "Peak memory, GB": ours["gigabytes"],
     }
@@ -69,29 +93,36 @@ def fit_beside_pmmh() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         unpack(RELEASE, Path(folder))
         for case in "beetles", "eyam", "gompertz":
-            peer = _run(case, "pmmh", Path(folder), **_PMMH_OPTIONS.get(case, {}))
-            yield _beside(case.capitalize(), _run(case, "fit"), peer)
+            peer = partial(_run, case, "pmmh", Path(folder), **_PMMH_OPTIONS.get(case, {}))
+            yield _beside(case.capitalize(), *_in_turn(partial(_run, case, "fit"), peer))
 
 
 def jags() -> Iterator[Row]:
-    seconds, draws = _r_results("rjags", "jags.R", _JAGS_ITERATIONS)
-    assert draws is not None
-    peer = {"ess": least_ess(draws[None]), "last": seconds[0, 0], "means": draws.mean(axis=0)}
-    yield _beside("Blowflies", _run("blowflies", "fit"), peer)
+    def peer() -> Run:
+        figures, draws = _r_results("rjags", "jags.R", _JAGS_ITERATIONS)
+        assert draws is not None
+        ess, (seconds, cores) = least_ess(draws[None]), figures[0]
+        return {"ess": ess, "last": seconds, "cores": cores, "means": draws.mean(axis=0)}
+
+    peer_runs, runs = _in_turn(peer, partial(_run, "blowflies", "fit"))
+    yield _beside("Blowflies", runs, peer_runs)
 
 
 def tmb() -> Iterator[Row]:
-    for n_starts, compiling, seconds, height in _r_results("TMB", "tmb.R")[0]:
-        ours = _run("blowfly_box", "maximize", n_starts=int(n_starts))
+    sides = (partial(_run, "blowfly_box", "maximize", n_starts=n) for n in (1, 4))
+    tables, *ours = _in_turn(lambda: _r_results("TMB", "tmb.R")[0], *sides)
+    for runs, figures in zip(ours, np.moveaxis(tables, 0, -1), strict=True):
+        n_starts, compiling, seconds, cores, height = figures
         yield {
-            "Starts": int(n_starts),
-            "Warm, s": ours["last"],
-            "× TMB": seconds / ours["last"],
-            "With compiling, s": ours["first"],
-            "× TMB, with its": (compiling + seconds) / ours["first"],
-            "Log-likelihood": f"{ours['diagnostics']['log_likelihood']:.2f}",
-            "TMB's": f"{height:.2f}",
-            "Peak memory, GB": ours["gigabytes"],
+            "Starts": int(n_starts[0]),
+            "Warm, s": _median(runs, "last"),
+            "× TMB": spread(seconds / [each["last"] for each in runs]),
+            "With compiling, s": _median(runs, "first"),
+            "× TMB, with its": spread((compiling + seconds) / [each["first"] for each in runs]),
+            "Cores": f"{_median(runs, 'cores'):.1f}, {cores.mean():.1f}",
+            "Log-likelihood": f"{runs[0]['diagnostics']['log_likelihood']:.2f}",
+            "TMB's": f"{height[0]:.2f}",
+            "Peak memory, GB": runs[0]["gigabytes"],
         }
 
 
@@ -102,6 +133,7 @@ def hard_fits() -> Iterator[Row]:
         yield {
             "Case": case.replace("_", " ").capitalize(),
             "Seconds, with compiling": ours["first"],
+            "Cores": f"{ours['cores']:.1f}",
             "Effective size": int(ours["ess"]),
             "Converged": ours["converged"],
             "Peak memory, GB": ours["gigabytes"],

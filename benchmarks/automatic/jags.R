@@ -1,5 +1,5 @@
 # Usage: Rscript jags.R ITERATIONS, in a folder with counts.txt.
-# Writes the draws to draws.txt, and prints the seconds that they took after warm-up.
+# Writes the draws to draws.txt, and prints the seconds that they took after warm-up, and the cores.
 library(rjags)
 counts <- scan("counts.txt", quiet = TRUE)
 text <- "model {
@@ -23,4 +23,4 @@ names <- c("log_a", "log_b", "log_alpha", "log_sigma")
 iterations <- as.integer(commandArgs(TRUE)[1])
 seconds <- system.time(draws <- coda.samples(model, names, iterations, progress.bar = "none"))
 write.table(exp(draws[[1]][, names]), "draws.txt", row.names = FALSE, col.names = FALSE)
-cat("RESULT", seconds[["elapsed"]], "\n")
+cat("RESULT", seconds[["elapsed"]], sum(seconds[1:2]) / seconds[["elapsed"]], "\n")

@@ -92,13 +92,15 @@ def main(case: str, method: str, written_options: str, folder: str) -> None:
     options, arguments, seconds = json.loads(written_options), globals()[case](Path(folder)), []
     brief = {"n_draws": 50, "n_warmup": 0} if method == "pmmh" else {}
     for extra in [{}] if options.pop("once", False) else [brief, {}]:
-        start = time.perf_counter()
+        start, processor_start = time.perf_counter(), time.process_time()
         fit = getattr(jp, method)(jax.random.key(0), *arguments, **options | extra, progress=False)
         seconds.append(time.perf_counter() - start)
+    cores = (time.process_time() - processor_start) / seconds[-1]
     status = Path("/proc/self/status").read_text()
     result = {
         "first": seconds[0],
         "last": seconds[-1],
+        "cores": cores,
         "gigabytes": int(status.partition("VmHWM:")[2].split()[0]) / 1e6,
         "converged": fit.converged,
         "diagnostics": fit.diagnostics,

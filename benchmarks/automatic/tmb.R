@@ -1,5 +1,5 @@
 # Usage: Rscript tmb.R, in a folder with hassell.cpp, counts.txt and starts.txt.
-# Prints the seconds to compile, the seconds of a whole fit, and the log-likelihood.
+# Prints the seconds to compile, the seconds of a whole fit, its cores, and the log-likelihood.
 library(TMB)
 counts <- scan("counts.txt", quiet = TRUE)
 starts <- log(as.matrix(read.table("starts.txt")))
@@ -17,6 +17,7 @@ fit <- function(n_starts) {
 }
 
 for (n_starts in c(1, nrow(starts))) {
-  seconds <- min(replicate(3, system.time(fit(n_starts))[["elapsed"]]))
-  cat("RESULT", n_starts, compiling, seconds, format(fit(n_starts), nsmall = 3), "\n")
+  times <- replicate(3, system.time(fit(n_starts)))
+  cores <- sum(times[1:2, ]) / sum(times["elapsed", ])
+  cat("RESULT", n_starts, compiling, min(times["elapsed", ]), cores, format(fit(n_starts), nsmall = 3), "\n")
 }
