@@ -215,7 +215,12 @@ class compiled:
 
 
 def map_blocks(
-    function: Callable[[Any], Any], items: Any, *, lanes_each: int = 1, shard: bool = True
+    function: Callable[[Any], Any],
+    items: Any,
+    *,
+    lanes_each: int = 1,
+    shard: bool = True,
+    cpu_lanes: int = CPU_LANES,
 ) -> Any:
     """Apply `function` to blocks of `items` along their first axis, on every open device.
 
@@ -227,7 +232,7 @@ def map_blocks(
     if jax.process_count() > 1 and len(devices) < jax.device_count():
         devices = ()  # every host must take part in a sharded call, or none
     n_devices = max(len(devices), 1)
-    lanes = CPU_LANES if platform() == "cpu" else ACCELERATOR_LANES
+    lanes = cpu_lanes if platform() == "cpu" else ACCELERATOR_LANES
     n_blocks = -(-n // (n_devices * max(lanes // lanes_each, 1)))
     size = -(-n // (n_devices * n_blocks))
     if lanes_each == 1 and size > 16:

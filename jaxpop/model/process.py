@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.devices import CPU_LANES
 from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.status import Status
@@ -48,6 +49,11 @@ class Process(abc.ABC):
 
     #: Whether a step costs enough to share one filter's particles among devices.
     costly: ClassVar[bool] = True
+
+    @property
+    def cpu_lanes(self) -> int:
+        """How many of one filter's particles a CPU advances together."""
+        return CPU_LANES
 
     @abc.abstractmethod
     def sample(

@@ -20,4 +20,4 @@ def run_ensemble(
 
     if not process.costly and len(schedule.times) == 1:
         return run((stream, x, own))
-    return map_blocks(run, (stream, x, own))
+    return map_blocks(run, (stream, x, own), cpu_lanes=process.cpu_lanes)

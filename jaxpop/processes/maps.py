@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.devices import CPU_LANES
 from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
+from jaxpop.base.fusion import fuses_small_loops
 from jaxpop.base.status import Status, flag
 from jaxpop.base.tracing import call_safely
 from jaxpop.model.covariate import as_written
@@ -163,6 +165,11 @@ class Simulator(DiscreteProcess):
     differentiable: bool = False
 
     costly = True
+
+    @property
+    def cpu_lanes(self) -> int:
+        """No path waits for another's steps, so where each pass costs a call, blocks are wider."""
+        return CPU_LANES * (1 if fuses_small_loops() else 4)
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         moved = self.checked(call_safely(self.step, stream.to_key(), x, as_written(p, t), t), x)
