@@ -111,13 +111,13 @@ def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -
 def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any) -> tuple:
     """A labelled panel for each unit, and those units."""
     units = range(min(data.n_units, _MOST_PANELS)) if units is None else units
+    is_own_grid = axes is None and len(units) > 3
     axes = panels(axes, len(units), 3, 1.7 if len(units) > 3 else 3.0, sharey=True)
     for k, (ax, unit) in enumerate(zip(axes, units, strict=True)):
         one_axes(ax, "Time" if k >= len(units) - 3 else "", name if k % 3 == 0 else "")
         if data.n_units > 1:
-            # Ticks, and the search for a title's height, take most of the time of a large grid.
-            ax.set_title(text(data.label(unit)), fontsize=8, y=1)
-        if len(units) > 3:
+            ax.set_title(text(data.label(unit)), fontsize=8, y=1)  # a given height needs no search
+        if is_own_grid:  # whose ticks take most of its time to draw
             ax.locator_params(nbins=4)
     return axes, units
 
