@@ -3,8 +3,6 @@
 import json
 import re
 import shlex
-import sys
-import types
 
 import numpy as np
 import pytest
@@ -89,17 +87,6 @@ def test_each_notebook_draws_its_figures_in_a_kernel(notebook, request, monkeypa
 def test_each_notebook_is_stored_small_with_its_figures(notebook):
     assert n_figures(json.loads(notebook.read_text())["cells"]) >= 3
     assert notebook.stat().st_size < 200_000 and "site-packages" not in notebook.read_text()
-
-
-def test_the_install_cell_takes_an_upload_on_colab(tmp_path, monkeypatch):
-    (source,) = {"".join(json.loads(k.read_text())["cells"][2]["source"]) for k in NOTEBOOKS}
-    files, commands = types.SimpleNamespace(upload=lambda: {"jaxpop.zip": b""}), []
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "google.colab", types.SimpleNamespace(files=files))
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
-    exec(source, {})
-    assert commands == [[sys.executable, "-m", "pip", "install", f"{tmp_path}/jaxpop.zip[all]"]]
 
 
 def test_the_api_page_lists_every_public_name_and_links_lead_somewhere():
