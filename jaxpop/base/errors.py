@@ -24,6 +24,10 @@ class JaxpopWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to change."""
 
 
+class Unstated(str):
+    """A default that can be told from the same word, given on purpose."""
+
+
 _withheld: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "withheld", default=None
 )

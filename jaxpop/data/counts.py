@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpop.base.elements import as_elements, split_element
 from jaxpop.base.errors import JaxpopError
+from jaxpop.data.names import distinguished
 from jaxpop.data.naming import Naming
 from jaxpop.data.records import Reading
 from jaxpop.data.slots import BOUNDS, plain_series, read_bound, slot_of, with_bounds_apart
@@ -219,7 +220,10 @@ class Counts:
         columns = [(name, column[unit]) for name, column in described.items()]
         tables = ("time", self.times), *self.values.items(), *self.covariates.items()
         columns += [(name, table[unit, index]) for name, table in tables]
-        return pd.concat([pd.Series(column, name=name) for name, column in columns], axis=1)
+        names = distinguished([name for name, _ in columns])
+        return pd.DataFrame(
+            {name: column for name, (_, column) in zip(names, columns, strict=True)}
+        )
 
     def fingerprint(self) -> str:
         """A digest of the times and counts, whatever their names."""

@@ -152,11 +152,17 @@ def split_date(text: str) -> Written | None:
     return None
 
 
+def has_year(layout: str) -> bool:
+    return bool(re.search("%[YyG]", layout))
+
+
 def read_formatted(text: str, layout: str) -> Moment | None:
     """The date in `text` by a `strptime` format, if it fits."""
     codes = set(re.findall("%(.)", layout))
     if codes & set("UVW") and not codes & set("aAuw"):  # strptime ignores a week with no day
         text, layout = f"{text} 1", f"{layout} %u"
+    if not has_year(layout):  # any year without a leap day will do
+        text, layout = f"{text} 2001", f"{layout} %Y"
     try:
         when = datetime.datetime.strptime(fold(text).upper(), layout)
     except (ValueError, re.error):

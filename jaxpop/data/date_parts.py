@@ -5,13 +5,14 @@ import re
 import numpy as np
 
 from jaxpop.base.errors import JaxpopError, listing
-from jaxpop.data.dates import looks_like_date
+from jaxpop.data.dates import day_and_month_format, looks_like_date
 from jaxpop.data.header import Column
 from jaxpop.data.month_names import in_english
-from jaxpop.data.numbers import NumberReader, is_number
+from jaxpop.data.numbers import NumberReader, is_number, read_number
 from jaxpop.data.time_units import units_named
 
 _CALENDAR = ("years", "months", "days")
+_WEEKS_IN_A_YEAR = 53
 
 
 def _year_first(parts: list[Column]) -> list[Column]:
@@ -32,6 +33,17 @@ def _year_first(parts: list[Column]) -> list[Column]:
 def _require_months(column: Column, numbers: NumberReader) -> None:
     """Beside a year, the numbers 1, 2, 3 could as well be quarters, weeks or visits."""
     named, texts = units_named(column.name), [t for t in column.texts if not numbers.is_missing(t)]
+    if any(map(day_and_month_format, texts)):  # such as 1-Jul, which the year makes a whole date
+        return
+    if "months" not in named:  # numbers beyond the months or the weeks of a year show their unit
+        largest = max((read_number(text, ".") or 0 for text in texts), default=0)
+        named = {"days"} if largest > _WEEKS_IN_A_YEAR else named
+        if largest > 12 and not named & {"weeks", "days"}:
+            raise JaxpopError(
+                f"{column.source}: two time columns are a year and a month, but {column.name!r} "
+                f"runs to {largest:g}. For weeks of the year, set time_format (--time-format "
+                "'%G %V'), and for days of the year (--time-format '%Y %j')."
+            )
     for unit, layout in ("weeks", "%G %V"), ("days", "%Y %j"):
         if unit in named:
             raise JaxpopError(

@@ -1,11 +1,11 @@
 """A column of dates, read in the one order of year, month and day that fits all of it."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import cast
 
-from jaxpop.base.errors import warn
-from jaxpop.data.date_formats import Moment, Written, split_date
+from jaxpop.data.date_formats import Moment, Written, read_formatted, split_date
 from jaxpop.data.header import Column
 from jaxpop.data.numbers import why_unusable
 
@@ -15,6 +15,17 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 def looks_like_date(text: str) -> bool:
     written = split_date(text)
     return written is not None and any(map(written.read, DATE_ORDERS))
+
+
+def day_and_month_format(text: str) -> str | None:
+    """The `strptime` format of a date with a month's name and no year, such as '1-Jul'."""
+    layout = re.sub(r"\d\d?", "%d", re.sub(r"[A-Za-z]{3,}", _month_code, text), count=1)
+    is_whole = "%d" in layout and "%b" in layout.lower() and not re.search(r"\d", layout)
+    return layout if is_whole and read_formatted(text, layout) else None
+
+
+def _month_code(name: re.Match) -> str:
+    return "%b" if len(name[0]) == 3 else "%B"
 
 
 def _span(moments: Sequence[Moment]) -> datetime.timedelta:
@@ -51,7 +62,13 @@ def _require_years(column: Column, dates: list[Written]) -> None:
         return
     text, (first, second) = column.texts[0], dates[0].fields
     if not all(months) or first.isdigit():
-        raise column.fault(text, "has no year. Write the dates with their years.")
+        layout = day_and_month_format(text)
+        one_year = f" If all are in one year, set time_format (--time-format '{layout}')."
+        raise column.fault(
+            text,
+            "has no year. Write the dates with their years or, if a column holds those, name it "
+            f"first in time (--time).{one_year if layout else ''}",
+        )
     name = "%b" if len(first) == 3 else "%B"
     raise column.fault(
         text,
@@ -74,7 +91,7 @@ def _is_sorted(moments: Sequence[Moment]) -> bool:
     return days in (sorted(days), sorted(days, reverse=True))
 
 
-def _warn_if_year_could_lead(column: Column, dates: list[Written], read: list[Moment]) -> None:
+def _refuse_if_year_could_lead(column: Column, dates: list[Written], read: list[Moment]) -> None:
     """Most two-digit dates also fit year first, so that is doubted only if it fits them better."""
     other = [moment for written in dates if (moment := written.read("ymd"))]
     if len(other) < len(read) or _span(other) >= _span(read):
@@ -83,32 +100,41 @@ def _warn_if_year_could_lead(column: Column, dates: list[Written], read: list[Mo
     years = {moment.when.year for moment in read}
     yearly = dates[0].names_month and max(years) - min(years) == len(years) - 1
     if not yearly and (_is_sorted(other) or not _is_sorted(read)):
-        warn(
-            f"{column.place(column.texts[0])} was read as {read[0].when:%d %B %Y}, but the year "
-            "could come first. Set date_order (--date-order) to say which: 'dmy', 'mdy' or 'ymd'."
+        raise column.fault(
+            column.texts[0],
+            f"could be {read[0].when:%d %B %Y}, or {other[0].when:%d %B %Y} with the year first. "
+            "Set date_order (--date-order) to say which: 'dmy', 'mdy' or 'ymd'.",
         )
 
 
-def _warn_if_half_converted(column: Column, dates: list[Written], read: list[Moment]) -> None:
-    """A spreadsheet set to the other order swaps what it can, and leaves the rest as text."""
+def _with_swaps_undone(
+    column: Column, dates: list[Written], read: list[Moment], order: str | None
+) -> list[Moment]:
+    """A spreadsheet set to the other order swaps what it can, and leaves the rest as text.
+
+    Where that seems to have happened, `order` says whether it did.
+    """
     converted = [len(written.fields[0]) == 4 for written in dates]
     if len(set(converted)) == 1 or converted != [moment.when.day <= 12 for moment in read]:
-        return
+        return read
     swapped = [
-        Moment(when.replace(month=when.day, day=when.month) if swap else when)
-        for (when, *_), swap in zip(read, converted, strict=True)
+        moment._replace(when=moment.when.replace(month=moment.when.day, day=moment.when.month))
+        if swap
+        else moment
+        for moment, swap in zip(read, converted, strict=True)
     ]
-    if _span(swapped) < _span(read):
-        text = next(
-            text
-            for text, one, other in zip(column.texts, read, swapped, strict=True)
-            if one.when != other.when
-        )
-        warn(
-            f"{column.place(text)} may have had its day and month swapped by a spreadsheet, since "
-            "just the dates after the 12th are written another way. Check them, and write all as "
-            "year-month-day."
-        )
+    if _span(swapped) >= _span(read) or order == "ymd":
+        return read
+    if order:
+        return swapped
+    typed = "dmy" if all(written.read("dmy") for written in dates) else "mdy"
+    place = next(k for k, moment in enumerate(read) if moment != swapped[k])
+    raise column.fault(
+        column.texts[place],
+        "may have had its day and month swapped by a spreadsheet, since just the dates after the "
+        f"12th are written another way. If it is {swapped[place].when:%d %B %Y}, set date_order "
+        f"(--date-order) to {typed!r}, which swaps them back. If it is right, set it to 'ymd'.",
+    )
 
 
 def _has_weekdays(dates: list[Written], read: list[Moment]) -> bool:
@@ -126,9 +152,11 @@ def read_dates(column: Column, order: str | None) -> list[Moment]:
             _refuse_seasons(column, dates)
         _require_years(column, dates)
     order = column.date_order or order
+    # Among dates with the year first, one that ends in its year must still settle its own order.
+    is_open = not order or (order == "ymd" and any(len(each.fields[-1]) == 4 for each in dates))
     readings = {
         each: [written.read(each) for written in dates]
-        for each in ([order] if order else ["dmy", "mdy"])
+        for each in (["dmy", "mdy"] if is_open and not column.date_order else [str(order)])
     }
     # One mistyped day, such as 32/01/21, must not turn a whole column year first.
     if not order and not any(map(any, readings.values())):
@@ -155,6 +183,5 @@ def read_dates(column: Column, order: str | None) -> list[Moment]:
                 f"'mdy'{year_first}.",
             )
     if not order:
-        _warn_if_year_could_lead(column, dates, fitting[0])
-    _warn_if_half_converted(column, dates, fitting[0])
-    return fitting[0]
+        _refuse_if_year_could_lead(column, dates, fitting[0])
+    return _with_swaps_undone(column, dates, fitting[0], order)

@@ -6,7 +6,7 @@ import datetime
 
 import numpy as np
 
-from jaxpop.base.errors import warn
+from jaxpop.base.errors import JaxpopError
 from jaxpop.data.date_formats import FIRST_SHORT_YEAR, UNKNOWN_ZONE, Moment
 from jaxpop.data.time_units import DAYS_IN
 
@@ -39,8 +39,8 @@ def _offsets(whens: list[datetime.datetime], source: str) -> list[datetime.timed
     if not zoned or (all(when.time() == datetime.time() for when in whens) and not _mixed(zoned)):
         return [datetime.timedelta(0)] * len(whens)
     if len(zoned) < len(whens) and zoned[0].tzinfo is UNKNOWN_ZONE:
-        warn(
-            f"{source} does not record the time zone of its times, so origin was taken as UTC. "
+        raise JaxpopError(
+            f"{source} does not record the time zone of its times, so origin could be in any. "
             "Give origin (--origin) with its offset, as in '2021-06-03T00:00+12:00'."
         )
     clocks = [when.replace(tzinfo=None) for when in zoned[:-1]]

@@ -41,6 +41,7 @@ class Grid:
     typed: bool = False
     separator: str | None = None
     guessed_encoding: str | None = None
+    has_made_up_names: bool = False
     time_units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by column
 
 

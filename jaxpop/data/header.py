@@ -76,7 +76,7 @@ class Table:
             commented = bool(row) and grid.rows[index][0].startswith("#")
             return len(names & set(map(fold, row))), not commented, sum(map(bool, row)) > 1, -index
 
-        top = max(range(len(candidates)), key=merit)
+        top = 0 if grid.has_made_up_names else max(range(len(candidates)), key=merit)
         self.header, self.header_number = candidates[top], grid.numbers[top]
         if grid.separator == " " and grid.rows[top][0] == "#":
             del self.header[0]
@@ -143,9 +143,11 @@ class Table:
                 f"'{name}#1' or '{name}#2'."
             )
         if not found:
+            bare = "Its first row holds data, so its columns are called V1, V2 and so on."
+            named = filter(None, self.header)
             raise JaxpopError(
                 f"{self.source} has no column {name!r}. "
-                f"{suggestion(name, filter(None, self.header))}"
+                + (bare if self.grid.has_made_up_names else suggestion(name, named))
             )
         return found[0]
 

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import fnmatch
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,20 @@ import numpy as np
 from jaxpop.base.elements import element_name
 from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
 from jaxpop.data.date_parts import joined
+from jaxpop.data.descriptions import require_whole_units
 from jaxpop.data.grid import cell_text
 from jaxpop.data.header import Column, Table, base_name, clean
-from jaxpop.data.labels import lookalikes, read_labels, warn_of_slips
+from jaxpop.data.headings import with_one_header
+from jaxpop.data.labels import SLIP_REMEDY, check_for_slips, lookalikes, read_labels
 from jaxpop.data.names import find_name, fold
 from jaxpop.data.naming import Naming
-from jaxpop.data.numbers import NumberReader, number_reader, read_number, why_unusable
+from jaxpop.data.numbers import (
+    NumberReader,
+    missing_labels,
+    number_reader,
+    read_number,
+    why_unusable,
+)
 from jaxpop.data.records import Reading, Records, assemble
 from jaxpop.data.tables import read_grid
 from jaxpop.data.time_units import DEFAULT_UNIT
@@ -54,6 +62,8 @@ class ReadOptions:
     separator: str | None = None
     time_format: str | None = None
     covariates: Names = ()
+    describing: Names = ()
+    allow_similar: bool = False
 
     def __post_init__(self) -> None:
         require_choice("wide", self.wide, (None, "units", "times", "sum", "replicates"))
@@ -87,6 +97,7 @@ class _Roles(NamedTuple):
 
     clocks: list[str]
     units: list[str]
+    describing: list[str]
     counts: list[str]
     others: list[str]
 
@@ -105,11 +116,14 @@ class _Roles(NamedTuple):
                 "month and perhaps day, and is left out only when each count column is a time "
                 "(--wide times)."
             )
-        return cls(clocks, units, list(map(str, counts)), others)
+        further = {fold(name): str(name) for name in _listed(options.describing)}
+        units = [further.pop(fold(name), name) for name in units]  # spelt as in a formula
+        describing = list(further.values())
+        return cls(clocks, units, describing, list(map(str, counts)), others)
 
     @property
     def not_counts(self) -> list[str]:
-        return [*self.clocks, *self.units, *self.others]
+        return [*self.clocks, *self.units, *self.describing, *self.others]
 
     @property
     def required(self) -> list[str]:
@@ -131,7 +145,7 @@ class _Roles(NamedTuple):
         return groups
 
 
-def _matching(column: Column, wanted: Any) -> np.ndarray:
+def _matching(column: Column, wanted: Any, allow_similar: bool) -> np.ndarray:
     choices = {fold(value) for value in _listed(wanted)}
     numeric = {read_number(value, ".") for value in choices} - {None}
     hits = np.array(
@@ -143,33 +157,51 @@ def _matching(column: Column, wanted: Any) -> np.ndarray:
             f"{listing(column.texts)}."
         )
     for rare, common in lookalikes(column.texts, np.bincount(column.codes).tolist()):
-        if hits[common] and not hits[rare]:
-            warn(
-                f"{column.place(column.texts[rare])} was left out, but may be a slip for "
-                f"{column.texts[common]!r}. If so, correct the cell."
+        if hits[common] and not hits[rare] and not allow_similar:
+            raise JaxpopError(
+                f"{column.place(column.texts[rare])} would be left out, but may be a slip for "
+                f"{column.texts[common]!r}. {SLIP_REMEDY}"
             )
     return hits[column.codes]
 
 
 def _placed_rows(
-    described: list[Column], timed: list[Column], numbers: NumberReader, values: np.ndarray
+    described: list[Column],
+    timed: list[Column],
+    known: list[Column],
+    numbers: NumberReader,
+    values: np.ndarray,
 ) -> np.ndarray:
-    """The rows that have a time and a unit. One that lacks either may hold no count."""
+    """The rows that have a time and a unit. One that lacks either may hold nothing of use."""
+
+    def rows_with(column: Column, texts: Collection[str]) -> np.ndarray:
+        return np.array([text in texts for text in column.texts])[column.codes]
+
+    def missing(column: Column) -> set[str]:
+        return set(filter(numbers.is_missing, column.texts))
+
     keep, counted = np.ones(len(values), bool), ~np.isnan(values).all(axis=1)
-    blanks = [
-        *((column, lambda text: not text or bool(why_unusable(text))) for column in described),
-        *((column, numbers.is_missing) for column in timed),
-    ]
-    for column, is_blank in blanks:
-        blank = np.array([is_blank(text) for text in column.texts])[column.codes]
-        for row in np.flatnonzero(blank & counted)[:1]:
+    # A row of covariates that has its time would move the population, had it a unit too.
+    has_time = np.all([~rows_with(column, missing(column)) for column in timed], axis=0)
+    is_known = np.any([~rows_with(column, missing(column)) for column in known], axis=0) & has_time
+    blanks = [(column, missing(column)) for column in timed]
+    for column in described:
+        unusable = set(filter(why_unusable, column.texts))
+        blanks.append((column, missing_labels(column.texts, numbers.is_missing) | unusable))
+    for number, (column, texts) in enumerate(blanks):
+        blank = rows_with(column, texts)
+        for row in np.flatnonzero(blank & (counted | is_known))[:1]:
             text = column.texts[column.codes[row]]
             if problem := why_unusable(text):
                 raise column.fault(text, problem)
             state = f"is {text!r}, which means missing" if text else "is empty"
+            remedy = "Fill it in." if known else "Fill it in, or remove the row."
+            if number >= len(timed):
+                remedy = "Fill it in, or remove all the rows of its unit."
+                remedy += " If that is a real label, give it another name." * bool(text)
             raise JaxpopError(
                 f"{column.source}, row {column.rows[row]}, column {column.name!r} {state}, but "
-                "the row holds a count. Fill it in, or remove the row."
+                f"the row holds a {'count' if counted[row] else 'covariate'}. {remedy}"
             )
         keep &= ~blank
     if not counted.any():
@@ -214,9 +246,11 @@ def _count_columns(table: Table, roles: _Roles, options: ReadOptions) -> list[_C
 def _open_table(source: Any, roles: _Roles, options: ReadOptions) -> Table:
     sought = {fold(base_name(name)) for name in roles.not_counts + roles.counts}
     grid = read_grid(source, sought, options.sheet, options.encoding, options.separator)
-    table = Table(grid, roles.required)
+    table = Table(
+        grid if options.wide == "times" else with_one_header(grid, sought), roles.required
+    )
     for name, value in (options.where or {}).items():
-        table.keep(_matching(table.column(name), value))
+        table.keep(_matching(table.column(name), value, options.allow_similar))
     return table
 
 
@@ -231,7 +265,8 @@ def _records(
     """The table as a long list of times, counts and labels, and what it calls its times."""
     names, variables, stars = map(list, zip(*counts, strict=True))
     counted, clocks, described = (
-        [table.column(name) for name in each] for each in (names, roles.clocks, roles.units)
+        [table.column(name) for name in each]
+        for each in (names, roles.clocks, roles.units + roles.describing)
     )
     openings = [opening] if opening else []
     known = [table.column(str(name)) for name in _listed(options.covariates)]
@@ -244,7 +279,7 @@ def _records(
     cells = (numbers.counts(column, options.allow_negative) for column in counted)
     values, bounds = map(np.column_stack, zip(*cells, strict=True))
     clocks = [joined(clocks, numbers, "%" in (timing.format or ""))] if clocks else []
-    kept = _placed_rows(described, clocks + openings, numbers, values)
+    kept = _placed_rows(described, clocks + openings, known, numbers, values)
     values, rows, described = values[kept], table.numbers[kept], [c.take(kept) for c in described]
     labels = {column.name: read_labels(column, numbers) for column in described}
     if table.grid.guessed_encoding and not all("".join(c.texts).isascii() for c in described):
@@ -261,7 +296,10 @@ def _records(
         numbers = NumberReader([clock, *openings], None, (), otherwise=options.decimal)
     opening = _down(opening.take(kept)) if opening else None
     times, naming = times_since(clock, opening, numbers, timing)
-    warn_of_slips(described, labels, np.broadcast_to(times, values.shape)[:, 0])
+    visits, n_stated = np.broadcast_to(times, values.shape)[:, 0], len(roles.units)
+    require_whole_units(described[:n_stated], described[n_stated:], labels, visits)
+    if not options.allow_similar:
+        check_for_slips(described, labels, visits)
     covariates = {column.name: numbers.known(column.take(kept)) for column in known}
     records = Records(times, values, bounds[kept], labels, covariates, rows)
     if options.wide not in _STACKED:

@@ -8,13 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpop.base.errors import warn
+from jaxpop.base.errors import JaxpopError, warn
 from jaxpop.data.header import Column
 from jaxpop.data.names import fold, unaccented
 from jaxpop.data.numbers import NumberReader
 
 _SHORTEST_MISSPELT = 5  # shorter words that differ by a letter are usually codes
 _MOST_ALIKE = 8  # more labels than this that resemble one another are a scheme of codes
+SLIP_REMEDY = (
+    "If they are the same, correct the cell. If they differ, set allow_similar (--allow-similar)."
+)
 
 
 def read_labels(column: Column, numbers: NumberReader) -> np.ndarray:
@@ -120,7 +123,7 @@ def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterato
                 yield row, partner
 
 
-def _groups(n_rows: int, *columns: np.ndarray) -> np.ndarray:
+def groups_of(n_rows: int, *columns: np.ndarray) -> np.ndarray:
     """A number for each distinct combination of the columns' entries."""
     codes = np.zeros(n_rows, int)
     for column in columns:
@@ -129,20 +132,29 @@ def _groups(n_rows: int, *columns: np.ndarray) -> np.ndarray:
     return codes
 
 
-def warn_of_slips(columns: list[Column], labels: dict[str, np.ndarray], times: np.ndarray) -> None:
-    """Warn of a label that seems to be another, mistyped. It may be meant, so it is kept."""
+def check_for_slips(
+    columns: list[Column], labels: dict[str, np.ndarray], times: np.ndarray
+) -> None:
+    """Refuse a label that looks like another one mistyped, since it would split a unit or a level.
+
+    Two unlike labels whose visits fit together may be a site and its replacement, which only the
+    user knows, so those are read as they stand, with a warning.
+    """
     n_rows = len(times)
+
+    def slip(column: Column, rows: tuple[int, int]) -> str:
+        rare, meant = (column.texts[column.codes[row]] for row in rows)
+        return (
+            f"{column.source}, row {column.rows[rows[0]]}, column {column.name!r}: {rare!r} may be "
+            f"a slip for {meant!r} (row {column.rows[rows[1]]}). {SLIP_REMEDY}"
+        )
+
     for column in columns:
         own = labels[column.name]
-        others = _groups(n_rows, *(each for name, each in labels.items() if name != column.name))
-        suspects = itertools.chain(
-            _misspelt(own, _groups(n_rows, others, times)) if own.dtype.kind == "U" else (),
-            _strays(_groups(n_rows, others, own), others, times),
-        )
-        for rows in itertools.islice(suspects, 1):
-            slip, meant = (column.texts[column.codes[row]] for row in rows)
-            warn(
-                f"{column.source}, row {column.rows[rows[0]]}, column {column.name!r}: {slip!r} "
-                f"may be a slip for {meant!r} (row {column.rows[rows[1]]}), but was read as a "
-                "different label, of a separate unit. If they are the same, correct the cell."
-            )
+        others = groups_of(n_rows, *(each for name, each in labels.items() if name != column.name))
+        for rows in (
+            _misspelt(own, groups_of(n_rows, others, times)) if own.dtype.kind == "U" else ()
+        ):
+            raise JaxpopError(slip(column, rows))
+        for rows in itertools.islice(_strays(groups_of(n_rows, others, own), others, times), 1):
+            warn(f"{slip(column, rows)} It was read as a separate unit.")

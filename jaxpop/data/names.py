@@ -1,6 +1,8 @@
 """Matching names and labels as people type them."""
 
+import collections
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from jaxpop.base.errors import JaxpopError, suggestion
@@ -39,3 +41,12 @@ def find_name(name: object, known: Any, what: str) -> Any:
     if len(matches) != 1:
         raise JaxpopError(f"There is no {what} {str(name)!r}. {suggestion(name, known)}")
     return matches[0]
+
+
+def distinguished(names: Sequence[str]) -> list[str]:
+    """For a table to be written: a second column called `time` becomes `time#2`."""
+    so_far, numbered = collections.Counter[str](), []
+    for name in names:
+        so_far[name] += 1
+        numbered.append(name if so_far[name] == 1 else f"{name}#{so_far[name]}")
+    return numbered

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ MISSING = frozenset({
     "", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "n.a", "nan", "nat", "null", "none", "missing",
     "nd", "n.d.", ".", "..", "-", "--", "–", "—", "?",
 })  # fmt: skip
+#: Among words these are levels: a control with no spray, sodium, and North Dakota.
+_ALSO_LABELS = ("none", "None", "NONE", "Na", "ND")
 SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|[A-Z]{3,}[!?])|Err:\d{3}")
 _BOUND = re.compile(
     r"(?:[<>≤≥≦≧⩽⩾]=?|=[<>]|over|under|above|below|at least|at most|up to|(?:more|less|fewer) than)"
@@ -48,6 +50,18 @@ def read_number(text: str, decimal: str) -> float | None:
 
 def is_number(text: str) -> bool:
     return any(read_number(text, decimal) is not None for decimal in ".,")
+
+
+def missing_labels(
+    texts: Iterable[str], is_missing: Callable[[str], bool] | None = None
+) -> set[str]:
+    """Those of a column's labels that mean a missing value, and so are never a level."""
+    distinct = set(texts)
+    missing = set(filter(is_missing or (lambda text: fold(text) in MISSING), distinct))
+    if all(map(is_number, distinct - missing)) and missing != distinct:
+        return missing
+    signs = {"-", "–"} if "+" in distinct else set()
+    return missing - {*_ALSO_LABELS, *signs}
 
 
 def why_unusable(text: str) -> str | None:
@@ -133,7 +147,8 @@ class NumberReader:
         values = self.values(column)
         if isinstance(values, str):
             problem = (
-                "is no number, as a covariate must be. Correct it, or give each label a number."
+                "is no number, as a covariate must be. Correct it or, for labels, add a column of "
+                "0 and 1 for each label but one."
             )
             raise column.fault(values, why_unusable(values) or problem)
         return values[column.codes]
@@ -171,5 +186,5 @@ def number_reader(
     if decimal is None and grid.separator == ",":
         texts = (read_bound(text)[1] for column in measured for text in column.texts)
         decimal = None if any("," in narrow(text) and is_number(text) for text in texts) else "."
-    numeric = [column for column in described if all(map(is_number, filter(None, column.texts)))]
+    numeric = [c for c in described if all(is_number(k) or fold(k) in MISSING for k in c.texts)]
     return NumberReader([*measured, *numeric], decimal, missing)

@@ -28,11 +28,14 @@ def read_counts(
     separator: str | None = None,
     time_format: str | None = None,
     covariates: Names = (),
+    describing: Names = (),
+    allow_similar: bool = False,
 ) -> Counts:
     """Read counts from a text table, an Excel workbook, R data or a DataFrame.
 
     Names and labels match whatever their case and spacing, and row order does not matter. Anything
-    ambiguous is refused, with its row and the option that settles it.
+    ambiguous is refused, with its row and the option that settles it. In a file with no header, the
+    columns are called V1, V2 and so on.
 
     Args:
         time: a column of numbers, dates or durations, or the columns (year, month, day), (year,
@@ -41,7 +44,7 @@ def read_counts(
             names; or {variable: column}. `*` matches any text, and `name#2` is the second column
             of that name. {variable: [columns]} gives the elements of an array. A cell such as
             `>=20` is scored as a bound.
-        unit: the columns that tell units apart or describe them, such as plot and treatments.
+        unit: the columns that tell units apart, such as plot. Each combination is a unit.
         wide: "units" if each count column is a unit, or "times" if each is a time, named in its
             header. With "times", `count` defaults to all the columns not in `unit`. For
             several variables, give `count` as {variable: pattern}. "sum" adds up a variable's
@@ -51,7 +54,8 @@ def read_counts(
         duplicates: for several rows of one unit and time, "refuse"; "replicates" for repeat counts
             of one population; "sum" for the parts of one count; or "mean".
         decimal: "." or ",", for a file in which no number settles it.
-        date_order: "dmy", "mdy" or "ymd", for a file in which no date settles it.
+        date_order: "dmy", "mdy" or "ymd", for a file in which no date settles it. "dmy" and "mdy"
+            also put right the dates that a spreadsheet swapped when it converted only some.
         time_unit: what times become: "seconds", "minutes", "hours", "days", "weeks", "months" or
             "years". If it is not given, dates become days and plain numbers stay as they are.
         origin: a column that holds each row's time zero, or a date or a number. By default the
@@ -60,6 +64,9 @@ def read_counts(
         time_format: how the times are written, if they do not show it: "excel" or "unix" for
             serial numbers, the unit of plain numbers, such as "days", or a `strptime` format.
         covariates: columns of known values, such as effort or area, for `jp.Column`.
+        describing: columns for the formulas of `jp.Effects`, such as treatments. Unlike those in
+            `unit`, they never split a unit: one that changes between its visits is refused.
+        allow_similar: take labels that look alike, such as "Control" and "Control.", to differ.
     """
     options = ReadOptions(
         time=time,
@@ -79,5 +86,7 @@ def read_counts(
         separator=separator,
         time_format=time_format,
         covariates=covariates,
+        describing=describing,
+        allow_similar=allow_similar,
     )
     return counts_of_reading(interpret(source, options))

@@ -2,6 +2,7 @@
 
 import re
 
+from jaxpop.base.errors import Unstated
 from jaxpop.data.names import unaccented
 
 DAYS_IN = {
@@ -13,6 +14,8 @@ DAYS_IN = {
     "months": 365.25 / 12,
     "years": 365.25,
 }
+CALENDAR_YEARS = (1600, 2200)
+"""Numbers that all lie in this range are taken for years of the calendar."""
 _WORDS = {
     "seconds": "seconds?|secs?",
     "minutes": "minutes?|mins?",
@@ -24,12 +27,8 @@ _WORDS = {
 }
 
 
-class _Unstated(str):
-    """A default that can be told from the same word, given on purpose."""
-
-
 #: Dates become days, but numbers are converted only if the user asks for a unit.
-DEFAULT_UNIT: str = _Unstated("days")
+DEFAULT_UNIT: str = Unstated("days")
 
 
 def units_named(name: str) -> set[str]:

@@ -1,14 +1,15 @@
 """What a time column holds, be it numbers, durations or dates, as times since an origin."""
 
 import dataclasses
+import datetime
 import re
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxpop.base.errors import JaxpopError, listing, require_choice, warn
-from jaxpop.data.date_formats import Moment
+from jaxpop.base.errors import JaxpopError, listing, require_choice
+from jaxpop.data.date_formats import Moment, has_year
 from jaxpop.data.dates import DATE_ORDERS, looks_like_date, read_dates
 from jaxpop.data.elapsed import elapsed
 from jaxpop.data.grid import StoredNumber
@@ -23,10 +24,10 @@ from jaxpop.data.numeric_dates import (
     doubt_of_numbers,
     read_by_format,
 )
-from jaxpop.data.time_units import DAYS_IN, DEFAULT_UNIT, units_named
+from jaxpop.data.time_units import CALENDAR_YEARS, DAYS_IN, DEFAULT_UNIT, units_named
 
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")
-_CALENDAR_YEARS = (1600, 2200)
+_DAY = datetime.timedelta(days=1)
 HEADER = "the header"
 """The name of a column of times that was read from the names of the count columns."""
 
@@ -44,7 +45,9 @@ class TimeOptions:
         require_choice("time_unit", self.unit, DAYS_IN)
         if "%" not in str(self.format):
             require_choice("time_format", self.format or "excel", (*SERIALS, *DAYS_IN))
-        elif not re.search("%[YyG]", str(self.format)):
+        elif not has_year(str(self.format)) and not re.search(
+            "%d.*%[mbB]|%[mbB].*%d", str(self.format)
+        ):
             raise JaxpopError(
                 f"time_format (--time-format) {self.format!r} has no year, without which dates "
                 "cannot be put in order. Write the dates with their years."
@@ -77,6 +80,18 @@ def _by_format(column: Column, layout: str) -> list[Moment]:
     return cast(list[Moment], moments)
 
 
+def _within_one_year(column: Column, moments: list[Moment]) -> _Numbers:
+    """Dates with no year, as the days since 1 January."""
+    if len({moment.when.month > 2 for moment in moments}) > 1:
+        raise column.fault(
+            column.texts[0],
+            "has no year, and these dates may span a new year or a leap day. Write the dates with "
+            "their years or, if a column holds those, name it first in time (--time).",
+        )
+    days = [(when - when.replace(when.year, 1, 1, 0, 0, 0)) / _DAY for when, *_ in moments]
+    return _Numbers(np.array(days), True)
+
+
 def _without_serials(column: Column, numbers: NumberReader, serial: Serial) -> Column:
     """A column with its serial numbers written out as dates."""
     texts = []
@@ -99,7 +114,8 @@ def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbe
         return read_dates(_without_serials(column, numbers, serial), options.order)
     if holds_numeric_dates(column, options):
         if options.format:
-            return _by_format(column, options.format)
+            moments = _by_format(column, options.format)
+            return moments if has_year(options.format) else _within_one_year(column, moments)
         texts = [digits(text) if is_number(text) else text for text in column.texts]
         return read_dates(dataclasses.replace(column, texts=texts), options.order)
     values = numbers.values(column)
@@ -151,7 +167,7 @@ def _days_in_step(clock: Column, times: _Numbers, options: TimeOptions) -> float
     named = {clock.time_unit} if clock.time_unit else units_named(clock.name)
     if len(named) == 1:
         return DAYS_IN[named.pop()]
-    low, high = _CALENDAR_YEARS
+    low, high = CALENDAR_YEARS
     calendar = options.unit == "years" and low <= times.values.min() <= times.values.max() <= high
     # Days are the default, so numbers that show no other unit are taken to be days.
     return DAYS_IN[options.unit] if calendar or options.unit == "days" else None
@@ -209,10 +225,15 @@ def times_since(
             f"one of {listing(DAYS_IN)}."
         )
     if doubt:
-        warn(doubt)
+        raise JaxpopError(doubt)
     since = times.values[clock.codes]
     if opening is not None and zero is not None:
         since = since - zero.values[opening.codes]
+    elif "%" in (options.format or ""):  # dates with no year count from the first, as others do
+        since, opening = (
+            since - since.min(),
+            constant(clock.texts[times.values.argmin()], clock.source, clock.rows),
+        )
     if step != DAYS_IN[unit] or times.durations:
         return since * step / DAYS_IN[unit], _since_opening(unit, opening)
     is_stated = options.format or options.unit is not DEFAULT_UNIT

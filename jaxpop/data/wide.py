@@ -66,7 +66,7 @@ def header_times(
 
 
 def aligned(source: str, variables: list[str], keys: list[str], names: list[str]) -> np.ndarray:
-    """The count column for each unit or time (down) and each variable (across), or else -1.
+    """The count column for each unit or time (down) and each variable (across).
 
     Columns belong together if they have the same key.
     """
@@ -78,10 +78,10 @@ def aligned(source: str, variables: list[str], keys: list[str], names: list[str]
         slots[key, repeats[variable, key]][distinct.index(variable)] = index
     table = np.array(list(slots.values()))
     for slot, absent in np.argwhere(table < 0)[:1]:
-        warn(
+        raise JaxpopError(
             f"{source} has no column of {distinct[absent]!r} to go with "
-            f"{names[table[slot].max()]!r}, so those counts are missing. Check the header against "
-            "count (--count), and add an empty column if they were not made."
+            f"{names[table[slot].max()]!r}. Check the header against count (--count), and add an "
+            "empty column if those counts were not made."
         )
     return table
 
@@ -97,8 +97,8 @@ def stacked(wide: Records, slots: np.ndarray, series: list[str] | None) -> Recor
         labels["series"] = np.tile(np.array(series)[leaders], len(wide.rows))
     return Records(
         np.broadcast_to(wide.times, wide.values.shape)[:, leaders].ravel(),
-        np.where(slots < 0, np.nan, wide.values[:, slots]).reshape(-1, slots.shape[1]),
-        np.where(slots < 0, "", wide.bounds[:, slots]).reshape(-1, slots.shape[1]),
+        wide.values[:, slots].reshape(-1, slots.shape[1]),
+        wide.bounds[:, slots].reshape(-1, slots.shape[1]),
         labels,
         covariates,
         np.repeat(wide.rows, n_slots),

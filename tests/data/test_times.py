@@ -115,24 +115,44 @@ def test_times(cells, options, expected):
         ([2020.09, 2020.1, 2020.11], [0, 30, 61]),  # 2020.10 has lost its zero
     ],
 )
-def test_dates_that_pass_for_numbers_are_reported_with_the_format_that_reads_them(cells, expected):
-    with pytest.warns(jp.JaxpopWarning, match="row 1, column 't'.*looks like") as caught:
-        assert times(*cells) == list(map(float, cells))
-    assert times(*cells, time_format=advised_format(caught[0].message)) == expected
+def test_dates_that_pass_for_numbers_are_refused_with_the_format_that_reads_them(cells, expected):
+    with pytest.raises(jp.JaxpopError, match="row 1, column 't'.*looks like") as caught:
+        times(*cells)
+    assert times(*cells, time_format=advised_format(caught.value)) == expected
+    assert times(*cells, time_format="days") == list(map(float, cells))
+
+
+HALF_CONVERTED = ["2021-03-06", "2021-10-06", "17/06/2021", "24/06/2021", "2021-01-07"]
 
 
 @pytest.mark.parametrize(
-    ("cells", "message"),
+    ("cells", "message", "options", "expected"),
     [
-        (["21-06-03", "21-06-10", "21-06-17"], "the year could come first.*--date-order"),
-        (["21-Jun-03", "21-Jun-10", "21-Jun-17"], "the year could come first.*--date-order"),
-        (["28.05", "04.06", "13.07"], "a day and a month.*with their years"),
-        (["2021-03-06", "2021-10-06", "17/06/2021"], "swapped by a spreadsheet"),
+        (["21-06-03", "21-06-10", "21-06-17"], "year first.*--date-order", "ymd", [0, 7, 14]),
+        (["21/06/03", "21/06/10", "21/06/17"], "year first.*--date-order", "dmy", [0, 2557, 5114]),
+        (["21-Jun-03", "21-Jun-10", "21-Jun-17"], "year first.*--date-order", "ymd", [0, 7, 14]),
+        (HALF_CONVERTED, "swapped.*03 June 2021.*to 'dmy'", "dmy", [0, 7, 14, 21, 28]),
+        (HALF_CONVERTED, "If it is right, set it to 'ymd'", "ymd", [0, 58, 161, 168, 272]),
+        (["2021-03-06", "2021-10-06", "06/17/2021"], "swapped.*to 'mdy'", "mdy", [0, 7, 14]),
     ],
 )
-def test_doubtful_dates_are_reported(cells, message):
-    with pytest.warns(jp.JaxpopWarning, match=message):
+def test_doubtful_dates_are_refused_with_the_order_that_settles_them(
+    cells, message, options, expected
+):
+    with pytest.raises(jp.JaxpopError, match=message):
         times(*cells)
+    assert sorted(times(*cells, date_order=options)) == expected
+
+
+def test_dates_with_no_year_are_read_only_where_the_year_cannot_matter():
+    with pytest.raises(jp.JaxpopError, match="a day and a month.*with their years"):
+        times("28.05", "04.06", "13.07")
+    with pytest.raises(jp.JaxpopError, match="has no year") as caught:
+        times("28-Jun", "1-Jul", "9-Aug")
+    assert times("28-Jun", "1-Jul", "9-Aug", time_format=advised_format(caught.value)) == [0, 3, 42]
+    for cells in ("27-Feb", "2-Mar"), ("30-Dec", "2-Jan"):
+        with pytest.raises(jp.JaxpopError, match="a new year or a leap day"):
+            times(*cells, time_format="%d-%b")
 
 
 @pytest.mark.parametrize(

@@ -109,5 +109,5 @@ def test_r_classes_of_time(rds, times, attributes, options, expected):
 
 
 def test_an_origin_needs_a_zone_if_r_recorded_none(rds):
-    with pytest.warns(jp.JaxpopWarning, match="does not record the time zone.*--origin"):
+    with pytest.raises(jp.JaxpopError, match="does not record the time zone.*--origin"):
         jp.read_counts(rds(MIDNIGHTS, **POSIXCT), "t", "n", origin="2021-06-03")

@@ -19,26 +19,89 @@ def trial(column=None, at=(), label=None):
 
 @pytest.mark.parametrize(
     ("column", "at", "label"),
+    [("spray", [2], "Control."), ("spray", [4, 5, 6, 7], "Control."), ("plot", [2], "A01")],
+)
+def test_a_label_like_another_is_refused_with_its_row_unless_it_is_meant(column, at, label):
+    frame = trial(column, at, label)
+    with pytest.raises(jp.JaxpopError, match=f"row {at[0] + 1}, column '{column}': '{label}'"):
+        jp.read_counts(frame, "t", "n", ["plot", "spray"])
+    data = jp.read_counts(frame, "t", "n", ["plot", "spray"], allow_similar=True)
+    assert label in data.units[column]
+
+
+@pytest.mark.parametrize(
+    ("column", "at", "label"),
     [
-        ("spray", [2], "Control."),
         ("spray", [2], "Ctrl"),
         ("spray", [2], "Spray"),
         ("spray", [2, 3], "Ctrl"),
-        ("spray", [4, 5, 6, 7], "Control."),
-        ("plot", [2], "A01"),
         ("plot", [2], "Al"),
     ],
 )
-def test_a_mistyped_label_is_reported_with_its_row(column, at, label):
+def test_units_whose_visits_fit_together_are_reported_with_the_row(column, at, label):
     with pytest.warns(jp.JaxpopWarning, match=f"row {at[0] + 1}, column '{column}': '{label}'"):
         jp.read_counts(trial(column, at, label), "t", "n", ["plot", "spray"])
 
 
-def test_a_row_that_where_leaves_out_for_a_slip_is_reported():
-    with pytest.warns(jp.JaxpopWarning, match="row 3.*'Control.' was left out"):
-        jp.read_counts(
-            trial("spray", [2], "Control."), "t", "n", "plot", where={"spray": "Control"}
-        )
+def test_a_row_that_where_would_leave_out_for_a_slip_is_refused():
+    frame, where = trial("spray", [2], "Control."), {"spray": "Control"}
+    with pytest.raises(jp.JaxpopError, match="row 3.*'Control.' would be left out"):
+        jp.read_counts(frame, "t", "n", "plot", where=where)
+    assert jp.read_counts(frame, "t", "n", "plot", where=where, allow_similar=True).n_counts == 7
+
+
+def test_a_describing_column_never_splits_a_unit():
+    frame = trial().assign(scout=["Ann", "Ann", "Bo", "Bo"] * 4, warmth=range(16), pen=[1, 2] * 8)
+    assert jp.read_counts(frame, "t", "n", "plot", describing="spray").n_units == 4
+    for name, remedy in ("scout", "1 where scout is 'Bo'"), ("warmth", r"Column\(warmth\)"):
+        with pytest.raises(jp.JaxpopError, match=f"'{name}'.*changes between visits.*{remedy}"):
+            jp.read_counts(frame, "t", "n", "plot", describing=["spray", name])
+        with pytest.raises(jp.JaxpopError, match="changes between visits"):  # in a lone series
+            jp.read_counts(frame[:4], "t", "n", describing=name)
+    # With no unit columns, those that tell apart series side by side still do.
+    assert jp.read_counts(frame, "t", "n", describing=["spray", "plot"]).n_units == 4
+    with pytest.raises(jp.JaxpopError, match="changes between visits"):
+        jp.read_counts(frame, "t", "n", describing=["warmth"])
+    renumbered = frame.assign(plot=frame["plot"].str[1])
+    with pytest.raises(jp.JaxpopError, match="at one time.*add spray to unit"):
+        jp.read_counts(renumbered, "t", "n", "plot", describing="spray")
+    assert jp.read_counts(renumbered, "t", "n", ["plot", "spray"], describing="spray").n_units == 4
+
+
+@pytest.mark.parametrize("cell", ["NA", "n/a", "NaN", ".", "?", "", "-999"])
+@pytest.mark.parametrize("values", [[0.5, 1.25, 2, 3], ["wet", "dry", "wet", "dry"]])
+@pytest.mark.parametrize("role", ["unit", "describing"])
+def test_a_missing_value_is_never_a_level(cell, values, role):
+    frame = trial().assign(cover=[str(value) for value in values for _ in range(4)])
+    frame.loc[4:7, "cover"] = cell
+    columns = {"unit": ["plot", "cover"]} if role == "unit" else {"unit": "plot", role: "cover"}
+    with pytest.raises(jp.JaxpopError, match="row 5, column 'cover' is.*all the rows of its unit"):
+        jp.read_counts(frame, "t", "n", **columns, missing=-999)
+    data = jp.read_counts(frame.drop(range(4, 8)), "t", "n", **columns, missing=-999)
+    assert data.units["cover"].tolist() == [values[0], *values[2:]]
+
+
+@pytest.mark.parametrize("levels", [["None", "Soap"], ["+", "-"], ["Na", "K"], ["ND", "SD"]])
+def test_words_that_are_also_treatments_stay_levels(levels):
+    frame = trial().assign(spray=[level for level in levels for _ in range(8)])
+    assert set(jp.read_counts(frame, "t", "n", "plot", describing="spray").units["spray"]) == {
+        *levels
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "expected"),
+    [
+        (" 1 1 27\n 1 2 30\n 2 1 5\n", ("V2", "V3", "V1"), [[1, 1, 27], [1, 2, 30], [2, 1, 5]]),
+        ("# gulls, from the hide\n1990;3\n1991;4\n", ("V1", "V2"), [[1990, 3], [1991, 4]]),
+        ("a,2021-06-03,5\na,2021-06-05,NA\n", ("V2", "V3", "V1"), [["a", 0, 5], ["a", 2, -1]]),
+    ],
+)  # fmt: skip
+def test_a_file_with_no_header_loses_no_row(tmp_path, text, columns, expected):
+    (tmp_path / "bare.txt").write_text(text)
+    assert rows(jp.read_counts(tmp_path / "bare.txt", *columns)) == expected
+    with pytest.raises(jp.JaxpopError, match="no column '1'.*first row holds data.*V1, V2"):
+        jp.read_counts(tmp_path / "bare.txt", "1", "3")
 
 
 def test_labels_that_are_meant_to_differ_raise_no_doubt():
@@ -66,8 +129,9 @@ def test_wide_tables_of_several_variables_are_paired_by_their_stars():
     assert rows(data) == [["1", 0, 1, 4], ["2", 0, 2, 3]]
     by_time = jp.read_counts(frame.drop(columns="t"), count=COLOURS, wide="times")
     assert rows(by_time) == [[1, 1, 4], [2, 2, 3]]
-    with pytest.warns(jp.JaxpopWarning, match="no column of 'green' to go with 'p1_red'"):
-        data = jp.read_counts(frame.drop(columns="p1_green"), "t", COLOURS, wide="units")
+    with pytest.raises(jp.JaxpopError, match="no column of 'green' to go with 'p1_red'"):
+        jp.read_counts(frame.drop(columns="p1_green"), "t", COLOURS, wide="units")
+    data = jp.read_counts(frame.assign(p1_green=None), "t", COLOURS, wide="units")
     assert rows(data) == [["1", 0, 1, -1], ["2", 0, 2, 3]]
 
 
