@@ -15,6 +15,7 @@ WIDENED = {
     ("profile", "method=if2"): "method=None",
     ("forecast", "data"): "data=None",
     ("forecast", "times"): "times=None",
+    ("particle_filter", "proposal='bootstrap'"): "proposal='auto'",
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, require_whole, warn
 from jaxpop.model.model import Model
 from jaxpop.model.process import Process
@@ -40,18 +41,18 @@ class Accuracy:
 
 
 def _errors(sample: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
-    sd = np.nanstd(exact, axis=0)
-    gaps = np.abs(
-        [np.nanmean(sample, axis=0) - np.nanmean(exact, axis=0), np.nanstd(sample, axis=0) - sd]
-    )
+    """NaN for a method that could not finish every path, since the rest would flatter it."""
+    if np.isnan(sample).any():
+        return (np.nan,) * 3
+    sd = np.std(exact, axis=0)
+    gaps = np.abs([np.mean(sample, axis=0) - np.mean(exact, axis=0), np.std(sample, axis=0) - sd])
     relative = gaps[:, sd > 0] / sd[sd > 0]
     # Rounded, so that a continuous method is not blamed merely for falling between whole numbers.
-    distance = stats.ks_2samp(
-        np.round(sample), np.round(exact), method="asymp", nan_policy="omit"
-    ).statistic
+    distance = stats.ks_2samp(np.round(sample), np.round(exact), method="asymp").statistic
     return *relative.max(axis=1, initial=0), float(np.max(distance))
 
 
+@entry_point
 def compare_simulators(
     key: jax.Array,
     model: Model,
@@ -79,6 +80,11 @@ def compare_simulators(
         name: jax.device_get(simulate(own, models[process], params, times, n).states)
         for own, (name, process) in zip(keys, processes.items(), strict=False)
     }
+    if np.isnan(next(iter(samples[EXACT].values()))).any():
+        raise JaxpopError(
+            "Some exact paths could not be finished, and the rest are no fair standard. Compare "
+            "over a shorter time, or raise max_events."
+        )
     try:
         closed = moments(models[exact], params, times)
         noise = jax.random.normal(keys[-1], (n, len(grid)))

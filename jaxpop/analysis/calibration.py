@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from jaxpop.analysis.draws import pooled, spread_rows
 from jaxpop.analysis.predictive import draw_prior, replicate_counts
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, require_whole, warn
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import limits_of, plain_series
@@ -40,6 +41,7 @@ class Calibration:
         )
 
 
+@entry_point
 def calibrate(
     key: jax.Array,
     method: Callable[..., Fit],

@@ -12,12 +12,13 @@ from jaxpop.analysis.draws import fitted_model, params_of, spread_rows
 from jaxpop.analysis.misfits import Residuals, patterns_in, shared_misfits
 from jaxpop.analysis.one_step import one_step_counts
 from jaxpop.analysis.scoring import noise_free_details
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.data.slots import limits_of, plain_series
 from jaxpop.filters.particle import particle_filter
 from jaxpop.model.model import Model
-from jaxpop.model.series import series_of
+from jaxpop.model.series import layout_of
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of
 from jaxpop.random.streams import Stream
@@ -41,6 +42,7 @@ def _quantile_residuals(
     return np.where(n > 0, ndtri((below + rng.random(n.shape) * (tied + 1)) / (n + 1)), np.nan)
 
 
+@entry_point
 def residuals(
     key: jax.Array, model: Model, fit: Fit, level: float = 0.9, n: int = 200
 ) -> pd.DataFrame:
@@ -58,7 +60,7 @@ def residuals(
     predictions, rng = one_step_counts(stream.child(0), model, fit, rows, per_draw), stream.numpy()
     n_tuned = fit.diagnostics["n_parameters"] if isinstance(fit, Maximum) else 0
     tables, variables = [], {}
-    counts = series_of(model, data).counts
+    counts = layout_of(model, data).counts
     for name in plain_series(counts):
         scored, limits = limits_of(counts, name)[0], limits_of(data.values, name)
         # From here on, each is (draws, simulated counts, units, times).
@@ -101,6 +103,7 @@ def residuals(
     return table
 
 
+@entry_point
 def check_closure(
     key: jax.Array, model: Model, fit: Fit, n: int = 6, n_particles: int | None = None
 ) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpop.analysis.draws import design_of, effects_of, spread_rows, treated_values
+from jaxpop.analysis.draws import design_of, effects_of, has_doubt, treated_values
 from jaxpop.analysis.outcomes import Outcomes, outcomes
 from jaxpop.analysis.treatments import population_designs
+from jaxpop.analysis.unfinished import differences, quantiles
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.model.design import labels_of
@@ -68,22 +68,27 @@ def _n_plots(model: Model, data: Counts, n_treatments: int) -> int:
     return data.n_units * max(n // data.n_units, 1) if data.n_units <= 64 else max(n, 64)
 
 
-def _compared(expected: Mapping[Any, np.ndarray], is_sample: bool) -> list[tuple]:
+def _compared(expected: Mapping[Any, np.ndarray], with_doubt: bool) -> list[tuple]:
     """A row for each pair of levels, from each level's expected value at each draw."""
     rows = []
     for against, level in itertools.combinations(expected, 2):
         ours, theirs = expected[level], expected[against]
-        if not is_sample:  # one point, about which only the simulation varies
-            ours, theirs = np.nanmean(ours, keepdims=True), np.nanmean(theirs, keepdims=True)
-        known = ~np.isnan(ours - theirs)
-        ours, theirs = ours[known], theirs[known]
-        if not known.any():
-            continue
-        gaps = ours - theirs
+        if not with_doubt:  # one point, about which only the simulation varies
+            ours, theirs = ours.mean(keepdims=True), theirs.mean(keepdims=True)
+        gaps = differences(ours, theirs)
         has_ratio = theirs.min() > 0 and ours.min() >= 0
-        percent = 100 * gaps / theirs if has_ratio else np.nan * gaps
-        doubt = 1.0 if is_sample else np.nan
-        figures = np.quantile([gaps, percent], [0.5, 0.025, 0.975], axis=1).T * [1, doubt, doubt]
+        with np.errstate(invalid="ignore"):
+            percent = (
+                100 * np.where(gaps == 0, 0, ours / theirs - 1) if has_ratio else np.nan * gaps
+            )
+        limits = np.array([quantiles(each, [0.5, 0.025, 0.975]) for each in (gaps, percent)])
+        if np.isinf(limits).any():
+            raise JaxpopError(
+                f"Under {level} or {against}, the population explodes in too many of the draws for "
+                "the two to be compared. Check the rates for explosive growth."
+            )
+        doubt = 1.0 if with_doubt else np.nan
+        figures = limits * [1, doubt, doubt]
         chance = doubt * (np.mean(gaps > 0) + np.mean(gaps == 0) / 2)
         rows.append((*(labels_of([k])[0] for k in (level, against)), *figures.ravel(), chance))
     return rows
@@ -98,14 +103,14 @@ class Contrasts:
 
 def _parameter_values(fit: Fit, name: str, column: str, levels: list[Any]) -> dict[Any, Any]:
     """Its mean over the trial's plots, at each draw, if all of them had each level."""
-    design, data, rows = design_of(fit, name), fit.data, spread_rows(fit, 5 * _DRAWS)
+    design, data, n = design_of(fit, name), fit.data, 5 * _DRAWS
     if column not in design.levels and column not in design.centres:
         return {}
     values = {}
     for level in levels:
         matrix = design.treated(data.units, data.n_units, {column: level})
         try:
-            values[level] = treated_values(fit, name, rows, matrix, {column: level}).mean(axis=1)
+            values[level] = treated_values(fit, name, n, matrix, {column: level}).mean(axis=1)
         except JaxpopError:  # a cell that the trial lacked, of which `outcomes` gives the word
             return {}
     return values
@@ -127,13 +132,12 @@ def contrasts(key: jax.Array, model: Model, fit: Fit) -> Contrasts:
     for column, own in compared.items():
         values = {}
         for (state, result), measure in itertools.product(results.items(), MEASURES):
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of all-NaN
-                expected = np.nanmean(result.values[MEASURES[measure]], axis=2, dtype=float)
+            expected = result.values[MEASURES[measure]].mean(axis=2)
             pairs = zip(result.treatments, expected, strict=True)
             values[measure, state] = {t[column]: each for t, each in pairs if column in t}
         for name in effects_of(fit):
             values["parameter", name] = _parameter_values(fit, name, column, own)
         for subject, by_level in values.items():
-            pairs_compared = _compared(by_level, fit._is_sample)
+            pairs_compared = _compared(by_level, has_doubt(fit))
             rows += [(column, *row[:2], *subject, *row[2:]) for row in pairs_compared]
     return Contrasts(levels, results, pd.DataFrame(rows, columns=COLUMNS))

@@ -46,6 +46,34 @@ def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]
     return by_draw_and_unit(model, fit, fit.priors, drawn, len(rows))
 
 
+def has_doubt(fit: Fit) -> bool:
+    """Whether it says how far each parameter is in doubt, as a sample and most maxima do."""
+    if not isinstance(fit, Maximum):
+        return True
+    return bool(_about_the_maximum(fit)) and not fit.warnings.get("identification")
+
+
+def _about_the_maximum(fit: Fit) -> dict[str, np.ndarray]:
+    """Draws from the Normal law of the estimates, less any that leave a parameter's range."""
+    drawn = {k: fit.extras[f"draws_{k}"] for k in fit.priors if f"draws_{k}" in fit.extras}
+    valid = [np.isfinite(table).reshape(len(table), -1).all(axis=1) for table in drawn.values()]
+    return {name: table[np.all(valid, axis=0)] for name, table in drawn.items()}
+
+
+def _spread(table: np.ndarray, n: int) -> np.ndarray:
+    return table[np.linspace(0, len(table) - 1, n).round().astype(int)]
+
+
+def doubtful_params(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
+    """As `params_of`, at `n` draws. Those of a maximum carry what doubt it has measured."""
+    if not isinstance(fit, Maximum):
+        return params_of(model, fit, spread_rows(fit, n))
+    require_whole(n=n)
+    model.require_names(fit.priors, "fit.priors")
+    drawn = {name: _spread(table, n) for name, table in _about_the_maximum(fit).items()}
+    return by_draw_and_unit(model, fit, fit.params, drawn, n)
+
+
 def by_draw_and_unit(
     model: Model, fit: Fit, fixed: Mapping[str, Any], drawn: Mapping[str, np.ndarray], n: int
 ) -> dict[str, np.ndarray]:
@@ -71,13 +99,25 @@ def design_of(fit: Fit, name: str) -> Design:
     return Design.build(effects["formula"], fit.data.units, effects["reference"])
 
 
+def _coefficients(fit: Fit, name: str, n: int) -> np.ndarray:
+    """The intercept and the effects, at the same draws as `doubtful_params`."""
+    if not isinstance(fit, Maximum):
+        return pooled(fit.draws[name], spread_rows(fit, n))
+    if name not in (drawn := _about_the_maximum(fit)):  # its own draws are the paths of searches
+        return np.tile(fit.draws[name][fit.diagnostics["best_start"], -1], (n, 1))
+    # It keeps each unit's value, from which a design that is identified gives back the effects.
+    data, by_unit = fit.data, _spread(drawn[name], n).reshape(n, -1).astype(float)
+    matrix = design_of(fit, name).matrix(data.units, data.n_units)
+    linear = np.log(by_unit) if effects_of(fit)[name]["link"] == "log" else by_unit
+    linear = np.broadcast_to(linear, (n, data.n_units))
+    return np.linalg.lstsq(np.column_stack([np.ones(data.n_units), matrix]), linear.T)[0].T
+
+
 def treated_values(
-    fit: Fit, name: str, rows: np.ndarray, matrix: np.ndarray, label: Mapping[str, Any]
+    fit: Fit, name: str, n: int, matrix: np.ndarray, label: Mapping[str, Any]
 ) -> np.ndarray:
-    """A parameter, before any random effect, for each draw and each row of a design matrix."""
-    coefficients = pooled(fit.draws[name], rows)
-    if isinstance(fit, Maximum):  # whose draws are the paths of its searches
-        coefficients = np.tile(fit.draws[name][fit.diagnostics["best_start"], -1], (len(rows), 1))
+    """A parameter, before any random effect, for `n` draws and each row of a design matrix."""
+    coefficients = _coefficients(fit, name, n)
     linear = coefficients[:, :1] + coefficients[:, 1:] @ matrix.T
     if effects_of(fit)[name]["link"] == "log":
         return np.exp(linear)

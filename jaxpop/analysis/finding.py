@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.contrasts import COLUMNS, MOST_LEVELS, Contrasts, contrasts
-from jaxpop.analysis.draws import effects_of, fitted_model
+from jaxpop.analysis.draws import effects_of, fitted_model, has_doubt
 from jaxpop.analysis.learning import Term, little_learnt
 from jaxpop.analysis.meanings import NO_UNIT, Meaning, called, joined, meanings_of
 from jaxpop.analysis.outcomes import Outcomes
+from jaxpop.analysis.unfinished import quantiles
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, withheld_warnings
 from jaxpop.model.model import Model
-from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 
@@ -58,6 +59,8 @@ class Finding:
 
 def number(value: float) -> str:
     """Three digits, written out in full where that is short."""
+    if value == np.inf:
+        return "more than could be simulated"
     if np.isfinite(value) and 1000 <= abs(value) < 1e9:
         return f"{float(f'{value:.3g}'):,.0f}"
     return f"{value:.3g}".replace("1e+03", "1,000")
@@ -182,27 +185,20 @@ def _estimates(fit: Fit, meanings: Mapping[str, Meaning]) -> list[str]:
     return lines + [f"The summary has {n_more} more estimate(s)."] * bool(n_more)
 
 
-def _course(
-    model: Model, fit: Fit, state: str, result: Outcomes, meanings: Mapping[str, Meaning]
-) -> str:
+def _course(fit: Fit, state: str, result: Outcomes, meanings: Mapping[str, Meaning]) -> str:
     """The peak and load of plots like these, when there are no treatments to compare."""
     naming, end = fit.data.naming, fit.data.times.max()
     size, time, load = (result.values[k] for k in ("peak_size", "peak_time", "cumulative_load"))
-    if np.isnan(size).all():
-        return f"No simulated path of {state} could be finished."
 
     def spread(values: np.ndarray) -> str:
-        middle, low, high = map(number, np.nanquantile(values, [0.5, 0.025, 0.975]))
+        middle, low, high = map(number, quantiles(values, [0.5, 0.025, 0.975]))
         return f"{middle} ({low} to {high})"
 
-    early, middle, late = np.nanquantile(time, [0.25, 0.5, 0.75])
-    if isinstance(model.process, DiscreteProcess):  # whose peak is first read just after its step
-        start = fit.data.times.min() if model.first_counts or model.t0 == "first" else model.t0
-        middle = start + model.process.dt * np.floor((middle - start) / model.process.dt + 1e-3)
+    early, middle, late = np.quantile(time, [0.25, 0.5, 0.75], method="nearest")
     when = f"around {naming.when(middle)}"
     if late - early > 0.25 * np.ptp(fit.data.times):
         when = "at times that vary widely"
-    elif np.isclose(middle, end):
+    elif end - middle < 0.01 * np.ptp(fit.data.times):
         when = f"at the last count ({naming.when(end)})"
     return (
         f"{called(state, meanings)} peaks at {spread(size)} {when}, with a load of {spread(load)}."
@@ -228,7 +224,7 @@ def _notes(fit: Fit, found: Contrasts, meanings: Mapping[str, Meaning]) -> list[
     ]
     if not is_trial:
         notes[0] += " Their ranges hold 95% of populations simulated from the same start."
-    elif fit._is_sample:
+    elif has_doubt(fit):
         notes[0] += (
             " Each comparison gives all the plots one level, and then the other. Brackets hold a "
             "95% interval, and how sure the direction is."
@@ -252,6 +248,7 @@ def _notes(fit: Fit, found: Contrasts, meanings: Mapping[str, Meaning]) -> list[
     return notes + _interactions(fit)
 
 
+@entry_point
 def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
     """What a fit found, in sentences: which treatments differ, by how much, and how surely.
 
@@ -275,9 +272,9 @@ def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
             return Finding(headline, _estimates(fit, meanings), notes, nothing, {}, little)
     if len(found.table):
         main, details = _verdicts(found.table, meanings), _comparisons(found, meanings)
-        main = main if fit._is_sample else ["At the best point, the treatments compare as follows."]
+        main = main if has_doubt(fit) else ["At the best point, the treatments compare as follows."]
     else:
-        main = [_course(model, fit, *each, meanings) for each in found.outcomes.items()]
+        main = [_course(fit, *each, meanings) for each in found.outcomes.items()]
         details = _estimates(fit, meanings)
     notes += _notes(fit, found, meanings)
     # The fit gave its own warnings, so only those of lost paths are news. One stands for them all.

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,28 +11,28 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.draws import fitted_model
-from jaxpop.analysis.last_states import last_count_times, last_states
+from jaxpop.analysis.last_states import last_count_times, last_counted, last_states
 from jaxpop.analysis.onward import Onward
 from jaxpop.analysis.predictive import central_interval, increasing_times
 from jaxpop.analysis.readings import CHANCES, read_outcomes, readings_of, require_threshold
 from jaxpop.analysis.scenarios import Scenario, lines_of, new_values
+from jaxpop.analysis.unfinished import HeldPaths, differences, quantiles
+from jaxpop.base.calls import entry_point
 from jaxpop.base.elements import as_elements, split_element
 from jaxpop.base.errors import (
     JaxpopError,
     listing,
     require_choice,
     require_whole,
-    warn,
-    withheld_warnings,
 )
 from jaxpop.data.counts import Counts
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.smoothing import forecast_at
-from jaxpop.model.covariate import Column
-from jaxpop.model.known import tables_of
+from jaxpop.model.clock import checked_times
+from jaxpop.model.known import require_future_values
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params
-from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.model.series import layout_of, require_resolved_counts
 from jaxpop.priors.describe import describe
 from jaxpop.processes.managed import state_names
 from jaxpop.processes.windows import OnwardWindows, onward_windows
@@ -55,6 +56,7 @@ class Forecast:
     status: np.ndarray
     scenarios: dict[str, "Forecast"]
     _onward: Onward
+    _held: HeldPaths
 
     @property
     def data(self) -> Counts:
@@ -63,23 +65,21 @@ class Forecast:
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The lower limit, median and upper limit of an observed variable or a state."""
-        return central_interval(self.states, self.observations, name, level)
+        return central_interval(self._held, name, level)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """The mean, median and central interval of each state and count, by unit and time."""
         tables, units = [], list(map(self.data.label, range(self.data.n_units)))
         for scenario, each in {AS_FITTED: self, **self.scenarios}.items():
-            for kind, arrays in ("state", each.states), ("count", each.observations):
+            for kind, arrays in ("state", each._held.states), ("count", each._held.observations):
                 numbers = as_elements(arrays, {k: table.shape[3:] for k, table in arrays.items()})
                 for name, table in numbers.items():
-                    low, median, high = central_interval(numbers, {}, name, level)
-                    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                        figures = {
-                            "mean": np.nanmean(table, axis=0),
-                            "low": low,
-                            "median": median,
-                            "high": high,
-                        }
+                    values = each._held.on_their_sides(name, table)
+                    low, median, high = quantiles(
+                        values, [(1 - level) / 2, 0.5, (1 + level) / 2], 0
+                    )
+                    mean = values.mean(axis=0, dtype=float)
+                    figures = {"mean": mean, "low": low, "median": median, "high": high}
                     labels = {"scenario": scenario, "kind": kind, "name": name}
                     places = {
                         "unit": np.repeat(units, len(self.times)),
@@ -90,6 +90,7 @@ class Forecast:
                     )
         return pd.concat(tables, ignore_index=True)
 
+    @entry_point
     def outcomes(
         self,
         state: str | None = None,
@@ -114,22 +115,22 @@ class Forecast:
         require_choice("state", state, state_names(model))
         require_choice("unit", unit, [None, *range(self.data.n_units)])
         require_threshold(threshold)
-        starts = np.minimum(onward.last_times, self.times[-1])
-        readings = readings_of(
-            model, onward.series, split_element(state)[0], starts, self.times[-1]
-        )
-        clocks = np.maximum(readings.clocks, onward.last_times[:, None])
-        openings = np.column_stack([np.full(len(clocks), -np.inf), clocks[:, :-1]])
+        layout, last_times = onward.layout, onward.last_times
+        end = np.max(model.process.landing_times(layout.start, self.times[-1:]))
+        readings = readings_of(model, layout, split_element(state)[0], last_times, end)
+        times = readings.times
+        openings = np.column_stack([np.full(len(times), -np.inf), times[:, :-1]])
         windows = OnwardWindows(
-            dict.fromkeys(model.reset, np.ones(len(clocks), bool)),
-            dict.fromkeys(model.reset, openings.astype(onward.series.times.dtype)),
+            dict.fromkeys(model.reset, np.ones(len(times), bool)),
+            dict.fromkeys(model.reset, openings),
         )
-        chosen = np.flatnonzero(onward.last_times <= self.times[-1]) if unit is None else [unit]
+        chosen = np.flatnonzero(last_times <= end) if unit is None else np.array([unit])
         found = {}
-        for name, paths in onward.run(readings.model, clocks, windows, first):
-            states = {k: v[:, chosen].reshape(-1, *v.shape[2:]) for k, v in paths.states.items()}
-            rows = np.tile(chosen, len(paths.status))
-            found[name] = read_outcomes(readings, rows, states, state, threshold)
+        runs = onward.run(readings.model, times, windows, first, readings.recorded(state))
+        for name, run, clock in runs:
+            states = {k: v[chosen].reshape(-1, *v.shape[2:]) for k, v in run.states.items()}
+            rows, status = np.repeat(chosen, run.status.shape[1]), run.status[chosen].ravel()
+            found[name] = read_outcomes(readings, clock, rows, states, status, state, threshold)
         return _comparison(found)
 
     def __repr__(self) -> str:
@@ -145,19 +146,19 @@ def _comparison(found: dict[str, dict[str, np.ndarray]]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it may never happen
         for outcome, baseline in found[AS_FITTED].items():
             for scenario, outcomes in found.items():
-                values, gaps = outcomes[outcome], outcomes[outcome] - baseline
-                spread = (
-                    [np.nan] * 2 if outcome in CHANCES else np.nanquantile(values, [0.05, 0.95])
-                )
-                error = np.nanstd(gaps) / np.sqrt(np.sum(~np.isnan(gaps)))
-                rows.append(
-                    (outcome, scenario, np.nanmean(values), *spread, np.nanmean(gaps), error)
-                )
+                # Only a first time is ever NaN, on the paths where its condition never held.
+                both = outcomes[outcome], differences(outcomes[outcome], baseline)
+                values, gaps = (each[~np.isnan(each)] for each in both)
+                has_spread = values.size and outcome not in CHANCES
+                spread = quantiles(values, [0.05, 0.95]) if has_spread else [np.nan] * 2
+                error = np.std(gaps) / np.sqrt(gaps.size)
+                rows.append((outcome, scenario, np.mean(values), *spread, np.mean(gaps), error))
     return pd.DataFrame(
         rows, columns=["outcome", "scenario", "mean", "q5", "q95", "change", "change_se"]
     )
 
 
+@entry_point
 def forecast(
     key: jax.Array,
     model: Model,
@@ -203,21 +204,25 @@ def forecast(
         )
     require_whole(n=n)
     model, data = fitted_model(model, params), params.data if data is None else data
-    series = series_of(model, data)
+    layout = layout_of(model, data)
+    require_resolved_counts(model, layout.counts)
     if describe(data.units) != describe(params.data.units) or data.n_units != params.data.n_units:
         raise JaxpopError("data must hold the units that were fitted, in the same order.")
-    last_times = last_count_times(data)
-    grid = _checked_times(model, times, last_times, series, given or {})
-    _warn_of_held_values(model, data, grid[-1], given or {})
-    series = series._replace(
-        times=np.minimum(series.times, last_times[:, None].astype(series.times.dtype))
-    )
+    grid, last_times = increasing_times(times), last_count_times(data)
+    if grid[0] < last_times.min():
+        raise JaxpopError(
+            f"Forecast times must increase from the last count, at time {last_times.min():g}. For "
+            "earlier times, use jp.predict."
+        )
+    starts = layout.start[:, None]
+    last_read = np.take_along_axis(layout.times, last_counted(data)[:, None], 1)
+    layout = layout._replace(times=np.minimum(layout.times, last_read))
+    landed = checked_times(model, starts, np.maximum(grid, starts), replaced=given or {})
+    require_future_values(model, data, landed.max(), given or {})
     plans = _checked_scenarios(model, scenarios or {}, last_times)
+
     stream = Stream.from_key(key)
-    with withheld_warnings() as messages:
-        start = last_states(stream.child(0), model, params, data, n, proposal)
-    for message in dict.fromkeys(messages):
-        warn(message)
+    start = last_states(stream.child(0), model, params, data, n, proposal)
 
     def values_of(values: Mapping[str, Any], since: float | None) -> dict[str, Any]:
         return new_values(
@@ -226,43 +231,9 @@ def forecast(
 
     changes = {name: (plan, values_of(plan.values, plan.since)) for name, plan in plans.items()}
     onward = Onward(
-        stream.child(1), model, data, series, start, values_of(given or {}, None), changes
+        stream.child(1), model, data, layout, start, values_of(given or {}, None), changes
     )
-    return _at_times(onward, grid)
-
-
-def _checked_times(
-    model: Model, times: Any, last_times: np.ndarray, series: Series, given: Mapping[str, Any]
-) -> np.ndarray:
-    grid = increasing_times(times)
-    if grid[0] < last_times.min():
-        raise JaxpopError(
-            f"Forecast times must increase from the last count, at time {last_times.min():g}. For "
-            "earlier times, use jp.predict."
-        )
-    if grid[0] < last_times.max():
-        warn(
-            f"{np.sum(last_times > grid[0])} unit(s) were last counted after time {grid[0]:g}. "
-            "Each is NaN before its last count."
-        )
-    for start in np.unique(series.start):
-        check_times(model, float(start), np.maximum(grid, start), replaced=given)
-    return grid
-
-
-def _warn_of_held_values(model: Model, data: Counts, end: float, given: Mapping[str, Any]) -> None:
-    for name, use in model.traits.known_uses.items():
-        column = model.covariates[name]
-        if isinstance(column, Column) and name not in given and (use.moves or use.variables):
-            table = next(iter(tables_of(data, column).values()))
-            varies = np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)
-            known_until = np.max(np.where(np.isnan(table), -np.inf, data.times), axis=1)
-            if (varies & (known_until < end)).any():
-                warn(
-                    f"{column.name!r} changes from visit to visit, and the forecast holds it at "
-                    f"each unit's last value. Say what it will be with given={{{name!r}: ...}}, or "
-                    "in rows of the data that have no count."
-                )
+    return _at_times(onward, grid, landed)
 
 
 def _checked_scenarios(model: Model, scenarios: Any, last_times: np.ndarray) -> dict[str, Scenario]:
@@ -282,30 +253,22 @@ def _checked_scenarios(model: Model, scenarios: Any, last_times: np.ndarray) -> 
     return {AS_FITTED: Scenario(), **scenarios}
 
 
-def _at_times(onward: Onward, grid: np.ndarray) -> Forecast:
-    model, clocks = onward.model, np.maximum(grid, onward.last_times[:, None])
-    by_unit = []
-    with withheld_warnings() as messages:
-        for number, clock in enumerate(clocks if model.reset else ()):
-            unit = jax.tree.map(lambda table, number=number: table[number], onward.series)
-            by_unit.append(onward_windows(model, unit, clock))
-    for message in messages[:1]:
-        warn(message)
-    windows = jax.tree.map(
-        lambda *rows: np.stack(rows), *[each[0] for each in by_unit] or [OnwardWindows({}, {})]
-    )
+def _at_times(onward: Onward, grid: np.ndarray, landed: np.ndarray) -> Forecast:
+    """`landed` holds the time at which each unit's model is read for each of the `grid`."""
+    model, last_times = onward.model, onward.last_times[:, None]
+    by_unit = [
+        onward_windows(model, jax.tree.map(itemgetter(unit), onward.layout), row)
+        for unit, row in enumerate(landed if model.reset else landed[:1])
+    ]
+    windows = jax.tree.map(lambda *rows: np.stack(rows), *by_unit)
+    is_begun = grid >= np.minimum(last_times, last_count_times(onward.data)[:, None])
     results = {}
-    for name, paths in onward.run(model, clocks, windows):
-        for table in (*paths.states.values(), *paths.observations.values()):
-            table[:, clocks > grid] = np.nan
-        for number, (_, unknown) in enumerate(by_unit):
-            for state, outputs in unknown.items():
-                counts = (paths.observations[k] for k in model.reset_rules[state].counted_by)
-                for table in paths.states[state], *counts:
-                    table[:, number, outputs] = np.nan
-        states, observations = (
-            {k: each[k] for k in order}
-            for each, order in ((paths.states, model.initial), (paths.observations, model.observed))
+    for name, run, _ in onward.run(model, np.maximum(landed, last_times), windows):
+        own = run._replace(
+            states={state: run.states[state] for state in model.initial},
+            observations={variable: run.observations[variable] for variable in model.observed},
         )
-        results[name] = Forecast(grid, states, observations, paths.status, {}, onward)
+        held = HeldPaths.of(own, is_begun)
+        states, observations = held.blanked(held.states), held.blanked(held.observations)
+        results[name] = Forecast(grid, states, observations, run.status.T, {}, onward, held)
     return dataclasses.replace(results.pop(AS_FITTED), scenarios=results)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxpop.analysis.draws import fitted_model, params_of
 from jaxpop.analysis.predictive import replicate_counts
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError
 from jaxpop.data.slots import plain_series
 from jaxpop.model.model import Model
@@ -20,6 +21,7 @@ from jaxpop.results.netcdf import encode_name
 _FOR_ARVIZ = ("posterior", "sample_stats", "log_likelihood")
 
 
+@entry_point
 def to_arviz(key: jax.Array, model: Model, fit: Fit) -> Any:
     """A posterior sample for ArviZ, with counts simulated from every draw.
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.analysis.draws import by_draw_and_unit, params_of, pooled, spread_rows
+from jaxpop.analysis.draws import doubtful_params, has_doubt, pooled, spread_rows
 from jaxpop.base.devices import compiled, float_type, map_items, sequential_float64
 from jaxpop.base.errors import JaxpopError, listing, warn
 from jaxpop.base.pytrees import take
+from jaxpop.base.status import widen_if_it_may_help
 from jaxpop.data.counts import Counts
 from jaxpop.filters.cloud import ParticleFilter
 from jaxpop.filters.passes import pass_streams, run_pass
@@ -22,7 +23,6 @@ from jaxpop.model.series import Series
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
-from jaxpop.results.maximum import Maximum
 
 _FEWEST_FILTERS = 100  # distinct parameter draws, however dear a filter is
 _WORK = 2e8  # of all the filters, in simulated events, which take about 10 ns each
@@ -32,6 +32,8 @@ _PARTICLES = {"laplace": 32, "guided": 64, "bootstrap": 256}
 _GROWTH, _MOST_ATTEMPTS = 8, 3
 #: A particle picked from a filter is biased by about one over its effective size.
 _ENOUGH_PARTICLES = 10
+#: The share of a unit's filters that may die. Other draws then stand in, which shifts little.
+_MOST_DEAD = 0.05
 
 
 class LastStates(NamedTuple):
@@ -52,17 +54,14 @@ def last_count_times(data: Counts) -> np.ndarray:
 
 
 def _parameters(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
-    if not isinstance(fit, Maximum):
-        return params_of(model, fit, spread_rows(fit, n))
-    about = {k: fit.extras[f"draws_{k}"] for k in fit.priors if f"draws_{k}" in fit.extras}
-    if not about or fit.warnings.get("identification"):
-        which = "those parameters that have no standard error" if about else "the parameters"
+    if not has_doubt(fit):
+        has_errors = "estimate_errors" in fit.extras
+        which = "those parameters that have no standard error" if has_errors else "the parameters"
         warn(
             f"This fit is a single best point, so its forecast leaves out doubt about {which}. Fit "
-            f"by jp.fit{'' if about else ' or jp.maximize'} to include it."
+            f"by jp.fit{'' if has_errors else ' or jp.maximize'} to include it."
         )
-    drawn = {name: table[np.arange(n) % len(table)] for name, table in about.items()}
-    return by_draw_and_unit(model, fit, fit.params, drawn, n)
+    return doubtful_params(model, fit, n)
 
 
 def _pick(
@@ -73,7 +72,7 @@ def _pick(
     last: jax.Array,
     n: int,
 ) -> tuple:
-    """For each draw and unit, `n` states from one filter, and its last effective size."""
+    """For each draw and unit, `n` states from one filter, its last effective size, and faults."""
     shape = next(iter(p.values())).shape
 
     def one(item: tuple) -> tuple:
@@ -83,9 +82,7 @@ def _pick(
         )
         x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
         is_alive = jnp.isfinite(estimate.total)
-        return jax.tree.map(lambda v: jnp.where(is_alive, v, jnp.nan), x), steps.ess[
-            index
-        ] * is_alive
+        return x, steps.ess[index] * is_alive, steps.fault
 
     units = jnp.indices(shape)[1].ravel()
     items = stream.split(units.shape), jax.tree.map(jnp.ravel, p), units
@@ -117,7 +114,7 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
         for attempt in range(_MOST_ATTEMPTS):
             n_filters = min(n, max(int(_WORK / (work * size)), _FEWEST_FILTERS))
             rows = np.linspace(0, n - 1, n_filters).round().astype(int)
-            x, ess = jax.device_get(
+            x, ess, faults = jax.device_get(
                 _pick_compiled(
                     likelihood.with_particles(size).particle_filter,
                     stream.child(attempt),
@@ -127,28 +124,32 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
                     n=-(-n // len(rows)),
                 )
             )
-            is_poor = (np.median(ess, axis=0) < min(_ENOUGH_PARTICLES, size)) | (ess == 0).any(
-                axis=0
-            )
+            widen_if_it_may_help(faults)
+            is_poor = np.median(ess, axis=0) < min(_ENOUGH_PARTICLES, size)
             is_too_dear = _FEWEST_FILTERS * _GROWTH * size * work > _MOST_WORK
-            if size == 1 or is_too_dear or not is_poor.any():
+            if size == 1 or is_too_dear or not (is_poor.any() or (ess == 0).any()):
                 break
             size *= _GROWTH
-    for unit in np.flatnonzero((ess == 0).all(axis=0))[:1]:
+    dead = np.mean(ess == 0, axis=0)
+    for unit in np.flatnonzero(dead > _MOST_DEAD)[:1]:
         raise JaxpopError(
-            f"No simulated path met the counts of {data.label(unit)}, so it has no state to go on "
-            "from. Check that this is the model that was fitted, and allow for counting error."
+            f"No simulated path met the counts of {data.label(unit)} at {dead[unit]:.0%} of the "
+            "draws, so they have no state to go on from. Check that this is the model that was "
+            "fitted, and allow for counting error."
         )
     if is_poor.any():
         warn(
             f"The last state of {listing(map(data.label, np.flatnonzero(is_poor)), 3)} rests on "
-            f"few particles, and {np.mean(ess == 0):.1%} of all paths have none and are NaN. The "
-            "forecast may be off there. Check the last counts, or allow more counting error."
+            "few particles, so the forecast may be off there. Check the last counts, or allow "
+            "more counting error."
         )
-    draw, picked = np.arange(n) % len(rows), np.arange(n) // len(rows)
+    # A filter that died gives its draw a likelihood of zero, so a living one takes its place.
+    living = np.transpose([np.resize(np.flatnonzero(each), len(rows)) for each in ess.T])
+    draw = np.where(ess > 0, np.arange(len(rows))[:, None], living)[np.arange(n) % len(rows)]
+    units, picked = np.arange(data.n_units), (np.arange(n) // len(rows))[:, None]
     return LastStates(
-        {name: table[rows[draw]] for name, table in p.items()},
-        {name: table[draw, :, picked].astype(float_type()) for name, table in x.items()},
+        {name: table[rows[draw], units] for name, table in p.items()},
+        {name: table[draw, units, picked] for name, table in x.items()},
     )
 
 
@@ -160,7 +161,7 @@ def last_states(
     if data is fit.data and set(model.initial) <= set(fit.states):
         rows, units = spread_rows(fit, n), np.arange(data.n_units)
         ends = {k: fit.states[k][:, :, units, last_counted(data)] for k in model.initial}
-        x = {name: pooled(table, rows).astype(float_type()) for name, table in ends.items()}
+        x = {name: pooled(table, rows) for name, table in ends.items()}
         if not any(np.isnan(table).any() for table in x.values()):
             return LastStates(p, x)
     return _by_filters(stream, model, data, p, proposal)

@@ -26,6 +26,7 @@ from jaxpop.analysis.scoring import (
     noise_free_likelihood,
     particle_scores,
 )
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, JaxpopWarning, listing, warn
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.likelihoods.particles import Particles
@@ -34,7 +35,8 @@ from jaxpop.methods.mcmc.nuts import nuts
 from jaxpop.methods.mcmc.pmmh import pmmh
 from jaxpop.methods.particle_checks import noise_variance
 from jaxpop.model.model import Model
-from jaxpop.model.series import series_of
+from jaxpop.model.series import layout_of
+from jaxpop.priors.recorded import priors_of
 from jaxpop.priors.regression import group_indices
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
@@ -144,7 +146,7 @@ def _refitted_score(
     key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int
 ) -> tuple[float, bool]:
     """Blanking a unit's counts, instead of dropping it, keeps the design and compiled code."""
-    data, scored = fit.data, series_of(model, fit.data).counts
+    data, scored = fit.data, layout_of(model, fit.data).counts
     values = {name: table.copy() for name, table in data.values.items()}
     for name, table in values.items():
         table[unit, ~np.isnan(scored[name][unit])] = np.nan
@@ -167,12 +169,14 @@ def _refitted_score(
     return float(log_mean_exp(scores[:, unit])), again.summary()["r_hat"].max() < 1.05
 
 
+@entry_point
 def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     """Leave-one-unit-out predictive scores by Pareto-smoothed importance sampling, best first.
 
     Each candidate is `(model, fit)`, fitted to the same counts. A unit with a Pareto k above 0.7 is
-    unreliable: give `(model, fit, priors)`, and such units are refitted instead. Each fit is scored
-    by the kind of likelihood that it used, and refitted by `jp.nuts`, or `jp.pmmh` if it simulated.
+    refitted instead, under the priors that the fit recorded. If they are of your own classes, give
+    `(model, fit, priors)`. Each fit is scored by the kind of likelihood that it used, and refitted
+    by `jp.nuts`, or `jp.pmmh` if it simulated.
     `table.attrs["units"][name]` holds each unit's score and k.
     """
     if not isinstance(candidates, Mapping) or not all(
@@ -197,7 +201,7 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     warn_of_doubtful_fits(fits)
     stream, by_unit = Stream.from_key(key), {}
     rng = stream.numpy()
-    for name, (model, fit, *priors) in candidates.items():
+    for name, (model, fit, *given) in candidates.items():
         by_draw, noisy = _scores(stream, model, fit, _with_fresh_effects(model, fit, rng))
         if noisy.any():
             warn(
@@ -206,20 +210,21 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
             )
         elpd, k = np.transpose([_left_out(row) for row in by_draw.T])
         unreliable = ~(k <= LARGEST_K)
-        for unit in np.flatnonzero(unreliable).tolist() if priors else ():
+        priors = given[0] if given else priors_of(fit.priors)
+        if priors is None and unreliable.any():
+            raise JaxpopError(
+                f"For {name!r}, {unreliable.sum()} of {len(k)} units must be refitted, but its "
+                "priors cannot be had back from the fit. Give (model, fit, priors)."
+            )
+        for unit in np.flatnonzero(unreliable).tolist():
             elpd[unit], converged = _refitted_score(
-                jax.random.fold_in(key, unit), model, fit, priors[0], unit
+                jax.random.fold_in(key, unit), model, fit, priors or {}, unit
             )
             unreliable[unit] = not converged
         if unreliable.any():
-            remedy = (
-                "Their refits did not converge."
-                if priors
-                else "Give (model, fit, priors) to refit them."
-            )
             warn(
-                f"For {name!r}, the scores of {unreliable.sum()} of {len(k)} units are "
-                f"unreliable, and likely too high. {remedy}"
+                f"For {name!r}, the refits of {unreliable.sum()} of {len(k)} units did not "
+                "converge, so their scores are unreliable."
             )
         by_unit[name] = {
             "elpd": elpd.tolist(),

@@ -22,6 +22,7 @@ from jaxpop.analysis.scoring import (
 from jaxpop.base.devices import compiled, float_type, map_items, require_memory
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.pytrees import take
+from jaxpop.base.status import widen_if_it_may_help
 from jaxpop.filters.gaussian_update import Prediction
 from jaxpop.filters.one_step import Simulated, counts_one_step_ahead, simulate_counts
 from jaxpop.likelihoods.particles import Particles
@@ -70,10 +71,10 @@ def _observe_paths(
     return jax.vmap(one_draw)(stream.split(shape), states, p)
 
 
-def _filter_ahead(likelihood: Particles, stream: Stream, p: dict, n: int) -> dict[str, Simulated]:
+def _filter_ahead(likelihood: Particles, stream: Stream, p: dict, n: int) -> tuple:
     shape = next(iter(p.values())).shape
 
-    def one(item: tuple) -> dict[str, Simulated]:
+    def one(item: tuple) -> tuple:
         stream, p, unit = item[0], item[1], take(likelihood.series, item[2])
         return counts_one_step_ahead(likelihood.particle_filter, stream, p, unit, n)
 
@@ -102,7 +103,8 @@ def _by_particles(stream: Stream, model: Model, fit: Fit, p: dict, n: int) -> di
     for multiple in _PARTICLE_MULTIPLES:
         n_particles = 1 if model.traits.has_one_path else multiple * fewest
         likelihood = Particles.build(model, fit.data, n_particles)
-        simulated = jax.device_get(_filter_compiled(likelihood, stream, p, n=n))
+        simulated, faults = jax.device_get(_filter_compiled(likelihood, stream, p, n=n))
+        widen_if_it_may_help(faults)
         died = np.isnan(next(iter(simulated.values())).counts[..., -1]).all(axis=-1)
         if died.mean(axis=0).max() <= 0.5:
             break

@@ -1,7 +1,6 @@
 """What treatments do, in a grower's terms."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpop.analysis.draws import fitted_model, params_of, pooled, spread_rows, treated_values
+from jaxpop.analysis.draws import (
+    doubtful_params,
+    fitted_model,
+    has_doubt,
+    pooled,
+    spread_rows,
+    treated_values,
+)
 from jaxpop.analysis.readings import (
     final_reading,
     read_outcomes,
@@ -18,21 +24,25 @@ from jaxpop.analysis.readings import (
     sizes_of,
 )
 from jaxpop.analysis.treatments import Treatment, population_designs, treatments_of
+from jaxpop.analysis.unfinished import differences, on_their_sides, quantiles
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import compiled, float_type, require_memory
 from jaxpop.base.elements import split_element
-from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole, warn
+from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.data.names import find_name, fold
+from jaxpop.model.clock import checked_times, clock_for
 from jaxpop.model.covariate import needs_units
 from jaxpop.model.design import labels_of
 from jaxpop.model.expression import CONSTANTS
 from jaxpop.model.model import Model
 from jaxpop.model.process import Schedule, each_path
-from jaxpop.model.series import check_times, series_of
+from jaxpop.model.series import known_on_clock, layout_of, require_resolved_counts
 from jaxpop.processes.managed import state_names, stopwatch, with_interventions
 from jaxpop.processes.simulate import report_status, run_paths
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit, short_number
-from jaxpop.results.maximum import Maximum
+
+_INTERVAL = 0.025, 0.975
 
 
 def label_of(treatment: Treatment) -> str:
@@ -48,6 +58,8 @@ class Outcomes:
 
     treatments: list[dict[str, Any]]
     values: dict[str, np.ndarray]
+    #: Whether the draws carry the doubt about the parameters. If not, means have no intervals.
+    has_doubt: bool = True
 
     def summary(self) -> pd.DataFrame:
         """Each outcome's expected value under each treatment, with a 95% interval.
@@ -55,22 +67,24 @@ class Outcomes:
         Beside it is the range that holds 95% of single plots. The expected `passes_threshold` is
         the chance of passing it.
         """
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of all-NaN draws
-            rows = [
-                (
-                    label_of(treatment),
-                    name,
-                    np.nanmean(table),
-                    *np.nanquantile(np.nanmean(table, axis=1), [0.025, 0.975]),
-                    *np.nanquantile(table, [0.025, 0.975]),
-                )
-                for name, tables in self.values.items()
-                for treatment, table in zip(self.treatments, tables, strict=True)
-            ]
+        rows = [
+            (label_of(treatment), name, *self._figures(table))
+            for name, tables in self.values.items()
+            for treatment, table in zip(self.treatments, tables, strict=True)
+        ]
         return pd.DataFrame(
             rows,
             columns=["treatment", "outcome", "mean", "q2.5", "q97.5", "plot_q2.5", "plot_q97.5"],
         )
+
+    def _figures(self, table: np.ndarray) -> list[float]:
+        """Only a first time is ever NaN, in the plots where its condition never held."""
+        held = ~np.isnan(table)
+        if not held.any():
+            return [np.nan] * 5
+        expected = np.nanmean(table[held.any(axis=1)], axis=1)
+        interval = quantiles(expected, _INTERVAL) if self.has_doubt else [np.nan] * 2
+        return [table[held].mean(), *interval, *quantiles(table[held], _INTERVAL)]
 
     def _matching(self, wanted: Treatment) -> np.ndarray:
         def matches(treatment: Treatment) -> bool:
@@ -99,10 +113,9 @@ class Outcomes:
                 f"{label_of(first)} and {label_of(second)} are the same simulated plots, so there "
                 "is nothing to contrast. Simulate both treatments, with by=."
             )
-        gaps = np.subtract(
-            *(np.nanmean(self.values[outcome][k], axis=(0, 2)) for k in (one, other))
-        )
-        figures = gaps.mean(), *np.quantile(gaps, [0.025, 0.975]), np.mean(gaps > 0)
+        gaps = differences(*(np.nanmean(self.values[outcome][k], (0, 2)) for k in (one, other)))
+        doubt = [*quantiles(gaps, _INTERVAL), np.mean(gaps > 0)] if self.has_doubt else [np.nan] * 3
+        figures = gaps.mean(), *doubt
         name = f"{outcome}: {label_of(first)} less {label_of(second)}"
         return pd.Series(figures, ["mean", "q2.5", "q97.5", "chance_positive"], name=name)
 
@@ -140,13 +153,14 @@ def _read_plots(
             model,
             stream.child(number) if number else stream,
             *jax.tree.map(lambda column, rows=rows: column[rows], (p, first)),
-            clocks[group[0]].astype(float_type()),
+            clocks[group[0]],
         )
         for name, table in states.items():
             table[rows] = found[name]
     return states, status
 
 
+@entry_point
 def outcomes(
     key: jax.Array,
     model: Model,
@@ -179,35 +193,33 @@ def outcomes(
     model = fitted_model(model, fit)
     require_choice("state", state, state_names(model))
     require_whole(n_plots=n_plots)
-    data, rows, series = fit.data, spread_rows(fit, n), series_of(model, fit.data)
-    end = data.times.max() if until is None else until
-    if not series.start.max() < end < np.inf:
-        raise JaxpopError(f"until must be a time after the start, at {series.start.max():g}.")
+    data, layout = fit.data, layout_of(model, fit.data)
+    require_resolved_counts(model, layout.counts)
+    end = layout.times.max() if until is None else until
+    if not layout.start.max() < end < np.inf:
+        raise JaxpopError(f"until must be a time after the start, at {layout.start.max():g}.")
     require_threshold(threshold)
-    starts = np.asarray(series.start, float)
-    for start in np.unique(starts):
-        check_times(model, start, np.array([start, end]))
-    readings = readings_of(model, series, split_element(state)[0], starts, end)
-    timed = with_interventions(readings.model, [stopwatch(model, first)] if first else [])
+    readings = readings_of(model, layout, split_element(state)[0], layout.start, end)
+    checked_times(model, layout.start, readings.times[:, -1])
+    lines = [stopwatch(model, first)] if first else []
+    timed = with_interventions(readings.model, lines, False, readings.recorded(state))
+    clock = clock_for(timed, layout.start, readings.times)
     for name in set(timed.parameters) - set(model.parameters):
         require_choice("name in the condition", name, [*CONSTANTS, *state_names(model)])
-    n_values = n * n_plots * readings.clocks.shape[1] * (3 * model.traits.state_size + 3)
+    n_values = n * n_plots * readings.times.shape[1] * (3 * timed.traits.state_size + 3)
     require_memory("These outcomes", n_values, "Lower n or n_plots.")
     # Plots are dealt out in turn across draws, so that each is used about equally.
     plots = np.arange(n * n_plots).reshape(n, n_plots) % data.n_units
-    clocks = readings.clocks[plots.ravel()]
+    clocks = clock(readings.times)[plots.ravel()]
     base = {
         name: np.take_along_axis(table, plots, 1)
-        for name, table in params_of(model, fit, rows).items()
+        for name, table in doubtful_params(model, fit, n).items()
     }
     designs = population_designs(model, fit)
     treatments = treatments_of(fit, designs, by)
-    if isinstance(fit, Maximum):
-        warn(
-            "This fit is a single best point, so the intervals of its outcomes leave out all doubt "
-            "about the parameters. Fit by a sampler, such as jp.pmmh (--method pmmh)."
-        )
-    opening, known = jax.tree.map(lambda table: table[plots.ravel()], (series.first, series.known))
+    by_unit = known_on_clock(layout.first, clock), known_on_clock(layout.known, clock)
+    opening, known = jax.tree.map(lambda table: table[plots.ravel()], by_unit)
+    rows = spread_rows(fit, n)
     stream, rng = Stream.from_key(key), Stream.from_key(key).numpy()
     multipliers = {}
     for name in designs:
@@ -225,19 +237,19 @@ def outcomes(
         for name, design in designs.items():
             matrix = design.treated(data.units, data.n_units, treatment)
             p[name] = (
-                np.take_along_axis(treated_values(fit, name, rows, matrix, treatment), plots, 1)
+                np.take_along_axis(treated_values(fit, name, n, matrix, treatment), plots, 1)
                 * multipliers[name]
             )
         flat = {name: table.ravel().astype(float_type()) for name, table in p.items()}
         states, status = _read_plots(timed, stream, flat | known, opening, clocks)
         report_status(model, status, f"paths for {label_of(treatment)}")
-        found = read_outcomes(readings, plots.ravel(), states, state, threshold)
+        found = read_outcomes(readings, clock, plots.ravel(), states, status, state, threshold)
         results.append({name: values.reshape(plots.shape) for name, values in found.items()})
-    return Outcomes(
-        treatments, {name: np.array([each[name] for each in results]) for name in results[0]}
-    )
+    tables = {name: np.array([each[name] for each in results]) for name in results[0]}
+    return Outcomes(treatments, tables, has_doubt(fit))
 
 
+@entry_point
 def extra_over_baseline(
     key: jax.Array,
     model: Model,
@@ -257,9 +269,9 @@ def extra_over_baseline(
     model = fitted_model(model, fit)
     require_choice("state", state, model.initial)
     require_positive(time=time)
-    reading = final_reading(model, series_of(model, fit.data), state, time)
+    reading = final_reading(model, layout_of(model, fit.data), state, time)
     started = reading.model.replace(initial=initial or dict.fromkeys(model.initial, 1), t0=0.0)
-    check_times(started, 0.0, np.array([time], float))
+    checked_times(started, 0.0, reading.times[0, -1:])
     for name, use in started.traits.known_uses.items():
         if needs_units(started.covariates[name]) and (use.moves or use.starts):
             raise JaxpopError(
@@ -277,15 +289,13 @@ def extra_over_baseline(
             "This fit has no effects on the population's rates. Give a rate a jp.Effects prior "
             "with a formula (--effects)."
         )
-    rows = spread_rows(fit, n)
     p = {
         name: np.tile(table[:, 0], len(cells))
-        for name, table in params_of(model, fit, rows).items()
+        for name, table in doubtful_params(model, fit, n).items()
     }
     for name, design in designs.items():
         values = [
-            treated_values(fit, name, rows, design.cell(cell)[None], cell)
-            for cell in cells.values()
+            treated_values(fit, name, n, design.cell(cell)[None], cell) for cell in cells.values()
         ]
         p[name] = np.concatenate(values).ravel().astype(float_type())
     # Only the counting reads these, and it is not used.
@@ -294,8 +304,9 @@ def extra_over_baseline(
         for k, v in started.covariates.items()
         if needs_units(v)
     }
-    clock = reading.clocks[0].astype(float_type())
+    clock = clock_for(started, 0.0, reading.times)(reading.times[0])
     states, status = _from_counts(started, Stream.from_key(key), p, {}, clock)
     report_status(started, status)
-    totals = sizes_of(states, state)[:, -1].reshape(len(cells), n)
-    return pd.DataFrame((totals[1:] - totals[0]).T, columns=list(cells)[1:])
+    totals = on_their_sides(repr(state), sizes_of(states, state)[:, -1], np.asarray(status))
+    totals = totals.reshape(len(cells), n)
+    return pd.DataFrame(differences(totals[1:], totals[0]).T, columns=list(cells)[1:])

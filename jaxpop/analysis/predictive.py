@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,35 +10,36 @@ import numpy as np
 
 from jaxpop.analysis.draws import fitted_model, params_of, spread_rows
 from jaxpop.analysis.one_step import observe_paths
-from jaxpop.base.devices import compiled, float_type, require_memory
+from jaxpop.analysis.unfinished import HeldPaths, quantiles
+from jaxpop.base.calls import entry_point
+from jaxpop.base.devices import compiled, require_memory
 from jaxpop.base.elements import element_name, read_element
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import limits_of, plain_series, slot_of
 from jaxpop.likelihoods.particles import event_budget
 from jaxpop.model.binding import bind_priors
+from jaxpop.model.clock import checked_times, clock_for
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Schedule
-from jaxpop.model.resets import warn_of_other_windows
-from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.model.resets import refuse_other_windows
+from jaxpop.model.series import Series, layout_of, on_clock, require_resolved_counts, series_of
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.space import Space
-from jaxpop.processes.simulate import Paths, report_status, run_paths
+from jaxpop.processes.simulate import Run, report_status, run_paths
 from jaxpop.processes.windows import counted_length, window_openings
 from jaxpop.random.streams import Stream
 from jaxpop.results.fit import Fit
 
 
-def central_interval(states: dict, observations: dict, name: str, level: float) -> np.ndarray:
+def central_interval(paths: HeldPaths, name: str, level: float) -> np.ndarray:
     """Over the first axis of (paths, units, times), for a variable, a state or one element."""
-    tables = states | observations
+    tables = paths.states | paths.observations
     variable, index, _ = slot_of(name, tables)
-    if variable in observations:  # repeat counts have one law, and so one interval
+    if variable in paths.observations:  # repeat counts have one law, and so one interval
         name = element_name(variable, index[max(len(index) + 3 - tables[variable].ndim, 0) :])
-    table = read_element(tables, name, 3, "variable")
-    quantile = np.nanquantile if np.isnan(table).any() else np.quantile  # which is far quicker
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of all-NaN times
-        return quantile(table, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    table = paths.on_their_sides(name, read_element(tables, name, 3, "variable"))
+    return quantiles(table, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,10 +56,11 @@ class Predictive:
     status: np.ndarray
     #: The counts that the model did not start from, if `times` are the data's own.
     scored: dict[str, np.ndarray] | None
+    _held: HeldPaths
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The lower limit, median and upper limit of an observed variable or a state."""
-        return central_interval(self.states, self.observations, name, level)
+        return central_interval(self._held, name, level)
 
     def coverage(self, level: float = 0.9) -> float:
         """The share of the counts that fall inside their central interval, or may do so."""
@@ -78,10 +79,10 @@ class Predictive:
 
 
 @compiled
-def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Paths:
+def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Run:
     n, n_units = next(iter(p.values())).shape
 
-    def one(item: tuple) -> Paths:
+    def one(item: tuple) -> Run:
         stream, p, unit = item
         schedule = Schedule(unit.start, unit.start, unit.times)
         openings = window_openings(model, unit.times, unit.zero_at)
@@ -106,38 +107,30 @@ def simulate_units(
     stream: Stream, model: Model, p: dict, data: Counts, times: Any = None
 ) -> Predictive:
     """Paths for each unit, from parameters with the shape (paths, units)."""
-    series, grid = series_of(model, data), data.times
+    layout, grid = layout_of(model, data), data.times
+    require_resolved_counts(model, layout.counts)
+    scored, starts = layout.counts, layout.start[:, None]
     if times is not None:
         row = increasing_times(times)
-        check_times(model, float(series.start.min()), row.clip(series.start.min()))
         grid = np.broadcast_to(row, (data.n_units, len(row)))
-    n_values = (
-        3
-        * len(next(iter(p.values())))
-        * grid.size
-        * (model.traits.state_size + len(model.observed))
-    )
+        landed = checked_times(model, starts, np.maximum(grid, starts))
+        for state in () if isinstance(model.reset, Mapping) else model.reset:
+            lengths = np.diff(landed, prepend=starts)
+            refuse_other_windows(state, counted_length(model, layout, state), lengths)
+        layout = layout._replace(times=landed, zero_at={})
+    n_paths = len(next(iter(p.values())))
+    n_values = 3 * n_paths * grid.size * (model.traits.state_size + len(model.observed))
     require_memory("These predictions", n_values, "Ask for fewer paths or times.")
-    clock = np.maximum(grid.astype(float_type()), np.asarray(series.start)[:, None])
     budgeted = with_budget(model, 4 * event_budget(data) * data.times.shape[1])
-    layout = series._replace(times=clock, counts={})
-    if times is not None:
-        layout = layout._replace(zero_at={})
-        lengths = np.diff(clock, prepend=np.asarray(series.start)[:, None])
-        for state in (state for state, rule in model.reset_rules.items() if not rule.period):
-            warn_of_other_windows(state, counted_length(model, series, state), lengths)
-    paths = jax.device_get(_each_unit(budgeted, stream, p, layout))
-    report_status(model, paths.status, "predictive paths")
-    begun = clock == grid.astype(float_type())
-
-    def by_path(table: np.ndarray) -> np.ndarray:
-        return np.moveaxis(
-            np.where(begun.T, np.moveaxis(table, (0, 2), (-1, -2)), np.nan), (-1, -2), (1, 2)
-        )
-
-    states, observations = jax.tree.map(by_path, (paths.states, paths.observations))
+    series = on_clock(layout._replace(counts={}), clock_for(model, layout.start, layout.times))
+    run = jax.device_get(_each_unit(budgeted, stream, p, series))
+    report_status(model, run.status, "predictive paths")
+    # A count just before a map's t0 is taken at that step, and so has a prediction too.
+    is_begun = (grid >= starts) | (times is None and not model.first_counts)
+    held = HeldPaths.of(run, is_begun)
+    states, observations = held.blanked(held.states), held.blanked(held.observations)
     return Predictive(
-        data, grid, states, observations, paths.status.T, series.counts if times is None else None
+        data, grid, states, observations, run.status.T, scored if times is None else None, held
     )
 
 
@@ -155,6 +148,7 @@ def replicate_counts(
     return simulated, drawn
 
 
+@entry_point
 def predict(key: jax.Array, model: Model, fit: Fit, times: Any = None, n: int = 1000) -> Predictive:
     """Posterior predictive paths of each fitted unit, from its start, by the model's own process.
 
@@ -185,6 +179,7 @@ def draw_prior(
     }, reported
 
 
+@entry_point
 def prior_predict(
     key: jax.Array,
     model: Model,

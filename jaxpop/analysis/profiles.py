@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.profile_cutoff import local_quadratic, needed_fall
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.filters.particle import particle_filter
@@ -22,6 +23,7 @@ from jaxpop.priors.space import is_number
 from jaxpop.results.maximum import Maximum
 
 
+@entry_point
 def likelihood_slice(
     key: jax.Array,
     model: Model,
@@ -152,6 +154,7 @@ def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float)
     return Profile(name, points, curve, float(cutoff), level, (low, high))
 
 
+@entry_point
 def profile(
     key: jax.Array,
     model: Model,

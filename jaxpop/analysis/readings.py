@@ -1,36 +1,46 @@
-"""When to read a simulated plot, to find its peak and its load.
+"""The peak, the load and the chance of a threshold, and how paths are run to find them.
 
-A reset state returns to zero after each reading, so the times of reading can change the answer.
+A `Recorder` follows the state through every event or step. A reset state is different: it returns
+to zero after each reading, so its peak is the largest of its tallies, read as it was counted.
 """
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.analysis.unfinished import on_their_sides, refusal
 from jaxpop.base.elements import read_element
-from jaxpop.base.errors import JaxpopError, listing, warn
+from jaxpop.base.errors import JaxpopError
+from jaxpop.model.clock import Clock
 from jaxpop.model.model import Model
+from jaxpop.model.recorder import PEAK, PEAK_TIME, RECORD, load_until
 from jaxpop.model.resets import ROUNDING, counted_at, usual_length
 from jaxpop.model.series import Series
+from jaxpop.processes.gillespie import Gillespie
+from jaxpop.processes.langevin import Langevin
 from jaxpop.processes.managed import PASSED, passage_times
-from jaxpop.processes.maps import DiscreteProcess
+from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.processes.windows import counted_length
 
-_FEWEST_READINGS = 61
-_READINGS_PER_GAP = 4  # between two counts
+#: Readings keep a solver's spans short, and bound a leap that only a tolerance would limit.
+_FEWEST_READINGS, _READINGS_PER_GAP = 61, 4
+#: The largest count whose events are worth simulating. Above it a diffusion is as good.
+_MOST_TO_SIMULATE = 1e4
+_DIFFUSION_STEPS = 200  # between two counts
+#: The share of the paths that may stop short of a threshold, and be counted as not passing it.
+_MOST_UNDECIDED = 0.01
 
 
 class Readings(NamedTuple):
     model: Model  # whose reset states return to zero after each reading
-    clocks: np.ndarray  # (starts, readings)
+    times: np.ndarray  # (starts, readings)
     period: float | None  # that each reading tallies, if the state is a reset one
 
-    def load(self, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The area under the sizes of paths that were read at these rows of `clocks`."""
-        if self.period:  # each tally stands for its whole period
-            return self.period * sizes[:, 1:].sum(axis=1)
-        return np.trapezoid(sizes, self.clocks[rows])
+    def recorded(self, state: str) -> str | None:
+        """What a `Recorder` must follow."""
+        return None if self.period else state
 
 
 def _only_tallies(model: Model) -> bool:
@@ -42,21 +52,43 @@ def _only_tallies(model: Model) -> bool:
     return True
 
 
-def _every(period: float, through: float, starts: np.ndarray, end: float) -> np.ndarray:
-    """Times a period apart that pass through a given one, cut to each start and to the end."""
-    first, last = (starts.min() - through) / period, (end - through) / period
+def _every(period: float, through: float, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Times a period apart that pass through a given one, cut to each start and end."""
+    first, last = (starts.min() - through) / period, (ends.max() - through) / period
     grid = through + period * np.arange(np.floor(first + ROUNDING) + 1, np.ceil(last - ROUNDING))
-    return np.column_stack([starts, np.maximum(np.append(grid, end), starts[:, None])])
+    return np.column_stack([starts, np.clip(grid, starts[:, None], ends[:, None]), ends])
 
 
-def _finely(model: Model, series: Series, starts: np.ndarray, end: float) -> np.ndarray:
-    """Often enough to catch a peak: at each step of a map, or several times between two counts."""
-    if isinstance(model.process, DiscreteProcess):
-        spacing = model.process.dt
-    else:
-        spacing = (usual_length(np.diff(series.times)) or np.inf) / _READINGS_PER_GAP
-    n = max(_FEWEST_READINGS, int(np.ceil((end - starts.min()) / spacing)) + 1)
-    return np.linspace(starts, end, n, axis=1)
+def _usual_gap(series: Series) -> float:
+    return usual_length(np.diff(series.times, prepend=series.start[:, None])) or 1.0
+
+
+def _plainly(model: Model, series: Series, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The start and the end, with more between them only if the process has no steps of its own."""
+    if isinstance(model.process, Gillespie) or getattr(model.process, "dt", None):
+        return np.column_stack([starts, ends])
+    n_gaps = (ends.max() - starts.min()) / _usual_gap(series)
+    return np.linspace(starts, ends, max(_FEWEST_READINGS, int(_READINGS_PER_GAP * n_gaps)), axis=1)
+
+
+def _with_whole_paths(model: Model, series: Series) -> Model:
+    """A moment closure has no path between outputs, so the network that it stands for is run."""
+    if not isinstance(model.process, MomentClosure):
+        return model
+    network = model.process.network
+    largest = max(np.nanmax(np.abs(table), initial=0) for table in series.counts.values())
+    dt = _usual_gap(series) / _DIFFUSION_STEPS
+    is_whole = not any(
+        float(start) % 1 for start in model.initial.values() if isinstance(start, Real)
+    )
+    process = (
+        Gillespie(network) if is_whole and largest <= _MOST_TO_SIMULATE else Langevin(network, dt)
+    )
+    return model.variant(repr(process), lambda: {"process": process})
+
+
+def _with_reset_list(model: Model) -> Model:
+    return model.variant("reset as a list", lambda: {"reset": tuple(model.reset)})
 
 
 def _zeroing_period(model: Model, series: Series, state: str) -> float:
@@ -72,35 +104,32 @@ def _zeroing_period(model: Model, series: Series, state: str) -> float:
 def readings_of(
     model: Model, series: Series, state: str, starts: np.ndarray, end: float
 ) -> Readings:
-    """From each start to the end. A reset state is read as it was counted, once a period."""
+    """From each start to the end. `series` is a result of `layout_of`."""
+    model = _with_whole_paths(model, series)
+    ends = np.maximum(model.process.last_time_until(series.start, end), starts)
     if not model.reset:
-        return Readings(model, _finely(model, series, starts, end), None)
-    listed, is_tally = model.replace(reset=tuple(model.reset)), state in model.reset
+        return Readings(model, _plainly(model, series, starts, ends), None)
+    listed, is_tally = _with_reset_list(model), state in model.reset
     if not is_tally and _only_tallies(model):
-        return Readings(listed, _finely(model, series, starts, end), None)
+        return Readings(listed, _plainly(model, series, starts, ends), None)
     tally = state if is_tally else next(iter(model.reset))
     period = _zeroing_period(model, series, tally)
-    if not is_tally and period > getattr(model.process, "dt", 0) * (1 + ROUNDING):
-        warn(
-            f"The model does more with {listing(model.reset)} than add to it, so {state!r} is read "
-            f"only when that is zeroed, every {period:g}, and a peak in between is missed. Reset "
-            "only states that tally something for the counts."
-        )
     counted = counted_at(model.reset_rules[tally], series.counts, series.times.shape)
     last = float(np.max(series.times[counted] if counted.any() else series.times))
-    return Readings(listed, _every(period, last, starts, end), period if is_tally else None)
+    return Readings(listed, _every(period, last, starts, ends), period if is_tally else None)
 
 
 def final_reading(model: Model, series: Series, state: str, end: float) -> Readings:
     """From time 0, with as few readings as give the state's value at the end."""
-    clocks = np.array([[0.0, end]])
+    end = model.process.last_time_until(0.0, end)
+    times = np.array([[0.0, end]])
     if not model.reset:
-        return Readings(model, clocks, None)
-    listed, is_tally = model.replace(reset=tuple(model.reset)), state in model.reset
+        return Readings(model, times, None)
+    is_tally = state in model.reset
     if is_tally or not _only_tallies(model):
         period = _zeroing_period(model, series, state if is_tally else next(iter(model.reset)))
-        clocks = _every(period, end if is_tally else 0.0, np.zeros(1), end)
-    return Readings(listed, clocks, None)
+        times = _every(period, end if is_tally else 0.0, np.zeros(1), np.array([end]))
+    return Readings(_with_reset_list(model), times, None)
 
 
 CHANCES = "passes_threshold", "happens"
@@ -120,24 +149,36 @@ def sizes_of(states: Mapping[str, Any], state: str) -> np.ndarray:
 
 def read_outcomes(
     readings: Readings,
+    clock: Clock,
     rows: np.ndarray,
     states: Mapping[str, Any],
+    status: np.ndarray,
     state: str,
     threshold: float | None,
 ) -> dict[str, np.ndarray]:
-    """For paths that were read at these rows of the clocks. A failed path gives NaN throughout."""
-    sizes = sizes_of(states, state)
-    peak = sizes.max(axis=-1)
+    """For paths that were read at these rows of the times. One that ran away peaks at infinity."""
+    times = readings.times[rows]
+    if readings.period:  # each tally stands for its whole period
+        sizes = sizes_of(states, state).astype(float)
+        peak, load = sizes.max(axis=1), readings.period * sizes[:, 1:].sum(axis=1)
+        peak_time = times[np.arange(len(rows)), sizes.argmax(axis=1)]
+    else:
+        record = {name: np.asarray(states[name][:, -1], float) for name in RECORD}
+        peak, peak_time = record[PEAK], record[PEAK_TIME] + clock.zero
+        load = load_until(record, times[:, -1] - clock.zero)
     found = {
-        "peak_size": peak,
-        "peak_time": readings.clocks[rows, sizes.argmax(axis=-1)] + 0 * peak,
-        "cumulative_load": readings.load(sizes, rows),
+        "peak_size": on_their_sides(f"The peak of {state!r}", peak, status),
+        "peak_time": peak_time,
+        "cumulative_load": on_their_sides(f"The load of {state!r}", load, status),
     }
-    found |= {} if threshold is None else {"passes_threshold": (peak >= threshold) + 0 * peak}
+    if threshold is not None:
+        undecided = np.mean((status > 0) & (peak < threshold))
+        if undecided > _MOST_UNDECIDED:
+            stopped = f"{undecided:.0%} of the paths stopped short of it"
+            raise refusal(f"The chance of reaching {threshold:g}", status, stopped)
+        found["passes_threshold"] = (peak >= threshold).astype(float)
     if PASSED in states:
         when = passage_times(states)
-        found |= {
-            "happens": np.isfinite(when) + 0 * peak,
-            "first_time": np.where(np.isinf(when), np.nan, when),
-        }
+        found["happens"] = np.isfinite(when).astype(float)
+        found["first_time"] = np.where(np.isinf(when), np.nan, when)
     return found

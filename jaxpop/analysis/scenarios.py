@@ -9,12 +9,11 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpop.base.devices import float_type
 from jaxpop.base.elements import Shape, as_elements, element_names
-from jaxpop.base.errors import JaxpopError, require_choice, warn
+from jaxpop.base.errors import JaxpopError, require_choice
 from jaxpop.data.counts import Counts
 from jaxpop.model.binding import completed
 from jaxpop.model.covariate import Column, Covariate, needs_units
@@ -23,13 +22,12 @@ from jaxpop.model.known import timetable_of
 from jaxpop.model.model import Model
 from jaxpop.model.network import parse_lines
 from jaxpop.model.reactions import Intervention
-from jaxpop.model.series import series_of
+from jaxpop.model.series import layout_of
 from jaxpop.processes.managed import state_names
 from jaxpop.processes.network_process import NetworkProcess
 
-_DATE_SLACK = (
-    1e-6  # relative, so that a line dated on a scenario's first day is not lost to rounding
-)
+#: In roundings of a date, so that a line dated on a scenario's first day is not lost to them.
+_DATE_SLACK = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +82,8 @@ def lines_of(model: Model, scenario: Scenario, number: int) -> list[Intervention
             continue
         # Joined to a date's condition, the scenario's own date would set off one that had passed.
         if since is not None:
-            begun = call("and", is_on, call(">=", TIME, since - _DATE_SLACK * abs(since)))
+            slack = _DATE_SLACK * float(np.finfo(float_type()).eps) * abs(since)
+            begun = call("and", is_on, call(">=", TIME, since - slack))
         gate = is_on if since is None else begun
         gated: dict[str, Expression] = {
             name: call("where", gate, value, name) for name, value in line.assignments.items()
@@ -98,7 +97,7 @@ def lines_of(model: Model, scenario: Scenario, number: int) -> list[Intervention
 def new_values(
     model: Model, values: Mapping[str, Any], data: Counts, p: dict[str, np.ndarray], span: tuple
 ) -> dict[str, Any]:
-    """For each number that changes, (units, paths) or what `Series.known` would hold.
+    """For each number that changes, (units, paths) or what `layout_of` would hold as known.
 
     `p` holds the fitted (paths, units), and `span` the first and last time that must be covered.
     """
@@ -107,9 +106,12 @@ def new_values(
     for name, value in values.items():
         require_choice("parameter", name, [*shapes, *model.trial_values(0)])
         if name in model.traits.initial_parameters:
-            warn(f"{name!r} acts only on the start, so changing it does not change a forecast.")
+            raise JaxpopError(
+                f"{name!r} acts only on the start, so it cannot change a forecast. To change the "
+                "population itself, use an intervention, as in 'when t >= 9 then N = 2 * N'."
+            )
         if isinstance(value, Column):
-            found[name] = series_of(completed(model, {name: value}, {}, "values"), data).known[name]
+            found[name] = layout_of(completed(model, {name: value}, {}, "values"), data).known[name]
         elif isinstance(value, Covariate):
             value.require_span(name, *span)
             model.process.check_covariates({**model.covariates, name: value})
@@ -130,7 +132,7 @@ def new_values(
             if not np.isfinite(numbers).all():
                 raise JaxpopError(f"The new value of {name!r} must be finite.")
             found |= {k: table.T for k, table in as_elements({name: numbers}, shapes).items()}
-    return jax.tree.map(lambda table: table.astype(float_type()), found)
+    return found
 
 
 def _as_arrays(p: dict[str, np.ndarray], shapes: Mapping[str, Shape]) -> dict[str, np.ndarray]:

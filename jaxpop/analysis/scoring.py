@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpop.base.devices import compiled, float_type, map_items, sequential_float64
 from jaxpop.base.errors import JaxpopError
+from jaxpop.base.status import widen_if_it_may_help
 from jaxpop.filters.batches import filter_batch
 from jaxpop.likelihoods.choice import choose_likelihood, likelihood_named
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
@@ -66,10 +67,10 @@ def needs_particles(model: Model, fit: Fit) -> bool:
 
 
 @compiled
-def _filter_draws(likelihood: Particles, stream: Stream, p: dict) -> jax.Array:
+def _filter_draws(likelihood: Particles, stream: Stream, p: dict) -> tuple[jax.Array, jax.Array]:
     shape = len(next(iter(p.values()))), 1
     steps = filter_batch(likelihood.particle_filter, stream, p, likelihood.series, shape)[0]
-    return steps.log_likelihood[:, 0].sum(axis=-1)
+    return steps.log_likelihood[:, 0].sum(axis=-1), steps.fault
 
 
 def particle_scores(
@@ -77,6 +78,6 @@ def particle_scores(
 ) -> np.ndarray:
     """Each unit's estimated log-likelihood, (draws, units), at parameters of that shape."""
     p = {name: table.astype(float_type()) for name, table in p.items()}
-    return np.asarray(
-        _filter_draws(Particles.build(model, fit.data, n_particles), stream, p), float
-    )
+    scores, faults = _filter_draws(Particles.build(model, fit.data, n_particles), stream, p)
+    widen_if_it_may_help(faults)
+    return np.asarray(scores, float)

@@ -177,6 +177,9 @@ class compiled:
     random numbers or none can say so, and may then compile sooner.
     """
 
+    #: How many kernels have been traced, by all instances, since JAX's caches were last cleared.
+    n_traced = 0
+
     def __init__(
         self, function: Callable[..., Any], static: Sequence[str] = (), draws: bool = True
     ) -> None:
@@ -184,6 +187,7 @@ class compiled:
         def variant(name: str | None, owner: str) -> Any:
             @functools.wraps(function)
             def run(*args: Any, **kwargs: Any) -> Any:
+                compiled.n_traced += 1
                 devices = tuple(jax.devices(name)) if name else ()
                 with (
                     _setting(_open_devices, devices),

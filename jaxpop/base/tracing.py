@@ -4,6 +4,7 @@ import contextvars
 import copy
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def _contents(traced: Any) -> Iterator[Any]:
         yield from wiring([*equation.invars, *equation.outvars])
         for part in jax.tree.leaves(equation.params):
             if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
-                yield from _contents(part)
+                yield _inner_digest(part)
             else:
                 yield part if isinstance(part, np.ndarray) else _without_addresses(part)
     yield from wiring(jaxpr.outvars)
@@ -63,8 +64,8 @@ def _without_addresses(value: object) -> str:
 
 
 def _as_bytes(value: Any) -> bytes:
-    if isinstance(value, str):
-        return value.encode()
+    if isinstance(value, str | bytes):
+        return value.encode() if isinstance(value, str) else value
     if isinstance(value, jax.core.Tracer):  # from a transformation around the call
         return np.random.default_rng().bytes(16)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -75,20 +76,31 @@ def _as_bytes(value: Any) -> bytes:
 
 def digest(traced: core.ClosedJaxpr, *facts: object) -> str:
     """A digest of all that a trace computes, and of any facts beside it, alike in every process."""
-    hashed = hashlib.sha256(_without_addresses(facts).encode())
-    for part in _contents(traced):
-        hashed.update(_as_bytes(part))
-    return hashed.hexdigest()
+    return hashlib.sha256(_without_addresses(facts).encode() + _digest_of(traced)).hexdigest()
+
+
+def _digest_of(traced: Any) -> bytes:
+    return hashlib.sha256(b"".join(map(_as_bytes, _contents(traced)))).digest()
+
+
+#: JAX keeps the trace of a jitted function, such as a sampler, and each is long to read again.
+_inner_digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
+
+
+def _inner_digest(traced: Any) -> bytes:
+    if traced not in _inner_digests:
+        _inner_digests[traced] = _digest_of(traced)
+    return _inner_digests[traced]
 
 
 _trace_is_kept = contextvars.ContextVar("trace_is_kept", default=True)
 
 
-def trace_briefly(function: Callable[[], Any]) -> core.ClosedJaxpr:
+def trace_briefly(function: Callable[..., Any], *arguments: Any) -> core.ClosedJaxpr:
     """A trace that will be read and dropped, in which user's functions are called as they are."""
     token = _trace_is_kept.set(False)
     try:
-        return jax.make_jaxpr(function)()
+        return jax.make_jaxpr(function)(*arguments)
     finally:
         _trace_is_kept.reset(token)
 

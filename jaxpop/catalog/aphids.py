@@ -39,7 +39,7 @@ def _true_count(error: str, count: Any, p: Any) -> dist.Distribution:
     return dist.Gamma(mean**2 / variance, mean / variance)
 
 
-@functools.cache
+@functools.lru_cache
 def aphid(error: str = "exact", immigration: bool = False) -> jp.Model:
     """The cotton aphid model of Gillespie and Golightly (2010), with parameters `lam` and `mu`.
 
@@ -81,7 +81,7 @@ def aphid_priors(
     return priors | error_priors(error, peak)
 
 
-@functools.cache
+@functools.lru_cache
 def mustard(immigration: str = "continues", error: str = "thesis") -> jp.Model:
     """Mustard aphids (Wilkinson 2010): immigration alone until `tau`, then births and deaths.
 

@@ -50,25 +50,25 @@ def _counted(log_growth: Callable[[Any, Any], Any], n0: float | str, dt: float) 
     )
 
 
-@functools.cache
+@functools.lru_cache
 def ricker(n0: float | str = 7.0, dt: float = 1.0) -> jp.Model:
     """N' = r N exp(-N), with Poisson(phi N) counts."""
     return _counted(lambda n, p: jnp.log(p["r"]) - n, n0, dt)
 
 
-@functools.cache
+@functools.lru_cache
 def beverton_holt(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
     """N' = a N / (1 + N / b), with Poisson(phi N) counts."""
     return _counted(lambda n, p: jnp.log(p["a"] / (1 + n / p["b"])), n0, dt)
 
 
-@functools.cache
+@functools.lru_cache
 def hassell(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
     """N' = a N / (1 + N / b)**alpha, with Poisson(phi N) counts."""
     return _counted(lambda n, p: jnp.log(p["a"]) - p["alpha"] * jnp.log1p(n / p["b"]), n0, dt)
 
 
-@functools.cache
+@functools.lru_cache
 def maynard_smith_slatkin(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
     """N' = a N / (1 + (N / b)**alpha), with Poisson(phi N) counts."""
     return _counted(
@@ -76,7 +76,7 @@ def maynard_smith_slatkin(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
     )
 
 
-@functools.cache
+@functools.lru_cache
 def gompertz(n0: float | str = 1.0, dt: float = 1.0) -> jp.Model:
     """log N' = S log N + (1 - S) log K, where S = exp(-r dt), with log-normal error `tau`."""
 

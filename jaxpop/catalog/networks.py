@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import jaxpop as jp
 
 
-@functools.cache
+@functools.lru_cache
 def lotka_volterra(
     prey: float = 100, predator: float = 100, random_start: bool = False
 ) -> jp.Model:
@@ -36,7 +36,7 @@ def lotka_volterra(
     )
 
 
-@functools.cache
+@functools.lru_cache
 def logistic() -> jp.Model:
     """Deterministic growth at the rate `r` from `n0` towards `K`, with Normal error `sigma`."""
     network = jp.Network("""
@@ -62,7 +62,7 @@ def logistic_curve(times: Any, r: Any, capacity: Any, n0: Any) -> Any:
     return capacity * n0 / (n0 + (capacity - n0) * jnp.exp(-r * jnp.asarray(times)))
 
 
-@functools.cache
+@functools.lru_cache
 def sir(population: int = 1000, infected: int = 5) -> jp.Model:
     """An epidemic with rates `beta` and `gamma`.
 

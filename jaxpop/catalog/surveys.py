@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import jaxpop as jp
 
 
-@functools.cache
+@functools.lru_cache
 def dail_madsen(dt: float = 1.0) -> jp.Model:
     """The open N-mixture model of Dail and Madsen (2011), for repeat counts at many sites.
 
@@ -40,7 +40,7 @@ def dail_madsen(dt: float = 1.0) -> jp.Model:
     )
 
 
-@functools.cache
+@functools.lru_cache
 def multispecies_gompertz(n_species: int, error: str = "lognormal", dt: float = 1.0) -> jp.Model:
     """Interacting species (Ives, Dennis, Cottingham and Carpenter 2003).
 
@@ -81,7 +81,7 @@ def multispecies_gompertz(n_species: int, error: str = "lognormal", dt: float = 
     )
 
 
-@functools.cache
+@functools.lru_cache
 def leslie(n_stages: int, stochastic: bool = True, dt: float = 1.0) -> jp.Model:
     """A population in stages (Leslie 1945), with Poisson counts of a share `p` of each stage.
 

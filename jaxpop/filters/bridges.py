@@ -76,7 +76,7 @@ def _by_events(target: Target, lanes: Stream, x: State, since: Any, unguided: ja
 
     def one_round(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
         paths, number = carry
-        running, left = (paths.status == 0) & ~paths.arrived, paths.left
+        running, left = (paths.status <= 0) & ~paths.arrived, paths.left
         switch, within = paths.stretch or (jnp.asarray(jnp.inf), goal - left)
         switch, scope = snapped(switch, goal), network.scope(p, goal - left, within)
         tilt = target.tilt(paths.x, left)
@@ -119,7 +119,7 @@ def _by_events(target: Target, lanes: Stream, x: State, since: Any, unguided: ja
     status = process.check_counts(zeros, packed)
     paths = _Paths(packed, goal - start, stretch, 0 * start, zeros, status, start >= goal)
     paths, _ = repeat_while_any(
-        lambda carry: (carry[0].status == 0) & ~carry[0].arrived, one_round, (paths, jnp.int32(0))
+        lambda carry: (carry[0].status <= 0) & ~carry[0].arrived, one_round, (paths, jnp.int32(0))
     )
     return kinetics.unpack(paths.x), paths.status, paths.log_guide
 

@@ -10,7 +10,7 @@ from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.base.fusion import compute_once
 from jaxpop.base.logs import log_mean_exp
 from jaxpop.base.pytrees import take
-from jaxpop.base.status import Status
+from jaxpop.base.status import Status, then
 from jaxpop.filters.bridges import bridged_move, can_bridge
 from jaxpop.filters.guided import Proposal, can_guide, guided_move
 from jaxpop.filters.resampling import SCHEMES, resample
@@ -22,6 +22,9 @@ from jaxpop.model.series import Series
 from jaxpop.processes.ensemble import run_ensemble
 from jaxpop.processes.maps import Map, check_finite
 from jaxpop.random.streams import Stream
+
+#: Of a cloud's weight. However wrong these particles are, the likelihood barely moves.
+NEGLIGIBLE_SHARE = 1e-3
 
 
 class Cloud(NamedTuple):
@@ -38,7 +41,9 @@ class StepReport(NamedTuple):
     ess: jax.Array
     cut: jax.Array  # particles that ran out of events or overflowed, and so got no weight
     cut_weight: jax.Array  # the log of what they would have added, scored where they stopped
-    fault: jax.Array  # a Status, if the model's own functions gave NaN or a bad rate
+    #: A Status: above zero if the model's own functions gave NaN or a bad rate, and IMPRECISE if
+    #: float32 was too coarse for particles that matter.
+    fault: jax.Array
 
     @property
     def log_likelihood(self) -> jax.Array:
@@ -154,7 +159,7 @@ class ParticleFilter:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
             status = check_finite(x)
-        status = jnp.where(earlier_status != 0, earlier_status, status)
+        status = then(earlier_status, status)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
         weights, step = weigh(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
@@ -170,7 +175,7 @@ class ParticleFilter:
             schedule = Schedule(unit.start, start, end[None])
             block = run_ensemble(self.model.process, lanes, carry[0], p, schedule)
             moved = {name: states[:, 0] for name, states in block.states.items()}
-            return moved, jnp.where(carry[1] != 0, carry[1], block.status)
+            return moved, then(carry[1], block.status)
 
         (x, status), since = open_windows(
             self.model.reset_rules,
@@ -194,7 +199,7 @@ def weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Ar
     """The log weights `before + gain`, scaled to average 1, with none for paths in trouble."""
     alive = before > -jnp.inf
     scored = compute_once(jnp.where(alive, before + gain, -jnp.inf))
-    log_weights = jnp.where((status == 0) & ~jnp.isnan(scored), scored, -jnp.inf)
+    log_weights = jnp.where((status <= 0) & ~jnp.isnan(scored), scored, -jnp.inf)
     top = jax.lax.stop_gradient(jnp.max(log_weights))
     possible = top > -jnp.inf
     weights = jnp.exp(log_weights - jnp.where(possible, top, 0))
@@ -204,8 +209,14 @@ def weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Ar
     def inspect() -> tuple:
         cut = alive & ((status == Status.EVENT_BUDGET) | (status == Status.OVERFLOW))
         lost = log_mean_exp(jnp.where(cut & ~jnp.isnan(scored), scored, -jnp.inf))
-        codes = jnp.where((status == 0) & jnp.isnan(scored), Status.NOT_A_NUMBER, status)
+        codes = jnp.where((status <= 0) & jnp.isnan(scored), Status.NOT_A_NUMBER, status)
         fault = jnp.max(jnp.where(alive & ~cut, codes, 0))
+        imprecise = jnp.sum(jnp.where(status == Status.IMPRECISE, weights, 0))
+        matters = (imprecise > NEGLIGIBLE_SHARE * total) | jnp.any(
+            cut & (status == Status.OVERFLOW)
+        )
+        if total.dtype == jnp.float32:
+            fault = jnp.where((fault <= 0) & matters, Status.IMPRECISE, jnp.maximum(fault, 0))
         return (
             jnp.sum(cut, dtype=jnp.int32),
             jax.lax.stop_gradient(lost),

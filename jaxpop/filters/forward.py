@@ -7,6 +7,7 @@ dropped and tallied, so each count's probability is a lower bound whose error is
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -113,12 +114,14 @@ class ForwardPass:
                 return place[box.axes.index(name)]
 
             x = model.start(self.p, self.unit.start, self.unit.first, realise)
-            return jnp.exp(sum(logs)), self.process.begin(x, self.p, self.unit.start)
+            begin = functools.partial(self.process.begin, t=self.unit.start)
+            begun, chances = self.process.every_outcome(begin, x, self.p)
+            return jnp.exp(sum(logs)) * chances, begun
 
         # Each combination of the random starts is tried once.
         is_random = np.isin(box.axes, random)
         chosen = box.places[:, ~box.places[~is_random].any(axis=0)]
-        chances, x = jax.vmap(one)(jnp.asarray(chosen.T, float))
+        chances, x = jax.tree.map(jnp.ravel, jax.vmap(one)(jnp.asarray(chosen.T, float)))
         inside, lost = box.gather(chances, x, corner)
         lost += is_random * jnp.maximum(1 - jnp.sum(chances), 0)
         return _Mass(inside, jnp.append(lost, 0)), {name: value[0] for name, value in x.items()}
@@ -148,8 +151,11 @@ class ForwardPass:
             stop, scope = jnp.minimum(snapped(switch, until), until), network.scope(p, now, within)
             mass = self._flow(mass, x, scope, stop - now, least_jumps)
             if network.interventions:
-                settled = self.process.settle(x, p, stop, network.conditions(x, scope))
-                mass = self._moved(mass, settled, corner)
+                before = network.conditions(x, scope)
+                settle = functools.partial(self.process.settle, t=stop, before=before)
+                settled, chances = self.process.every_outcome(settle, x, p)
+                shared = mass._replace(inside=jnp.ravel(mass.inside[None] * chances))
+                mass = self._moved(shared, jax.tree.map(jnp.ravel, settled), corner)
             return mass, stop
 
         return jax.lax.while_loop(lambda carry: carry[1] < until, stretch, (mass, since))[0]

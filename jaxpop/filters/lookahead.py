@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.base.pytrees import take
+from jaxpop.base.status import then
 from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport, weigh
 from jaxpop.filters.defence import defended_chances
 from jaxpop.model.process import Params, Schedule, State, each_path
@@ -91,7 +92,7 @@ class LookaheadFilter(ParticleFilter):
             schedule = Schedule(unit.start, ends[number], ends[number + 1][None])
             block = run_ensemble(model.process, own.split((n,)), x, known, schedule)
             moved = {name: states[:, 0] for name, states in block.states.items()}
-            status = jnp.where(status != 0, status, block.status)
+            status = then(status, block.status)
             return (moved, log_weights, status, ancestors), (features(x, p), features(moved, p))
 
         opening = x, cloud.log_weights, status, jnp.arange(n, dtype=jnp.int32)

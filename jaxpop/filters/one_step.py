@@ -74,25 +74,25 @@ class _PredictingStepper:
                 model, lane, x, {**p, **unit.known}, unit.times[index], unit.counts
             )
         )(counting, scouts.x)
-        arrived = jax.tree.map(
-            lambda values: jnp.where(scouts.log_weights > -jnp.inf, values, jnp.nan),
-            simulated,
-        )
         cloud, report = self.particle_filter.assimilate(stream, cloud, p, unit, index)
-        return _Ahead(cloud, arrived), report, ancestors
+        return _Ahead(cloud, simulated), report, ancestors
 
 
 def counts_one_step_ahead(
     particle_filter: ParticleFilter, stream: Stream, p: Params, unit: Series, n: int
-) -> dict[str, Simulated]:
-    """`n` counts, (n, times), each given the unit's earlier ones. NaN once the filter has died."""
+) -> tuple[dict[str, Simulated], jax.Array]:
+    """`n` counts, (n, times), each given the unit's earlier ones, and the filter's faults.
+
+    A path that could not be finished is counted where it stopped. All are NaN once the filter has
+    died.
+    """
     stepper = _PredictingStepper(particle_filter, n)
-    simulated, scores = run_pass(
+    simulated, scores, faults = run_pass(
         stepper,
         pass_streams(stream, unit),
         p,
         unit,
-        lambda ahead, report, _: (ahead.simulated, report.log_weight),
+        lambda ahead, report, _: (ahead.simulated, report.log_weight, report.fault),
     ).records
     alive = jnp.isfinite(jnp.cumsum(jnp.append(0, scores[:-1])))
-    return jax.tree.map(lambda table: jnp.where(alive, table.T, jnp.nan), simulated)
+    return jax.tree.map(lambda table: jnp.where(alive, table.T, jnp.nan), simulated), faults

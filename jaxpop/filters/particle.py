@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import MANY_PATHS, compiled, is_traced, mention_idle_cores, require_memory
 from jaxpop.base.elements import Shape
-from jaxpop.base.errors import JaxpopError, require_whole, warn
+from jaxpop.base.errors import JaxpopError, Unstated, require_whole, warn
 from jaxpop.base.gradients import forward_gradient
 from jaxpop.data.counts import Counts
 from jaxpop.filters.batches import combine_replicates, filter_batch
-from jaxpop.filters.cloud import ParticleFilter, StepReport
+from jaxpop.filters.cloud import NEGLIGIBLE_SHARE, ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal
 from jaxpop.filters.laplace_filter import filter_for
 from jaxpop.filters.troubles import filter_troubles
@@ -21,11 +22,33 @@ from jaxpop.model.binding import bind
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series, series_of
-from jaxpop.processes.rounding import series_rounding_trouble
+from jaxpop.processes.gillespie import DEFAULT_MAX_EVENTS
 from jaxpop.random.streams import Stream, as_key
 
-FILTER_EVENTS = 1_000_000
-"""The default budget of one particle between two counts."""
+#: Of all a filter's paths between two counts, which takes about a minute.
+_MOST_EVENTS = 2**34
+_UNSTATED = Unstated("auto")
+
+
+def with_room_to_run(model: Model, n_particles: int) -> Model:
+    """The model with the event budget of a filter at known parameters, whose paths run on."""
+    require_whole(n_particles=n_particles)
+    return with_budget(model, max(_MOST_EVENTS // n_particles, DEFAULT_MAX_EVENTS))
+
+
+def checked_troubles(
+    model: Model, configured: ParticleFilter, data: Counts, steps: StepReport
+) -> list[str]:
+    """As `filter_troubles`. But where paths that matter could not be finished, it refuses."""
+    troubles = filter_troubles(configured, data, steps)
+    # A budget that the user set says that paths beyond it are to have no weight.
+    if np.any(steps.cut) and not getattr(model.process, "max_events", None):
+        lost = np.asarray(steps.cut_weight) >= np.asarray(steps.log_weight) + np.log(
+            NEGLIGIBLE_SHARE
+        )
+        if (lost & (np.asarray(steps.cut) > 0)).any():
+            raise JaxpopError(f"The filter has no answer at these parameters. {troubles[-1]}")
+    return troubles
 
 
 @jax.tree_util.register_dataclass
@@ -105,14 +128,15 @@ def _batched(p: dict[str, Any], n_units: int) -> tuple[dict[str, Any], int | Non
         )
     if n_units > 1 and sizes == {n_units} and all(value.ndim < 2 for value in p.values()):
         name = next(name for name, value in p.items() if value.ndim)
-        warn(
-            f"The {n_units} values of {name!r} are read as {n_units} sets of parameters, each for "
-            f"every unit. To give each unit its own, use the shape (1, {n_units}). To keep the "
-            f"sets, use ({n_units}, 1)."
+        raise JaxpopError(
+            f"The {n_units} values of {name!r} could be one for each unit, or {n_units} sets of "
+            f"parameters. Say which: give the shape (1, {n_units}) for the first, as in "
+            f"values[None], or ({n_units}, 1) for the second."
         )
     return {k: v[:, None] if v.ndim == 1 else v for k, v in p.items()}, min(sizes, default=None)
 
 
+@entry_point
 def particle_filter(
     key: jax.Array,
     model: Model,
@@ -120,7 +144,7 @@ def particle_filter(
     data: Counts,
     n_particles: int = 1000,
     *,
-    proposal: str | Proposal = "bootstrap",
+    proposal: str | Proposal = _UNSTATED,
     resampling: str = "systematic",
     threshold: float | None = None,
     n_replicates: int = 1,
@@ -135,7 +159,7 @@ def particle_filter(
             `jp.Gillespie` and `jp.TauLeap`; "laplace", which looks at the whole series, for a Map
             with continuous noise; "auto", which guides a Map where it can and a network that has
             exact counts; or `proposal(x, p, t, counts)`, which returns distributions for some of a
-            Map's next states.
+            Map's next states. If none is given, only data with an exact count are guided.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: resample only when the effective share of particles falls below this.
         n_replicates: independent filters, averaged on the natural scale.
@@ -146,7 +170,10 @@ def particle_filter(
     series = series_of(model, data)
     require_whole(n_replicates=n_replicates)
     p, n_sets = _batched(model.values(params), data.n_units)
-    budgeted = with_budget(model, FILTER_EVENTS)
+    budgeted = with_room_to_run(model, n_particles)
+    # A guide costs several plain steps, which one filter is sure to repay only at an exact count.
+    if proposal is _UNSTATED and not any(model.family(name) == "exact" for name in data.values):
+        proposal = "bootstrap"
     differentiable = is_traced(p) and not model.traits.why_no_gradient
     configured = filter_for(
         budgeted, series, n_particles, proposal, resampling, threshold, differentiable
@@ -161,8 +188,6 @@ def particle_filter(
     shape = n_sets, n_replicates
     run, steps = _run_compiled(as_key(key), configured, p, series, shape=shape, summaries=summaries)
     if not is_traced(run):
-        for trouble in filter_troubles(configured, data, steps):
-            warn(trouble)
-        for trouble in series_rounding_trouble(budgeted, p, series):
+        for trouble in checked_troubles(model, configured, data, steps):
             warn(trouble)
     return run

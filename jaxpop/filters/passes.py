@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.fusion import in_any_lane
 from jaxpop.base.pytrees import take
 from jaxpop.filters.cloud import Cloud, StepReport
 from jaxpop.model.process import State
@@ -104,7 +105,11 @@ def run_pass(
     def unfinished(carry: tuple[jax.Array, FilterPass]) -> jax.Array:
         index, so_far = carry
         times_left = index < (n_times if until is None else until)
-        return times_left if floor is None else times_left & (so_far.estimate.total > floor)
+        if floor is not None:
+            return times_left & (so_far.estimate.total > floor)
+        # Paths that have all exploded would spend a whole budget again at each later count.
+        has_exploded = (so_far.estimate.cut > 0) & (so_far.estimate.total == -jnp.inf)
+        return times_left & in_any_lane(~has_exploded)
 
     def advance(carry: tuple[jax.Array, FilterPass]) -> tuple[jax.Array, FilterPass]:
         index, so_far = carry

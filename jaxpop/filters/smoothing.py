@@ -7,22 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import compiled, float_type, map_items, require_memory
+from jaxpop.base.calls import entry_point
+from jaxpop.base.devices import compiled, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole, warn
 from jaxpop.base.pytrees import take
 from jaxpop.data.counts import Counts
 from jaxpop.filters.cloud import Cloud, ParticleFilter, StepReport
 from jaxpop.filters.guided import Proposal
-from jaxpop.filters.particle import FILTER_EVENTS
+from jaxpop.filters.particle import checked_troubles, with_room_to_run
 from jaxpop.filters.passes import pass_streams, run_pass, trace_back
 from jaxpop.filters.resampling import pick
-from jaxpop.filters.troubles import filter_troubles
 from jaxpop.filters.weighted import WeightedStates
 from jaxpop.model.binding import bind
+from jaxpop.model.clock import checked_times, clock_for
 from jaxpop.model.covariate import Covariate
-from jaxpop.model.model import Model, with_budget
+from jaxpop.model.known import require_future_values
+from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, zeroed_where
-from jaxpop.model.series import Series, check_times, series_of
+from jaxpop.model.series import Series, layout_of, on_clock, require_resolved_counts
 from jaxpop.processes.maps import Map
 from jaxpop.processes.moments import single_values
 from jaxpop.processes.simulate import Paths, report_status, run_paths
@@ -98,7 +100,9 @@ _smooth_compiled = compiled(_smooth, static=("n_paths",))
 
 
 def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Series]:
-    series = series_of(model, data)
+    """One unit's counts, and its part of `layout_of`."""
+    series = layout_of(model, data)
+    require_resolved_counts(model, series.counts)
     if (unit is None and data.n_units > 1) or (unit or 0) not in range(data.n_units):
         raise JaxpopError(f"Choose one of the {data.n_units} units, as in unit=0.")
     data, own = data.select([unit or 0]), jax.tree.map(lambda table: table[unit or 0], series)
@@ -107,8 +111,10 @@ def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Ser
     return data, timed._replace(start=own.start, first=own.first, known=own.known)
 
 
-def _require_particles(particle_filter: ParticleFilter, data: Counts, steps: StepReport) -> None:
-    troubles = filter_troubles(particle_filter, data, steps)
+def _require_particles(
+    model: Model, particle_filter: ParticleFilter, data: Counts, steps: StepReport
+) -> None:
+    troubles = checked_troubles(model, particle_filter, data, steps)
     if not np.isfinite(steps.log_likelihood).all():
         raise JaxpopError(troubles[0])
     for trouble in troubles:
@@ -119,8 +125,7 @@ def _every_step(model: Model, data: Counts, unit: Series) -> tuple[Counts, np.nd
     """The data with a missing count at each step between counts, and where the real ones fall."""
     if not isinstance(model.process, Map):
         return None
-    numbers = np.asarray(model.process.steps_until(unit.start, jnp.asarray(unit.times)))
-    numbers = numbers - numbers[0]
+    numbers = np.round((unit.times - unit.times[0]) / model.process.dt).astype(int)
     gaps = np.diff(numbers)
     zeroed_at_any_time = any(not rule.follows_counts for rule in model.reset_rules.values())
     if (gaps < 1).any() or (zeroed_at_any_time and (gaps > 1).any()):
@@ -129,10 +134,11 @@ def _every_step(model: Model, data: Counts, unit: Series) -> tuple[Counts, np.nd
     values = {name: np.full(len(steps), np.nan) for name in data.values}
     for name, table in values.items():
         table[numbers] = data.values[name][0]
-    times = data.times[0, 0] + steps * model.process.dt
+    times = unit.times[0] + steps * model.process.dt
     return Counts(values, times, data.units), numbers
 
 
+@entry_point
 def smooth(
     key: jax.Array,
     model: Model,
@@ -168,16 +174,20 @@ def smooth(
             model.replace(covariates=stand_ins) if stand_ins else model, expanded[0], 0
         )
         series, kept = stepwise._replace(known=series.known), expanded[1]
-    particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
+    particle_filter = ParticleFilter(with_room_to_run(model, n_particles), n_particles, proposal)
     n_values = 3 * n_particles * filled.times.size * (model.traits.state_size + 3)
     require_memory("Keeping every particle", n_values, "Use fewer particles.")
     backward = n_paths if method == "backward" else None
     steps, clouds, lineage = jax.device_get(
         _smooth_compiled(
-            as_key(key), particle_filter, single_values(model, params), series, n_paths=backward
+            as_key(key),
+            particle_filter,
+            single_values(model, params),
+            on_clock(series, clock_for(model, series.start, series.times)),
+            n_paths=backward,
         )
     )
-    _require_particles(particle_filter, filled, steps)
+    _require_particles(model, particle_filter, filled, steps)
 
     weights, lineage = np.exp(clouds.log_weights[kept].astype(float)), lineage[kept]
     weights /= weights.sum(axis=1, keepdims=True)
@@ -214,9 +224,10 @@ def _forecast(
     x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
     schedule = Schedule(unit.start, unit.times[-1], times)
     x, lanes = zeroed_where(x, windows.closed), stream.fold(2).split((n,))
-    return steps, run_paths(
+    run = run_paths(
         particle_filter.model, lanes, {**p, **unit.known}, schedule, {}, x, windows.openings
     )
+    return steps, run.as_paths(times)
 
 
 def forecast_at(
@@ -236,21 +247,18 @@ def forecast_at(
     grid, last = np.asarray(times, float), data.times[0, -1]
     if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():
         raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
-    check_times(model, float(series.start), grid)
-    particle_filter = ParticleFilter(with_budget(model, FILTER_EVENTS), n_particles, proposal)
-    windows, unknown = onward_windows(model, series, grid)
+    landed = checked_times(model, series.start, grid)
+    require_future_values(model, data, landed[-1], ())
+    clock = clock_for(model, series.start, np.append(series.times, landed))
+    particle_filter = ParticleFilter(with_room_to_run(model, n_particles), n_particles, proposal)
     steps, paths = _forecast(
         as_key(key),
         particle_filter,
         single_values(model, params),
-        series,
-        grid.astype(float_type()),
-        windows,
+        on_clock(series, clock),
+        clock(landed),
+        onward_windows(model, series, landed).on_clock(clock),
     )
-    _require_particles(particle_filter, data, steps)
+    _require_particles(model, particle_filter, data, steps)
     report_status(model, paths.status)
-    for state, outputs in unknown.items():
-        paths.states[state] = paths.states[state].at[:, outputs].set(jnp.nan)
-        for name in model.reset_rules[state].counted_by:
-            paths.observations[name] = paths.observations[name].at[:, outputs].set(jnp.nan)
     return dataclasses.replace(paths, times=grid)

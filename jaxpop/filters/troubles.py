@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.base.status import Status
+from jaxpop.base.status import Status, widen_if_it_may_help
 from jaxpop.data.counts import Counts
 from jaxpop.filters.bridges import can_bridge
 from jaxpop.filters.cloud import ParticleFilter, StepReport
@@ -19,8 +19,10 @@ _COLLAPSED_SHARE = 1 / 8
 def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepReport) -> list[str]:
     """Plain words on whatever makes these passes untrustworthy.
 
-    Their shape is (parameter sets, replicates, units, times), or the end of that.
+    Their shape is (parameter sets, replicates, units, times), or the end of that. If float32 could
+    be to blame, the call runs again in float64 instead.
     """
+    widen_if_it_may_help(steps.fault)
     shape = (1, 1, 1, *np.shape(steps.ess))[-4:]
     steps = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(shape), steps)
     n_sets, n_replicates = shape[:2]
@@ -45,14 +47,14 @@ def filter_troubles(particle_filter: ParticleFilter, data: Counts, steps: StepRe
         "proposal='guided'" if guide else "more particles, or more observation noise in the model"
     )
     troubles = []
-    for spot in np.argwhere(steps.fault)[:1]:
+    for spot in np.argwhere(steps.fault > 0)[:1]:
         advice = model.process.advice(Status(steps.fault[tuple(spot)]))
         troubles.append(
-            f"The log-likelihood is NaN{in_sets(steps.fault)}. At {where(spot)}, particles "
+            f"The log-likelihood is NaN{in_sets(steps.fault > 0)}. At {where(spot)}, particles "
             f"{advice}."
         )
     # Each unit's replicates are averaged, so its likelihood is zero only if all of them died.
-    deaths = np.isneginf(steps.log_weight) & (steps.fault == 0)
+    deaths = np.isneginf(steps.log_weight) & (steps.fault <= 0)
     n_dead = deaths.any(axis=3, keepdims=True).sum(axis=1, keepdims=True)
     all_died = n_dead == n_replicates
     for spot in np.argwhere(deaths & all_died)[:1]:

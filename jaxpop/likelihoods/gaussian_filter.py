@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import FLOAT32_WHOLE, entry_point, prefer_float64
 from jaxpop.base.devices import compiled, is_traced
 from jaxpop.base.errors import JaxpopError, require_whole, warn
 from jaxpop.base.gradients import forward_gradient, safe_sqrt
@@ -61,10 +62,15 @@ def _settled_details(likelihood: Likelihood, p: Params) -> Details:
     if enough:
         return details(FOR_A_VALUE.refinement * enough)
     if np.isfinite(details(MOST_STEPS).contributions).all():
-        warn(f"The likelihood had not settled at {MOST_STEPS} steps: the equations are stiff.")
+        prefer_float64()
+        raise JaxpopError(
+            f"The likelihood had not settled at {MOST_STEPS} steps, since the equations are stiff. "
+            "Give an ODE solver=diffrax.Kvaerno5(), or else use jp.particle_filter."
+        )
     return details(MOST_STEPS)
 
 
+@entry_point
 def gaussian_filter(
     model: Model, params: Params, data: Counts, *, steps: int | None = None
 ) -> GaussianRun:
@@ -94,6 +100,8 @@ def gaussian_filter(
         run = _settled_details(likelihood, p)
     if not traced and (trouble := impossible_count(model, data, np.asarray(run.contributions))):
         warn(trouble)
+    if not traced and any(np.any(mean >= FLOAT32_WHOLE) for mean in run.mean.values()):
+        prefer_float64()
     by_time = (
         run.contributions,
         run.mean,

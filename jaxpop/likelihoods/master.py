@@ -18,6 +18,7 @@ from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, each_path, split_params
+from jaxpop.model.rounding import MOST_BRANCHINGS
 from jaxpop.model.series import Series, series_of
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.kinetics import DenseKinetics
@@ -58,6 +59,8 @@ class Master(Likelihood):
             cause = f"needs a whole-number start for {listing(continuous)}"
         elif process.network.unscheduled(model.covariates):
             cause = "cannot follow an intervention that a threshold sets off"
+        elif process.network.n_roundings > MOST_BRANCHINGS:
+            cause = f"follows at most {MOST_BRANCHINGS} interventions that leave fractions"
         elif process.network.drifting(model.covariates):
             cause = "cannot score counts under rates that vary smoothly in time"
         else:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import numpyro
 
+from jaxpop.base.calls import is_widened, prefer_float64
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.files import atomic
 
@@ -51,13 +52,16 @@ def code_digest() -> str:
 
 
 def write_checkpoint(path: Path, identity: dict[str, Any], state: RunState) -> None:
-    stamped = json.dumps({"version": code_digest(), **identity})
+    stamped = json.dumps({"version": code_digest(), "is_widened": is_widened(), **identity})
     if jax.process_index() == 0:
         with atomic(path, overwrite=True) as partial, partial.open("wb") as file:
             np.savez(file, allow_pickle=False, identity=stamped, **flatten(state))
 
 
-def read_checkpoint(path: Path, identity: dict[str, Any]) -> RunState:
+def read_checkpoint(path: Path | None, identity: dict[str, Any]) -> RunState:
+    """The state to carry on from, which is empty if there is none."""
+    if path is None or not path.exists():
+        return {}
     try:
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
             flat = dict(file)
@@ -72,9 +76,12 @@ def read_checkpoint(path: Path, identity: dict[str, Any]) -> RunState:
             f"The checkpoint {path} is from another version of jaxpop, JAX or NumPyro, and is "
             "left as it is. Finish the run with that version, or name another file to start again."
         )
+    if found["is_widened"] and not is_widened():
+        prefer_float64()
     if different := [name for name in identity if found.get(name) != identity[name]]:
         raise JaxpopError(
             f"The checkpoint {path} is from a run with other {', '.join(different)}. Repeat that "
             "call exactly, or delete the file or name another to start again."
         )
-    return unflatten(flat)
+    # This same call has since found float32 too coarse, so its work in that is of no use.
+    return unflatten(flat) if found["is_widened"] == is_widened() else {}

@@ -14,9 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import is_widened
 from jaxpop.base.devices import float_type, mention_idle_cores
 from jaxpop.data.counts import Counts
 from jaxpop.methods.checkpoints import RunState, read_checkpoint, write_checkpoint
+from jaxpop.methods.precision import check_before_fitting
 from jaxpop.model.model import Model
 from jaxpop.model.rehearsal import proposal_digest
 from jaxpop.priors.describe import describe
@@ -38,6 +40,9 @@ class Job:
     settings: Mapping[str, Any]
     #: Any arrays that it starts from, which are too large to record.
     inherited: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_before_fitting(self.model, self.data)
 
     def record(self) -> dict[str, Any]:
         """The fields that a Fit keeps of its call."""
@@ -70,12 +75,14 @@ class Job:
             describe(self.data.covariates),
         )
         data = json.dumps([self.data.fingerprint(), *layout]).encode()
-        digests = {"data": hashlib.sha256(data).hexdigest(), "model": self.model.traits.digest}
+        digests = {"data": hashlib.sha256(data).hexdigest()}
         inherited = b"".join(np.asarray(each).tobytes() for each in self.inherited.values())
         digests["earlier fit"] = hashlib.sha256(inherited).hexdigest()
-        if callable(proposal := self.settings.get("proposal")):
-            digests["proposal"] = proposal_digest(self.model, proposal)
-        record = self.record()
+        # The same call is known for itself, whether or not it has moved to float64 by itself.
+        with jax.enable_x64(False) if is_widened() else contextlib.nullcontext():
+            digests["model"], record = self.model.traits.digest, self.record()
+            if callable(proposal := self.settings.get("proposal")):
+                digests["proposal"] = proposal_digest(self.model, proposal)
         record["settings"].pop("model_file", None)  # whose comments may change meanwhile
         return json.loads(json.dumps({**record, **digests}))
 
@@ -102,11 +109,7 @@ class Job:
         path = None if checkpoint is None else Path(checkpoint)
         identity = self.identity() if path else {}
         with progress_bar(self.method, progress) as bar:
-            state = (
-                read_checkpoint(path, identity)
-                if path and path.exists()
-                else {**begin(), "number": 0}
-            )
+            state = read_checkpoint(path, identity) or {**begin(), "number": 0}
             bar.set_description(self.method)
             saved_at = -np.inf
             try:

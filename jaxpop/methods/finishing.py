@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxpop.base.elements import as_elements
-from jaxpop.base.errors import warn, withheld_warnings
+from jaxpop.base.errors import warn
+from jaxpop.likelihoods.particles import Particles
 from jaxpop.methods.audits.modes import SEVERAL_MODES, count_modes, missed_mode_troubles
 from jaxpop.methods.driver import Job
 from jaxpop.methods.posterior import Posterior
+from jaxpop.methods.precision import check_after_fitting
 from jaxpop.model.covariate import as_known
-from jaxpop.model.series import series_of
 from jaxpop.priors.batches import constrained
-from jaxpop.processes.rounding import series_rounding_trouble
 from jaxpop.results.diagnostics import LARGEST_R_HAT, mixing_troubles
 from jaxpop.results.fit import Fit
 
@@ -64,16 +64,16 @@ def announce(
     job: Job, fit: AnyFit, params: Mapping[str, Any], approximation: Sequence[str] = ()
 ) -> AnyFit:
     """Complete the fit's warnings, and raise each. A parameter may have many likely values."""
-    with withheld_warnings() as given_at_the_start:
-        series = series_of(job.model, job.data)
-    numbers = as_elements(
-        {k: v for k, v in params.items() if not as_known(v)}, job.model.traits.shapes
-    )
-    if doubts := [*approximation, *series_rounding_trouble(job.model, numbers, series)]:
-        fit.warnings["approximation"] = doubts
+    kind = fit.likelihood
+    # The automatic methods settle for an approximation if their particles all overflow.
+    fell_back = job.method in ("fit", "maximize") and kind and kind.accuracy == "approximate"
+    if fell_back or (kind and kind.name == Particles.name):
+        values = {name: value for name, value in params.items() if not as_known(value)}
+        numbers = as_elements(values, job.model.traits.shapes)
+        check_after_fitting(job.model, job.data, numbers, fit.states)
+    if approximation:
+        fit.warnings["approximation"] = list(approximation)
     for texts in fit.warnings.values():
         for text in texts:
             warn(text)
-    if given_at_the_start:
-        fit.warnings["setup"] = list(dict.fromkeys(given_at_the_start))
     return fit

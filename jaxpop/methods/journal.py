@@ -37,7 +37,7 @@ class Journal:
     def __init__(self, job: Job, progress_bar: Any, path: Path | None) -> None:
         self.job, self._progress_bar, self._path = job, progress_bar, path
         self._identity = job.identity() if path else {}
-        self._stages = read_checkpoint(path, self._identity) if path and path.exists() else {}
+        self._stages = read_checkpoint(path, self._identity)
         self._began, self._saved_at = time.monotonic(), -np.inf
         #: Seconds from the start, after which no stage takes another step.
         self.time_limit = np.inf

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,12 @@ def _tokens(formula: str) -> list[tuple[str, str]]:
 
 def formula_columns(formula: str) -> list[str]:
     return list(dict.fromkeys(text for kind, text in _tokens(formula) if kind))
+
+
+def design_columns(formulas: Iterable[str], random: Iterable[str]) -> list[str]:
+    """The columns that these formulas and groups of random effects name."""
+    groups = (name.strip(" `") for each in random if each != EACH_UNIT for name in each.split(":"))
+    return [*(name for formula in formulas for name in formula_columns(formula)), *groups]
 
 
 def _terms(formula: str, symbols: Mapping[str, str]) -> list[tuple[str, ...]]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.base.gradients import safe_sqrt
 from jaxpop.model.expression import (
@@ -27,6 +28,7 @@ from jaxpop.model.expression import (
     walk,
 )
 from jaxpop.model.reactions import Intervention
+from jaxpop.model.rounding import may_be_fractions, rounded_together
 from jaxpop.random.anatomy import certain
 from jaxpop.random.samplers import binomial, poisson
 from jaxpop.random.streams import Stream
@@ -37,6 +39,19 @@ MOST_PASSES = 100
 
 CHANCE = "chance of interventions"
 """The name under which a scope holds its `Chance`. No user's name holds a space."""
+_FIRST_ROUNDING = 2**30  # a slot of the stream beyond those of the lines' own draws
+_SCATTER = np.uint32(0x9E3779B9)  # 2**32 over the golden ratio, whose multiples lie far apart
+
+
+def _as_counter(date: Any) -> jax.Array:
+    """Thirty-two bits that tell dates apart, also on a clock too large for float32."""
+    date = jnp.asarray(date, float)
+    coarse = date.astype(jnp.float32)
+    word = jax.lax.bitcast_convert_type(coarse, jnp.uint32)
+    if date.dtype == jnp.float32:
+        return word
+    rest = jnp.round((date - coarse.astype(float)) * 2**16).astype(jnp.int64).astype(jnp.uint32)
+    return word + rest * _SCATTER
 
 
 class Chance(Protocol):
@@ -44,6 +59,9 @@ class Chance(Protocol):
 
     def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
         """`number` counts the draws in the lines. `moment` is the time, and which pass it is."""
+
+    def are_above_u(self, shares: list, x: dict, line: int, moment: tuple) -> list[jax.Array]:
+        """Each share compared with the line's uniform number. Only whole counts need this."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +76,13 @@ class Drawing:
         offset = jnp.asarray(n_events + 1).astype(jnp.uint32)
         return Drawing(self.stream._replace(key0=self.stream.key0 + offset), self.whole)
 
+    def are_above_u(self, shares: list, x: dict, line: int, moment: tuple) -> list[jax.Array]:
+        slot = _FIRST_ROUNDING + line * MOST_PASSES + moment[1]
+        u = self.stream.uniforms(_as_counter(moment[0]), slot)[0]
+        return [jnp.greater(*jnp.broadcast_arrays(share, u)) for share in shares]
+
     def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
-        date = jax.lax.bitcast_convert_type(jnp.asarray(moment[0], jnp.float32), jnp.uint32)
-        own = Stream(*self.stream.bits(date, number * MOST_PASSES + moment[1]))
+        own = Stream(*self.stream.bits(_as_counter(moment[0]), number * MOST_PASSES + moment[1]))
         key0, key1, *arguments = jnp.broadcast_arrays(*own, *map(certain, arguments))
         own = Stream(key0, key1)
         if not self.whole:
@@ -121,7 +143,7 @@ def fire(
 
     Args:
         before: whether each condition held just before this moment.
-        rounded: the species that take only whole values.
+        rounded: the states that stay whole numbers, by rounding at random.
     """
     numbers = range(len(interventions))
     affected = [
@@ -151,12 +173,24 @@ def fire(
             arguments = [jnp.where(is_due, arguments[0], 0), *arguments[1:]]
             return scope[CHANCE](function, arguments, next(draws), (scope[TIME], n_passes))
 
+        def are_above_u(x: dict[str, Any], line: int, shares: list) -> list[jax.Array]:
+            return scope[CHANCE].are_above_u(shares, x, line, (scope[TIME], n_passes))
+
         for k, each in enumerate(interventions):
             x, due = dict(moment.x), list(moment.due)
             values = {**scope, **moment.x, **moment.remembered[k]}
             for name, expression in each.assignments.items():
                 value = _drawn(expression, values, functools.partial(settle, due[k]))
-                x[name] = jnp.where(due[k], jnp.round(value) if name in rounded else value, x[name])
+                x[name] = jnp.where(due[k], value, x[name])
+            if (doubtful := may_be_fractions(each, rounded)) and CHANCE in scope:
+                # A state that already holds a fraction is no count, and is left as it is set.
+                counts = {name: due[k] & (moment.x[name] % 1 == 0) for name in doubtful}
+                whole = rounded_together(
+                    [jnp.where(counts[name], x[name], 0) for name in doubtful],
+                    functools.partial(are_above_u, x, k),
+                )
+                for name, value in zip(doubtful, whole, strict=True):
+                    x[name] = jnp.where(counts[name], value, x[name])
             due[k] = jnp.zeros_like(due[k])
             moment = review(moment._replace(x=x, due=due), affected[k])
         return moment

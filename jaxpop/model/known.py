@@ -1,12 +1,12 @@
 """Finding each unit's known values in the data, and refusing a gap in one that is needed."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.base.elements import Shape, element_name, element_names, shapes_implied, split_element
-from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
+from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import find_name, fold
 from jaxpop.data.slots import series_of_variables, slot_of
@@ -17,9 +17,10 @@ from jaxpop.model.timetables import Timetable
 
 
 class Visits(NamedTuple):
-    """When each unit starts, and its counts that are scored."""
+    """When each unit starts, when the model is read for each row, and the counts to score."""
 
     start: np.ndarray
+    times: np.ndarray
     counts: Mapping[str, np.ndarray]
 
 
@@ -76,7 +77,7 @@ def known_values(model: Model, data: Counts, visits: Visits) -> dict[str, Any]:
                 )[:1]:
                     raise JaxpopError(
                         f"{column!r} is missing {data.position(column, unit, row)}, where the "
-                        f"model needs it for {name!r}. Fill it in, or remove that row."
+                        f"model needs it for {name!r}. {_remedy_for_a_gap(model, name)}"
                     )
                 known[element_name(name, index)] = _from_column(model, name, table, data, visits)
         elif needs_units(source):
@@ -84,6 +85,15 @@ def known_values(model: Model, data: Counts, visits: Visits) -> dict[str, Any]:
         else:
             known[name] = source
     return known
+
+
+def _remedy_for_a_gap(model: Model, name: str) -> str:
+    use = model.traits.known_uses[name]
+    if use.moves or use.starts:  # without the row, the model would run on another row's value
+        return (
+            "Fill it in, with 0 if there was none. Keep the row, since later counts depend on it."
+        )
+    return "Fill it in, or remove that row."
 
 
 def _needed(model: Model, name: str, index: Shape, data: Counts, visits: Visits) -> np.ndarray:
@@ -94,7 +104,7 @@ def _needed(model: Model, name: str, index: Shape, data: Counts, visits: Visits)
     for series in series_of_variables(seen, use.variables):
         if slot_of(series, use.variables).place[: len(index)] == index:
             needed |= seen[series]
-    begun = (data.times <= visits.start[:, None]) & (rows < data.lengths[:, None])
+    begun = (visits.times <= visits.start[:, None]) & (rows < data.lengths[:, None])
     first = np.maximum(begun.sum(axis=1, keepdims=True) - 1, 0)
     last = np.max(np.where(np.any(list(seen.values()), axis=0), rows, -1), axis=1, keepdims=True)
     between = {
@@ -118,10 +128,49 @@ def _from_column(model: Model, name: str, table: np.ndarray, data: Counts, visit
     moves = model.traits.known_uses[name].moves
     if moves and (table == table[:, :1]).all():
         return table[:, 0]  # which spares a process from stopping at every row
-    if moves and interpolation != "since_last" and (visits.start < data.times[:, 0]).any():
-        warn(
-            f"The model starts before the first row of {name!r}, so that row's value is taken to "
-            "hold from the start. Add a row for the start or, if each value describes the time "
-            "since the row before, use jp.Column(..., interpolation='since_last')."
+    if moves and interpolation != "since_last" and (visits.start < visits.times[:, 0]).any():
+        raise JaxpopError(
+            f"The model starts before the first row of {name!r}, so its value until then is not "
+            "known. Add a row for the start, with no count. Or, if each value describes the time "
+            "since the row before, use jp.Column(name, 'since_last'), which in a model file is "
+            "Column(name, since_last)."
         )
-    return Timetable(data.times, table, interpolation)
+    if moves and interpolation == "step":
+        _require_each_step(model, name, table, data, visits)
+    return Timetable(visits.times, table, interpolation)
+
+
+def _require_each_step(
+    model: Model, name: str, table: np.ndarray, data: Counts, visits: Visits
+) -> None:
+    """Where a map's steps have a row each, one with no row must not repeat the value before it."""
+    if not hasattr(model.process, "step"):
+        return
+    dt = model.process.dt  # type: ignore[attr-defined]
+    steps = np.round(np.diff(np.maximum(visits.times, visits.start[:, None])) / dt)
+    varies = np.ptp(table, axis=1, keepdims=True) > 0
+    if (steps == 1).any():
+        for unit, row in np.argwhere(varies & (steps > 1))[:1]:
+            raise JaxpopError(
+                f"{model.covariates[name].name!r} changes from step to step, but there is no row "
+                f"for the step after the one {data.position(next(iter(data.values)), unit, row)}. "
+                "Add a row for each step, with its value (0 if there was none) and no count."
+            )
+
+
+def require_future_values(model: Model, data: Counts, end: float, given: Collection[str]) -> None:
+    """Refuse to forecast past the last value of a column that varies, and moves the population."""
+    for name, use in model.traits.known_uses.items():
+        column = model.covariates[name]
+        if isinstance(column, Column) and name not in given and use.moves:
+            table = next(iter(tables_of(data, column).values()))
+            varies = np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)
+            known_until = np.max(np.where(np.isnan(table), -np.inf, data.times), axis=1)
+            if hasattr(model.process, "step"):  # whose rows are each within half a step of one
+                known_until += model.process.dt * (0.5 + (column.interpolation != "since_last"))  # type: ignore[attr-defined]
+            if (varies & (known_until < end)).any():
+                raise JaxpopError(
+                    f"{column.name!r} changes from visit to visit, and the forecast depends on "
+                    f"what it will be. Say that with given={{{name!r}: VALUE}} (--given "
+                    f"{name}=VALUE), or in rows of the data that have no count."
+                )

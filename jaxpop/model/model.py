@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.cache import bound_compiled_code
+from jaxpop.base.calls import call_token
 from jaxpop.base.devices import float_type
 from jaxpop.base.elements import Shape, as_elements, element_names
 from jaxpop.base.errors import JaxpopError, listing, suggestion
-from jaxpop.base.surroundings import snapshot
 from jaxpop.base.tracing import call_safely
 from jaxpop.data.slots import slot_of
 from jaxpop.model.covariate import Column, Covariate, as_known, as_written, needs_units
+from jaxpop.model.expression import TIME
+from jaxpop.model.fingerprint import fingerprint
 from jaxpop.model.observation import score_counts
 from jaxpop.model.process import Params, Process, State
 from jaxpop.model.rehearsal import ShapesUnknownError, States, Traits, checked_shapes, rehearse
@@ -27,6 +30,13 @@ from jaxpop.random.distributions import certain, draw, is_random
 from jaxpop.random.streams import Stream
 
 _MOST_VARIANTS = 64
+
+
+class UnstatedStart(float):
+    """The default t0, which can be told from a zero that was given on purpose."""
+
+
+UNSTATED_START = UnstatedStart(0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +61,14 @@ class Source:
 
 @dataclasses.dataclass(eq=False)
 class _Memory:
-    """What is known of a model, for as long as nothing that its functions read has changed."""
+    """What is known of a model. Each of the three tables is by precision."""
 
     model: "Model"
-    surroundings: list[Any] | None = None
-    traits: dict[np.dtype, Traits] = dataclasses.field(default_factory=dict)  # by precision
+    traits: dict[np.dtype, Traits] = dataclasses.field(default_factory=dict)
+    fingerprints: dict[np.dtype, str] = dataclasses.field(default_factory=dict)
+    #: The traits that are known to hold now, since no user's code has run since they were checked.
+    current: dict[np.dtype, Traits] = dataclasses.field(default_factory=dict)
+    refreshed_in: object | None = None  # the call in which that was last doubted
     #: Models made from it, and trials of other shapes. Keeping them keeps their compiled code.
     variants: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
@@ -103,7 +116,7 @@ class Model:
     process: Process
     initial: Mapping[str, Any]
     observe: Callable[[State, Params], Mapping[str, Any]] | None = None
-    t0: float | Literal["first"] = 0.0
+    t0: float | Literal["first"] = UNSTATED_START
     reset: Sequence[str] | Mapping[str, Any] = ()
     covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     shapes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -131,6 +144,8 @@ class Model:
             shapes=checked_shapes(self.shapes),
             _memory=_Memory(self),
         )
+        if call_token() is None:
+            bound_compiled_code(is_new_model=True)
         # The trial run refuses a bad model here, unless the call that uses it may yet mend it.
         with contextlib.suppress(*[] if self.shapes else [ShapesUnknownError]):
             self.refresh()
@@ -151,14 +166,10 @@ class Model:
 
         Every public call does this first, so that it never runs code compiled for older values.
         """
-        memory = self._known
-        step = getattr(self.process, "step", None)
-        readable = self.initial, self.observe, step, self.reset, self.covariates, self.shapes
-        if memory.surroundings is None or snapshot(*readable) != memory.surroundings:
-            memory.traits.clear()
-            memory.surroundings = None
-            self.traits  # noqa: B018
-            memory.surroundings = snapshot(*readable)  # afterwards, since a call can change them
+        memory, call = self._known, call_token()
+        if call is None or call is not memory.refreshed_in:
+            memory.current, memory.refreshed_in = {}, call
+        self.traits  # noqa: B018
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(process=jp.ODE(network))`."""
@@ -240,9 +251,21 @@ class Model:
     @property
     def traits(self) -> Traits:
         memory, precision = self._known, float_type()
-        if precision not in memory.traits:
-            memory.traits[precision] = memory.model._checked_traits()
-        return memory.traits[precision]
+        current = memory.current
+        if precision not in current:
+            if not memory.model._is_unchanged(precision):
+                memory.fingerprints.pop(precision, None)
+                traits = memory.traits[precision] = memory.model._checked_traits()
+                memory.fingerprints[precision] = fingerprint(memory.model, traits)
+            current[precision] = memory.traits[precision]
+        return current[precision]
+
+    def _is_unchanged(self, precision: np.dtype) -> bool:
+        memory = self._known
+        # Whatever error a changed function now raises, the trial run then explains it.
+        with contextlib.suppress(Exception):
+            return memory.fingerprints[precision] == fingerprint(self, memory.traits[precision])
+        return False
 
     def _checked_traits(self) -> Traits:
         for name in set(self.reset) - set(self.initial):
@@ -315,6 +338,8 @@ class Model:
             is_known = as_known(entry) and name in traits.known_uses
             if name not in self.parameters and name not in optional and not is_known:
                 hint = suggestion(name, missing or self.parameters)
+                if name == TIME:
+                    hint = f"In a formula {TIME} is the time, so give the parameter another name."
                 raise JaxpopError(f"{what} names {name!r}, which the model does not use. {hint}")
         if missing:
             raise JaxpopError(

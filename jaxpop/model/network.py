@@ -15,8 +15,11 @@ from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import CONSTANTS, TIME, Call, Expression, call, names
 from jaxpop.model.interventions import CHANCE, Drawing, fire, holds
 from jaxpop.model.reactions import Intervention, Reaction, parse_line
+from jaxpop.model.recorder import LOAD, RECORD, Recorder
+from jaxpop.model.rounding import BRANCH, WEIGHT, may_be_fractions
 
 MAX_CHARACTERS = 1_000_000
+_BELOW_ANY_SIZE = -1e-4  # and beyond a solver's error about zero
 
 
 class LineError(JaxpopError):
@@ -49,6 +52,7 @@ class Network:
                 "reaction on each line."
             )
         self.text = "\n".join(line.strip() for line in text.strip().splitlines())
+        self.recorder: Recorder | None = None
         self._assemble(parse_lines(text))
 
     def with_interventions(self, more: Sequence[Intervention], halt: str = "") -> "Network":
@@ -64,6 +68,17 @@ class Network:
         extended._assemble([*lines, *more])
         return extended
 
+    def with_recorder(self, recorder: Recorder) -> "Network":
+        """With the states of a `Recorder`, which every process then keeps up to date."""
+        extended = copy.copy(self)
+        extended.text, extended.recorder = f"{self.text}\n# {recorder}", recorder
+        # This line never fires. But each process looks at it after every move, and an ODE's solve
+        # stops wherever the size that it watches turns round.
+        watch = Intervention("watch the size", call("<", recorder.size, _BELOW_ANY_SIZE), {}, {})
+        load = [Reaction("add up the load", {}, {LOAD: 1}, recorder.size)]
+        extended._assemble([*self._lines, *load * (recorder.between == "solved"), watch])
+        return extended
+
     def _assemble(self, lines: list[Reaction | Intervention]) -> None:
         self._lines = lines
         reactions = [line for line in lines if isinstance(line, Reaction)]
@@ -72,7 +87,10 @@ class Network:
             raise JaxpopError("The network has no reaction. Add one, as in 'N -> 0 @ mu * N'.")
         reacting = [name for r in reactions for name in (*r.reactants, *r.products)]
         assigned = [name for each in interventions for name in each.assignments]
-        self.species = tuple(dict.fromkeys(reacting + assigned))
+        #: The last of the species, which are no counts and may be negative.
+        self.recorded = RECORD if self.recorder else ()
+        own = (name for name in reacting + assigned if name not in self.recorded)
+        self.species = (*dict.fromkeys(own), *self.recorded)
         for name in (name for name in assigned if split_element(name)[1]):
             raise JaxpopError(f"A network's species are single numbers, so it cannot set {name!r}.")
         #: The species that are numbers of individuals. The rest keep any value, such as a date.
@@ -100,6 +118,9 @@ class Network:
         arrays = (split_element(name)[0] for name in self.reads if name not in in_angles)
         self.parameters = tuple(dict.fromkeys(arrays))
         self.is_random = any(each.is_random for each in interventions)
+        #: How many values its interventions set that a jump process may have to round.
+        self.n_roundings = sum(len(may_be_fractions(each, self.counted)) for each in interventions)
+        self.reads_clock = TIME in used
         self.changes = np.array([[r.change(name) for r in reactions] for name in self.species])
 
     def __repr__(self) -> str:
@@ -163,7 +184,22 @@ class Network:
         self, x: Mapping[str, Any], scope: Mapping[str, Any], before: list[jax.Array], whole: bool
     ) -> dict[str, Any]:
         """Fire each intervention whose condition was false `before`, and any that it sets off."""
-        return fire(self.interventions, x, scope, before, self.counted if whole else ())
+        return self._fire(self.interventions, x, scope, before, whole)
+
+    def _fire(
+        self,
+        lines: Sequence[Intervention],
+        x: Mapping[str, Any],
+        scope: Mapping[str, Any],
+        before: list[jax.Array],
+        whole: bool,
+    ) -> dict[str, Any]:
+        """A size that is reached counts towards the peak, even if a line at once cuts it down."""
+        x = {**x, **(self.recorder.updated(x, scope[TIME]) if self.recorder else {})}
+        x = fire(lines, x, scope, before, self.counted if whole else ())
+        if self.recorder and any(each.assignments for each in lines):
+            x |= self.recorder.updated(x, scope[TIME])
+        return x
 
     def unscheduled(self, p: Mapping[str, Any]) -> list[Intervention]:
         """The interventions that can be set off between switches."""
@@ -184,10 +220,10 @@ class Network:
         """
         lines = self.unscheduled(p)
         before = [holds(each, {}, old) for each in lines]
-        x = {name: new[name] for name in self.species}
+        x = {name: new[name] for name in (*self.species, BRANCH, WEIGHT) if name in new}
         if isinstance(new.get(CHANCE), Drawing):
             new = {**new, CHANCE: new[CHANCE].after(n_moves)}
-        return fire(lines, x, new, before, self.counted if whole else ())
+        return self._fire(lines, x, new, before, whole)
 
 
 def _outside_angles(expression: Expression) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpop.base.devices import CPU_LANES
 from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError
-from jaxpop.base.status import Status
+from jaxpop.base.status import Status, then
 from jaxpop.model.covariate import Varying
 from jaxpop.random.streams import Stream
 
@@ -34,8 +34,8 @@ class Schedule(NamedTuple):
 class SampledBlock(NamedTuple):
     """What became of a block of paths.
 
-    A path in trouble keeps the state in which it stopped, and only its first `reached` outputs
-    are real.
+    Only the first `reached` outputs of a path are real. The rest hold the state in which it
+    stopped.
     """
 
     states: State  # (paths, times, ...)
@@ -75,12 +75,16 @@ class Process(abc.ABC):
     def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
         """Refuse states that do more than add up, since their windows are summed in pieces."""
 
+    def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+        """What any function of the user's in it returns, for one path."""
+        return {}
+
     def settings(self) -> Any:
         """All that decides the paths, besides the user's functions."""
         return type(self).__name__, {k: v for k, v in vars(self).items() if k != "step"}
 
-    def counts_unguarded(self, x: State, p: Params) -> bool:
-        """Whether states may be whole counts, and no path is flagged when they grow too large."""
+    def counts_individuals(self, x: State, p: Params) -> bool:
+        """Whether any state may be a whole number of individuals."""
         return False
 
     def advice(self, status: Status) -> str:
@@ -116,9 +120,17 @@ class Process(abc.ABC):
         """Whether the same start and parameters always give the same path."""
         return False
 
-    def check_times(self, origin: float, times: np.ndarray) -> None:
-        """Warn of output times that this process cannot land on."""
-        return
+    def landing_times(self, origin: Any, times: np.ndarray) -> np.ndarray:
+        """The times at which this process is read for these, or a refusal if that is in doubt."""
+        return times
+
+    def last_time_until(self, origin: Any, end: Any) -> Any:
+        """The last time, up to `end`, at which this process can change."""
+        return end
+
+    def reads_clock(self, x: State, p: Params) -> bool:
+        """Whether it matters what the time is, and not only how much of it passes."""
+        return True
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         """Why paths are not smooth functions of the parameters, or None if they are."""
@@ -140,12 +152,12 @@ def step_through(
     def interval(carry: tuple, inputs: tuple) -> tuple[tuple, State]:
         x, status, reached, events = carry
         moved, trouble, taken = advance(x, *inputs)
-        running = status == 0
+        running = status <= 0
         x = jax.vmap(lambda go, *pair: jax.tree.map(lambda a, b: jnp.where(go, a, b), *pair))(
             running, moved, x
         )
-        status = jnp.where(running, trouble, status)
-        carry = zeroed(x, reset), status, reached + (status == 0), events + taken * running
+        status = then(status, trouble)
+        carry = zeroed(x, reset), status, reached + (status <= 0), events + taken * running
         return carry, x
 
     zeros = jnp.zeros(len(next(iter(x.values()))), jnp.int32)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxpop.base.elements import Shape
 from jaxpop.base.errors import JaxpopError, suggestion
 from jaxpop.base.tracing import digest, outputs_reading, trace_briefly
-from jaxpop.model.covariate import Varying
+from jaxpop.model.covariate import Covariate, Varying
 from jaxpop.model.observation import allows_gaps, has_series_moments, n_joint_axes
 from jaxpop.model.process import NotOneNumberError, Params, Process, State
 from jaxpop.model.resets import ResetRule, reset_rules
@@ -88,8 +88,9 @@ class Traits:
     reset_rules: dict[str, ResetRule] = dataclasses.field(default_factory=dict)
     deterministic: bool = False
     why_no_gradient: str | None = None
-    #: Whether it counts whole individuals, but cannot tell when the float type has lost some.
-    counts_unguarded: bool = False
+    #: Whether it matters what the time is, and not only how much of it passes.
+    reads_clock: bool = True
+    counts_individuals: bool = False
     #: Of all that the model computes. Compiled code and checkpoints hold only for the same one.
     digest: str = ""
 
@@ -117,7 +118,7 @@ class States(dict):
         return super().__getitem__(name)
 
 
-class _Recorder(dict):
+class Recorder(dict):
     """Parameters that come into being as they are read."""
 
     def __init__(self, shapes: Mapping[str, Shape], order: list[str] | None = None) -> None:
@@ -209,7 +210,7 @@ def _run(model: Rehearsable, shapes: Mapping[str, Shape], traits: Traits, read: 
         return draw(stream, law)
 
     shapes = process.parameter_shapes(shapes)
-    starting, moving, observing = (_Recorder(shapes, read) for _ in range(3))
+    starting, moving, observing = (Recorder(shapes, read) for _ in range(3))
     with _explaining("initial state"):
         start = model.start(starting, t, dict.fromkeys(model.initial, t + 1), realise)
     x = States({name: jax.lax.optimization_barrier(value) for name, value in start.items()})
@@ -219,7 +220,9 @@ def _run(model: Rehearsable, shapes: Mapping[str, Shape], traits: Traits, read: 
         process.check_covariates(model.covariates)
         traits.deterministic = process.is_deterministic(x, moving)
         traits.why_no_gradient = process.why_no_gradient(x, moving)
-        traits.counts_unguarded = process.counts_unguarded(x, moving)
+        traits.counts_individuals = process.counts_individuals(x, moving)
+        has_tables = any(isinstance(table, Covariate) for table in model.covariates.values())
+        traits.reads_clock = has_tables or process.reads_clock(x, moving)
     with _explaining("observe(x, p)"):
         x.read = traits.observed_states
         results += _note_observations(stream, model.laws(x, observing, t), x, traits)
@@ -276,9 +279,9 @@ def proposal_digest(model: Rehearsable, proposal: Callable[..., Any]) -> str:
 
     def run() -> Any:
         stream, t = Stream.from_key(jax.random.key(0)), jnp.zeros(())
-        p = _Recorder(model.shapes)
+        p = Recorder(model.shapes)
         x = model.start(p, t, dict.fromkeys(model.initial, t), lambda _, law: draw(stream, law))
-        counts = _Recorder({})
+        counts = Recorder({})
         counts.update({name: jnp.ones(()) for name in model.laws(x, p, t)})
         offered = proposal(x, p, t, counts)
         # The filter itself refuses an answer of another form.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
+from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.data.slots import series_of_variables
 
 ROUNDING = 0.01
@@ -110,10 +110,10 @@ def usual_length(lengths: np.ndarray) -> float | None:
     return float(positive[(len(positive) - 1) // 2]) if positive.size else None
 
 
-def warn_of_doubtful_windows(
+def refuse_doubtful_windows(
     state: str, rule: ResetRule, start: np.ndarray, times: np.ndarray, counted: np.ndarray
 ) -> None:
-    """Warn where zeroing a state after every time is probably not what the user meant."""
+    """Ask what each count covers, where the rows leave two readings of a reset list open."""
     lengths = window_lengths(start, times, zero_times(state, rule, start, times, counted))
     usual = usual_length(lengths[counted])
     if rule.follows_counts or usual is None:
@@ -122,7 +122,7 @@ def warn_of_doubtful_windows(
     spacings = [np.diff(row[seen]) for row, seen in zip(times, counted, strict=True)]
     spacing = usual_length(np.concatenate(spacings)) or usual
     if spacing > _LONGER * usual and sum(map(len, spacings)) > 1:
-        warn(
+        raise JaxpopError(
             f"{state!r} is zeroed after every time in the data, about every {usual:g}, but "
             f"{listing(rule.counted_by)} counts it only about every {spacing:g}. If a count covers "
             f"the time since the last one, write {follow}. If it covers only {usual:g}, write "
@@ -130,35 +130,38 @@ def warn_of_doubtful_windows(
         )
     elif np.mean(np.isclose(lengths[counted], usual, rtol=0.15)) >= 0.5:
         for unit, index in np.argwhere(counted & (lengths > _LONGER * usual))[:1]:
-            warn(
+            raise JaxpopError(
                 f"Most counts of {state!r} cover a time of {usual:g}, but the one at time "
-                f"{times[unit, index]:g} is taken to cover {lengths[unit, index]:g}, because "
+                f"{times[unit, index]:g} would cover {lengths[unit, index]:g}, because "
                 f"{'no row' if index else 'nothing since t0'} comes just before it. If every count "
                 f"covers {usual:g}, write reset={{{state!r}: {usual:g}}}. If that one does cover "
                 f"it all, write {follow}."
             )
 
 
-def warn_of_empty_windows(
+def refuse_empty_windows(
     state: str, start: np.ndarray, times: np.ndarray, tallies: Sequence[np.ndarray]
 ) -> None:
-    """Warn of a count at the very start, of a state that has had no time to tally anything."""
+    """Refuse a count at the very start, of a state that has had no time to tally anything."""
     if any(np.any((times == start[:, None]) & (table >= 1)) for table in tallies):
-        warn(
+        raise JaxpopError(
             f"{state!r} starts from 0 at the time of its first count, so that count covers no "
-            "time. If it covers the period before it, set t0 to the start of that period."
+            "time. If it covers the period before it, set t0 to the start of that period. "
+            "Otherwise leave it out."
         )
 
 
-def warn_of_other_windows(state: str, usual: float | None, lengths: np.ndarray) -> None:
-    """Warn that predictions of a state with no stated period do not cover what its counts did."""
+def refuse_other_windows(state: str, usual: float | None, lengths: np.ndarray) -> None:
+    """Ask what a prediction covers, if a reset list would make it unlike the fitted counts."""
     lengths = lengths[lengths > 0]
     unlike = lengths[~np.isclose(lengths, usual or lengths, rtol=0.15)]
     if unlike.size:
-        warn(
-            f"{state!r} is zeroed after each of these times, so one value covers a time of "
-            f"{unlike[0]:g}, while the fitted counts cover {usual:g}. To predict counts like them "
-            f"at any times, give the model reset={{{state!r}: {usual:g}}}."
+        raise JaxpopError(
+            f"{state!r} is zeroed after each of these times, so one value would cover a time of "
+            f"{unlike[0]:g}, while the fitted counts cover {usual:g}. Ask for times that are "
+            f"{usual:g} apart. Or give the model reset={{{state!r}: {usual:g}}} for counts like "
+            f"the fitted ones at any times, or reset={{{state!r}: None}} for the tally since the "
+            "time before."
         )
 
 

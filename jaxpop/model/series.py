@@ -1,7 +1,8 @@
 """Counts as the kernels see them, checked against a model."""
 
+import dataclasses
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,15 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import FLOAT32_WHOLE, require_float64
 from jaxpop.base.devices import float_type
 from jaxpop.base.elements import element_name, element_names, shapes_implied
-from jaxpop.base.errors import JaxpopError, listing, suggestion, warn
+from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import series_of_variables, slot_of
+from jaxpop.data.time_units import CALENDAR_YEARS
 from jaxpop.model import resets
-from jaxpop.model.covariate import Covariate
+from jaxpop.model.clock import Clock, checked_times, clock_for
 from jaxpop.model.known import Visits, known_values
-from jaxpop.model.model import Model
+from jaxpop.model.model import Model, UnstatedStart
+from jaxpop.model.timetables import Timetable
 
 
 class Span(NamedTuple):
@@ -42,46 +46,6 @@ class Series(NamedTuple):
         """The time before each count, as (times, units)."""
         clock = jnp.concatenate([self.start[None], self.times.T])
         return Span(clock[:-1], clock[1:], {name: when.T for name, when in self.zero_at.items()})
-
-
-def check_times(
-    model: Model, start: float, times: np.ndarray, replaced: Collection[str] = ()
-) -> None:
-    """Refuse or warn of times that the model cannot reach faithfully.
-
-    Covariates that are `replaced` by other values need not span the times.
-    """
-    if times[0] < start:
-        raise JaxpopError(
-            f"Time {times[0]:g} comes before the model's t0 of {start:g}. Set t0 earlier, or to "
-            "'first'."
-        )
-    for name, table in model.covariates.items():
-        if isinstance(table, Covariate) and name not in replaced:
-            table.require_span(name, start, times[-1])
-    clock = np.unique(np.append(times, start))
-    gaps, rounded = np.diff(clock), np.diff(clock.astype(float_type()).astype(float))
-    if (np.abs(rounded - gaps) > 5e-3 * gaps).any():
-        warn(
-            f"In {float_type()}, times near {np.abs(clock).max():g} are too coarse for gaps of "
-            f"{gaps.min():g}. Count time from the start of the study, or turn on jax_enable_x64."
-        )
-    model.process.check_times(start, times)
-    for rule in model.reset_rules.values():
-        if rule.period:
-            model.process.check_times(start, np.maximum(times - rule.period, start))
-
-
-def warn_of_lost_individuals(model: Model, states: Mapping[str, Any]) -> None:
-    """Warn of counts too large for the float type, where the process cannot flag them itself."""
-    largest = 2 / np.finfo(float_type()).eps
-    if model.traits.counts_unguarded and float_type() == np.float32:
-        for name in (k for k, values in states.items() if (np.asarray(values) >= largest).any()):
-            warn(
-                f"The state {name!r} reaches 2**24, above which float32 does not hold every whole "
-                "number, so small changes to it are lost. Call "
-                "jax.config.update('jax_enable_x64', True) first."
-            )
 
 
 def require_counts(model: Model, data: Counts) -> None:
@@ -174,6 +138,70 @@ def _starting_series(model: Model, data: Counts) -> dict[str, str]:
 
 
 def series_of(model: Model, data: Counts) -> Series:
+    """The counts as kernels take them: on their own clock, and in the float type in force."""
+    layout = layout_of(model, data)
+    require_resolved_counts(model, layout.counts)
+    return on_clock(layout, clock_for(model, layout.start, layout.times))
+
+
+def on_clock(layout: Series, clock: Clock) -> Series:
+    """A result of `layout_of`, or one unit of it, as kernels take it."""
+    timed = layout._replace(
+        start=clock(layout.start),
+        times=clock(layout.times),
+        zero_at=jax.tree.map(clock, layout.zero_at),
+        known=known_on_clock(layout.known, clock),
+    )
+    return jax.tree.map(lambda table: table.astype(float_type()), timed)
+
+
+def known_on_clock(known: Mapping[str, Any], clock: Clock) -> dict[str, Any]:
+    """Values of parameters or covariates as kernels take them."""
+    timed = {
+        name: dataclasses.replace(each, times=clock(each.times))
+        for name, each in known.items()
+        if isinstance(each, Timetable)
+    }
+    return jax.tree.map(lambda table: table.astype(float_type()), {**known, **timed})
+
+
+def require_resolved_counts(model: Model, counts: Mapping[str, np.ndarray]) -> None:
+    """Leave float32 if a start or a count is a number of individuals that it cannot hold."""
+    whole: list[Any] = [v for name, v in counts.items() if model.family(name) in ("count", "exact")]
+    if model.traits.counts_individuals:
+        whole += [start for start in model.initial.values() if isinstance(start, Real | np.ndarray)]
+    if any(np.any(np.abs(table) >= FLOAT32_WHOLE) for table in whole):
+        require_float64(f"The model counts {FLOAT32_WHOLE:,.0f} individuals or more")
+
+
+def _require_stated_start(model: Model, times: np.ndarray) -> None:
+    """Calendar years, from a t0 of 0 that nobody chose, would mean simulating two millennia."""
+    first = times.min()
+    are_years = CALENDAR_YEARS[0] <= first and times.max() <= CALENDAR_YEARS[1]
+    if isinstance(model.t0, UnstatedStart) and (are_years or first > 10 * np.ptp(times) > 0):
+        raise JaxpopError(
+            f"The model starts at time 0, long before the first count at {first:.12g}. To start at "
+            'that count, set t0 = "first" (in a model file, as its first line). Or set t0 = 0, if '
+            "you mean it."
+        )
+
+
+def _visit_times(model: Model, data: Counts, start: np.ndarray, from_data: bool) -> np.ndarray:
+    """The time at which the model is read for each row. Rows before a unit's start stay put."""
+    asked = np.maximum(data.times, start[:, None]) if from_data else data.times
+    landed = checked_times(model, start[:, None], asked)
+    for unit, index in np.argwhere((np.diff(asked) > 0) & (np.diff(landed) <= 0))[:1]:
+        raise JaxpopError(
+            f"The times {asked[unit, index]:.12g} and {asked[unit, index + 1]:.12g} in "
+            f"{data.label(unit)} fall on the same step of the model. Choose a shorter dt or, if "
+            "they are repeat counts of one visit, give them one time and read them with "
+            "duplicates='replicates' (--duplicates replicates)."
+        )
+    return np.where(asked > data.times, data.times, landed)
+
+
+def layout_of(model: Model, data: Counts) -> Series:
+    """The counts, checked against the model, in float64 and on the data's own clock."""
     require_counts(model, data)
     counts = {name: table.copy() for name, table in data.values.items()}
     units, columns = np.arange(data.n_units), np.arange(data.times.shape[1])
@@ -199,24 +227,17 @@ def series_of(model: Model, data: Counts) -> Series:
 
     from_data = bool(sources) or model.t0 == "first"
     start = data.times[units, opening] if from_data else np.full(data.n_units, float(model.t0))
-    times = np.maximum(data.times, start[:, None]) if from_data else data.times
-    for row in np.unique(np.column_stack([start, times]), axis=0):
-        check_times(model, row[0], row[1:])
-    if model.t0 == 0 and not from_data and times.min() > 10 * np.ptp(times) > 0:
-        warn(
-            f"The model starts at t0 = 0, long before the first count at {times.min():g}. If the "
-            "initial state belongs to the first count, set t0='first'."
-        )
+    if not from_data:
+        _require_stated_start(model, data.times)
+    visits = Visits(start, _visit_times(model, data, start, from_data), counts)
+    times = np.maximum(visits.times, start[:, None])
     zero_at = {}
     for state, rule in model.reset_rules.items():
         counted = resets.counted_at(rule, counts, times.shape)
         zero_at[state] = resets.zero_times(state, rule, start, times, counted)
         if isinstance(model.initial[state], Real) and model.initial[state] == 0:
             tallies = [counts[k] for k in series_of_variables(counts, rule.counted_by)]
-            resets.warn_of_empty_windows(state, start, times, tallies)
+            resets.refuse_empty_windows(state, start, times, tallies)
         if not isinstance(model.reset, Mapping):
-            resets.warn_of_doubtful_windows(state, rule, start, times, counted)
-    warn_of_lost_individuals(model, {k: v for k, v in model.initial.items() if isinstance(v, Real)})
-    known = known_values(model, data, Visits(start, counts))
-    series = Series(start, times, counts, first, zero_at, known)
-    return jax.tree.map(lambda table: table.astype(float_type()), series)
+            resets.refuse_doubtful_windows(state, rule, start, times, counted)
+    return Series(start, times, counts, first, zero_at, known_values(model, data, visits))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpop.base.elements import Shape, shapes_implied, split_element
 from jaxpop.base.errors import JaxpopError, suggestion
 from jaxpop.model.expression import CONSTANTS, NAME, RESERVED, TIME, names, substitute
-from jaxpop.model.model import Model, Source
+from jaxpop.model.model import UNSTATED_START, Model, Source
 from jaxpop.model.process import Process
 from jaxpop.model.rehearsal import checked_shapes
 from jaxpop.modelfile.document import Document, PlacedError, read_text
@@ -50,7 +50,7 @@ def model_of_text(text: str, name: str) -> tuple[Model, dict[str, Any]]:
         "process": process,
         "initial": initial,
         "observe": observe,
-        "t0": document.get(("t0",), int | float | str, 'a number, or "first"', 0.0),
+        "t0": document.get(("t0",), int | float | str, 'a number, or "first"', UNSTATED_START),
         "reset": _reset(document),
     }
     document.require_known(("meanings",), [*starts, *priors], "a state or a parameter")
@@ -168,6 +168,12 @@ def _require_priors(
                 )
     for name in priors:
         keys = "priors" if name in document.section("priors") else "effects", name
+        if name == TIME:
+            problem = (
+                f"in a formula {TIME} is the time, so it cannot be a parameter. Give this one "
+                "another name, such as tau, here and wherever a formula means it."
+            )
+            raise document.error(keys, problem)
         if name in own_names:
             problem = (
                 f'{name} is not a parameter. For an unknown start, write {name} = "{name}0" under '

@@ -16,6 +16,7 @@ from jaxpop.plots.style import BLUE, GREY, ORANGE, colour, legend_above, one_axe
 from jaxpop.plots.time_axis import name_times
 
 MOST_PANELS = 30
+_HEADROOM = 1.1
 _DASHES = "-", "--", "-.", ":"
 
 
@@ -56,6 +57,11 @@ def _elements(table: np.ndarray, name: str, n_axes: int) -> dict[str, np.ndarray
 def band(
     ax: Axes, times: Any, low: Any, middle: Any, high: Any, shade: str, label: str, style: str = "-"
 ) -> None:
+    if np.isposinf(high).any():  # where paths ran away, the band runs off the top
+        limits = np.array([low, middle, high])
+        top = _HEADROOM * np.max(limits, where=np.isfinite(limits), initial=1)
+        low, high = np.minimum(low, top), np.minimum(high, top)
+        ax.set_ylim(top=top)
     ax.fill_between(times, low, high, color=shade, alpha=0.25, linewidth=0)
     ax.plot(times, middle, style, color=shade, label=label)
 
@@ -93,7 +99,8 @@ def counts(
 def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -> Axes:
     """The median and 90% band of a simulated state, with a few of its paths.
 
-    An array gets a band for each element, unless `name` picks one, as "N[0]" does.
+    An array gets a band for each element, unless `name` picks one, as "N[0]" does. The band ends
+    where the first path stopped, if any did.
     """
     if isinstance(ensemble, Forecast):
         return forecast(ensemble, name, [0], ax)[0]
@@ -103,7 +110,7 @@ def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -
         if len(elements) == 1:
             ax.plot(ensemble.times, table[:n_shown].T, color=GREY, linewidth=0.5, alpha=0.6)
         label = "Median and 90% of paths" if len(elements) == 1 else text(element)
-        low, middle, high = np.nanquantile(table, [0.05, 0.5, 0.95], axis=0)
+        low, middle, high = np.quantile(table, [0.05, 0.5, 0.95], axis=0)
         band(ax, ensemble.times, low, middle, high, colour(number), label)
     legend_above(ax)
     return ax
@@ -168,8 +175,8 @@ def predictive(
     """Predictive bands against the counts, with a panel for each unit (the first 30 by default)."""
     data = prediction.data
     name, series = _series(data, _one_number(prediction, _series(data, name)[0]))
-    axes, units = _unit_panels(data, name, units, axes)
     limits = prediction.interval(name, 0.95)
+    axes, units = _unit_panels(data, name, units, axes)
     for ax, unit in zip(axes, units, strict=True):
         low, middle, high = limits[:, unit]
         band(ax, prediction.times[unit], low, middle, high, BLUE, "Median and 95% band")

@@ -9,8 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import PowerTransform
 
+from jaxpop.base.calls import prefer_float64
 from jaxpop.base.devices import float_type, is_traced
-from jaxpop.base.errors import JaxpopError, listing, warn
+from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat, least_gap, log_range
 from jaxpop.priors.joint import require_joint_coordinates
 from jaxpop.random.anatomy import (
@@ -131,9 +132,10 @@ def _check_weight_at_bounds(subject: str, law: Any) -> None:
     if coordinate.is_exact_at_bounds or type(coordinate.root) in _SPREAD_OUT or is_flat(law):
         return
     if (weight := float(_weight_out_of_reach(law, sides))) > _NEGLIGIBLE_WEIGHT:
-        warn(
+        prefer_float64()
+        raise JaxpopError(
             f"{subject} has about {min(weight, 1):.1%} of its weight nearer to a bound, or further "
-            f"out, than {float_type().name} can tell, and the fit will leave that out. Use a less "
+            f"out, than {float_type().name} can tell, which a fit would leave out. Use a less "
             "vague prior, or a plain Gamma, InverseGamma, Beta or LogNormal, which lose nothing."
         )
 

@@ -27,11 +27,9 @@ def _is_a_unit_column(values: np.ndarray, data: Counts) -> bool:
     return any(np.allclose(column, values, atol=0) for column in columns)
 
 
-def _fixed_values(
-    name: str, entry: Any, data: Counts, n_starts: int
-) -> tuple[np.ndarray, list[str]]:
-    """A number or an array as `Box.fixed` holds it, with a warning if its shape is ambiguous."""
-    table, n_units, doubts = np.asarray(entry), data.n_units, []
+def _fixed_values(name: str, entry: Any, data: Counts, n_starts: int) -> np.ndarray:
+    """A number or an array as `Box.fixed` holds it."""
+    table, n_units = np.asarray(entry), data.n_units
     if table.dtype.kind not in "fiu" or np.isnan(table).any():
         raise JaxpopError(
             f"box[{name!r}] must be (low, high), a distribution, or a number or an array that "
@@ -46,15 +44,15 @@ def _fixed_values(
     elif table.shape == (n_starts,):
         table = table[:, None]
         if n_starts == n_units and (table != table[0]).any():
-            doubts = [
-                f"box[{name!r}] has {n_units} values, and there are as many units as searches. It "
-                f"was read as one value for each search, which all units share. Give it {shapes}."
-            ]
+            raise JaxpopError(
+                f"box[{name!r}] has {n_units} values, and there are as many units as searches. "
+                f"Say which is meant: give it {shapes}."
+            )
     table = np.atleast_2d(table)
     if table.shape not in itertools.product((1, n_starts), (1, n_units)):
         raise JaxpopError(f"box[{name!r}] has the shape {np.shape(entry)}. Give it {shapes}.")
     table = np.broadcast_to(table.astype(float_type()), (n_starts, table.shape[1]))
-    return table if table.shape[1] > 1 else table[:, 0], doubts
+    return table if table.shape[1] > 1 else table[:, 0]
 
 
 def _span(name: str, entry: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -104,8 +102,6 @@ class Box:
     space: Space
     starts: np.ndarray
     fixed: dict[str, np.ndarray]
-    #: Warnings of entries that could be read in two ways.
-    doubts: list[str]
     #: What `space` was built from, with a stand-in for each fixed value.
     priors: dict[str, Any]
 
@@ -140,7 +136,7 @@ class Box:
     ) -> "Box":
         model.require_names(box, "box")
         laws: dict[str, Any] = {}
-        fixed, known, spans, doubts = {}, {}, {}, []
+        fixed, known, spans = {}, {}, {}
         for name, entry in box.items():
             if isinstance(entry, dist.Distribution):
                 laws[name] = entry
@@ -152,8 +148,7 @@ class Box:
             elif isinstance(entry, Effects):
                 laws[name] = _fixed_effects(name, entry, takes_effects)
             else:
-                fixed[name], own_doubts = _fixed_values(name, entry, data, n_starts)
-                doubts += own_doubts
+                fixed[name] = _fixed_values(name, entry, data, n_starts)
         if not laws:
             raise JaxpopError(
                 "Every parameter is fixed. Give at least one of them a range (low, high)."
@@ -174,7 +169,7 @@ class Box:
                     starts[:, place] = np.log(low) + shares * np.log(high / low)
                 else:
                     starts[:, place] = np.log(shares * high)
-        return cls(space, starts, fixed, doubts, priors)
+        return cls(space, starts, fixed, priors)
 
 
 def params_at(space: Space, u: jax.Array, fixed: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxpop.model.covariate import as_known
 from jaxpop.priors.describe import describe
+from jaxpop.priors.effects import Effects
 
 
 def kind_of(record: Any) -> tuple[str, Any]:
@@ -47,3 +49,18 @@ def distribution_of(record: Any) -> dist.Distribution | None:
     except (AssertionError, AttributeError, KeyError, TypeError, ValueError):
         return None
     return law if isinstance(law, dist.Distribution) and describe(law) == record else None
+
+
+def priors_of(records: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The very priors that were described, or None if any of them cannot be had back."""
+
+    def prior(record: Any) -> Any:
+        kind, fields = kind_of(record)
+        if kind == "Effects":
+            laws = {k: distribution_of(fields[k]) for k in ("baseline", "effects", "random_sd")}
+            arguments: Any = {k: v for k, v in fields.items() if k != "signed"} | laws
+            return Effects(**arguments)
+        return (as_known(record) or distribution_of(record)) if kind else _built(record)
+
+    priors = {name: prior(record) for name, record in describe(records).items()}
+    return priors if describe(priors) == describe(records) else None

@@ -9,21 +9,46 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxpop.base.elements import split_element
 from jaxpop.base.errors import JaxpopError
 from jaxpop.base.pytrees import static
 from jaxpop.data.counts import Counts
-from jaxpop.data.names import find_name
-from jaxpop.model.design import EACH_UNIT, Design, labels_of
+from jaxpop.data.names import find_name, fold
+from jaxpop.model.design import EACH_UNIT, Design, design_columns, labels_of
 from jaxpop.priors.admission import admitted
 from jaxpop.priors.effects import Effects
 from jaxpop.random.distributions import unconstrained_spread
+
+
+def _unit_column(name: str, data: Counts) -> str:
+    """The column that a formula names. It must have one known value for each unit."""
+    from jaxpop.data.descriptions import by_visit_remedy  # late, since the reader loads pandas
+
+    covariates = {fold(split_element(each)[0]) for each in data.covariates}
+    if fold(name) in covariates - set(map(fold, data.units)):
+        raise JaxpopError(
+            f"{name!r} is a covariate, which may change between visits. {by_visit_remedy(name)} If "
+            "it never changes within a unit, read it with describing=, or give it in units=."
+        )
+    return find_name(name, data.units, "unit column")
+
+
+def _require_no_missing(name: str, data: Counts) -> None:
+    from jaxpop.data.numbers import missing_labels  # late, since the reader loads pandas
+
+    labels = data.units[name].tolist()
+    for label in missing_labels(labels) if data.units[name].dtype.kind == "U" else ():
+        raise JaxpopError(
+            f"{name!r} is missing for {data.label(labels.index(label))}, and {label!r} cannot be a "
+            "level. Fill it in, or leave that unit out."
+        )
 
 
 def group_indices(group: str, data: Counts) -> np.ndarray:
     """Each unit's group, numbered from zero."""
     if group == EACH_UNIT:
         return np.arange(data.n_units)
-    columns = [find_name(name.strip(" `"), data.units, "unit column") for name in group.split(":")]
+    columns = [_unit_column(name.strip(" `"), data) for name in group.split(":")]
     labels = np.column_stack([labels_of(data.units[name]) for name in columns])
     return np.unique(labels, axis=0, return_inverse=True)[1].ravel()
 
@@ -52,6 +77,8 @@ class Regression:
     @classmethod
     def build(cls, name: str, prior: Effects, data: Counts) -> tuple["Regression", dict[str, Any]]:
         """The regression, and the prior of each of its sites."""
+        for column in design_columns([prior.formula], prior.random):
+            _require_no_missing(_unit_column(column, data), data)
         design = Design.build(prior.formula, data.units, prior.reference)
         matrix, default = design.matrix(data.units, data.n_units), prior.effects is None
         slopes = [any(level is None for _, level in column) for column in design.columns]

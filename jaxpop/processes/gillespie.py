@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.devices import float_type
 from jaxpop.base.errors import require_whole
 from jaxpop.base.fusion import as_one_kernel, compute_once
 from jaxpop.base.status import Status, flag
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, zeroed
 from jaxpop.model.switches import snapped
-from jaxpop.processes.kinetics import DenseKinetics
+from jaxpop.processes.kinetics import DenseKinetics, Kinetics
 from jaxpop.processes.network_process import (
     MOST_SWITCHES,
     NetworkProcess,
@@ -31,6 +32,8 @@ from jaxpop.random.streams import Stream
 
 ROUND = 16
 DEFAULT_MAX_EVENTS = 10_000_000
+RAREST_IN_FLOAT32 = 2.0**-16
+"""The least share of the total rate that float32 resolves to 1%. Its error is about 2**-23."""
 
 
 class _Paths(NamedTuple):
@@ -45,6 +48,12 @@ class _Paths(NamedTuple):
     events: jax.Array
     reached: jax.Array
     status: jax.Array
+
+
+def has_rare_reaction(rates: Any, share: float) -> jax.Array:
+    """Whether any reaction can fire, but has less than this share of the total rate."""
+    least = Kinetics.least(jax.tree.map(lambda rate: jnp.where(rate > 0, rate, jnp.inf), rates))
+    return least < share * total(rates)
 
 
 def _write(places: jax.Array, table: jax.Array, now: jax.Array) -> jax.Array:
@@ -83,7 +92,7 @@ class Gillespie(NetworkProcess):
         n, n_times = len(stream.key0), len(times)
 
         def running(paths: _Paths) -> jax.Array:
-            return (paths.status == 0) & (paths.reached < n_times)
+            return (paths.status <= 0) & (paths.reached < n_times)
 
         def advance(carry: tuple[_Paths, Any]) -> tuple[_Paths, Any]:
             paths, outputs = carry
@@ -114,9 +123,15 @@ class Gillespie(NetworkProcess):
         )
         is_one_kernel = self._is_lone_and_plain(paths, p)
         paths, outputs = as_one_kernel(loop, unless_batched=True) if is_one_kernel else loop()
-        if n_times == 1:
-            outputs = jax.tree.map(lambda now: now[..., None], paths.x)
-        states = kinetics.unpack(jax.tree.map(lambda table: table[..., :n_times], outputs))
+
+        def finished(table: jax.Array, last: jax.Array) -> jax.Array:
+            if n_times == 1:
+                return last[..., None]
+            is_real = jnp.arange(n_times)[None] < paths.reached[:, None]
+            table = table[..., :n_times]
+            return jnp.where(jnp.broadcast_to(is_real, table.shape), table, last[..., None])
+
+        states = kinetics.unpack(jax.tree.map(finished, outputs, paths.x))
         return SampledBlock(states, paths.status, paths.reached, paths.events)
 
     def _round(
@@ -141,7 +156,7 @@ class Gillespie(NetworkProcess):
         status = jnp.where(running, status, paths.status)
 
         renewed = position == ROUND
-        paused = running & ~renewed & (status == 0)
+        paused = running & ~renewed & (status <= 0)
         clock, residue = add_time(paths.clock, paths.residue, elapsed)
         clock = jnp.where(renewed, clock, paths.clock)
         residue = jnp.where(renewed, residue, paths.residue)
@@ -168,7 +183,10 @@ class Gillespie(NetworkProcess):
     ) -> jax.Array:
         budget = min(self.max_events or DEFAULT_MAX_EVENTS, 2**31 - 2**10)
         status = self.check_counts(status, x)
-        status = flag(status, ~rates_are_usable(self.kinetics.rates(x, scope)), Status.BAD_RATE)
+        rates = self.kinetics.rates(x, scope)
+        status = flag(status, ~rates_are_usable(rates), Status.BAD_RATE)
+        if float_type() == jnp.float32:
+            status = flag(status, has_rare_reaction(rates, RAREST_IN_FLOAT32), Status.IMPRECISE)
         # Each switch ends a round, so a rate that flickers without end runs out of rounds.
         spent = (events > budget) | (rounds > max(budget, MOST_SWITCHES))
         return flag(status, spent, Status.EVENT_BUDGET)
@@ -194,6 +212,9 @@ class Gillespie(NetworkProcess):
         scope = network.scope(p, paths.clock, within)
         lanes = Stream(stream.key0[None], stream.key1[None])
         for_wait, pick = lanes.uniforms(paths.round[None], jnp.arange(ROUND)[:, None])
+        if pick.dtype == jnp.float64:  # 32 bits would misplace a share of under 1e-8
+            finer = lanes.uniforms(paths.round[None], ROUND + jnp.arange(ROUND)[:, None])[0]
+            pick = jnp.minimum(pick + (finer - 0.5) * 2.0**-32, 1 - 2.0**-53)
         # As one array, since XLA would work out the hash again for a second.
         draws = jax.lax.complex(-positive_log(for_wait), pick)
         ceiling = paths.horizon and ceilings(kinetics, p, (paths.clock, paths.horizon[0]), within)
@@ -219,8 +240,8 @@ class Gillespie(NetworkProcess):
             fires = (position == number) & (arrival < left) & kinetics.none_negative(rates)
             choice = compute_once(jnp.where(fires, choice, len(rates)).astype(speed.dtype))
             fires = choice < len(rates)
-            moved = fired(x, choice, arrival, number)
-            return moved, jnp.where(fires, arrival, elapsed), position + fires, None
+            elapsed = jnp.where(fires, arrival, elapsed)
+            return fired(x, choice, elapsed, number), elapsed, position + fires, None
 
         def proposal(number: jax.Array, carry: tuple) -> tuple:
             x, elapsed, position, (dropped, is_bad) = carry
@@ -236,8 +257,8 @@ class Gillespie(NetworkProcess):
             choice = jnp.where(fires, kinetics.choose(rates, pick)[1], len(rates))
             choice = compute_once(choice.astype(pace.dtype))
             tally = dropped + (is_proposed & (choice == len(rates))), is_bad
-            moved = fired(x, choice, arrival, number)
-            return moved, jnp.where(is_proposed, arrival, elapsed), position + is_proposed, tally
+            elapsed = jnp.where(is_proposed, arrival, elapsed)
+            return fired(x, choice, elapsed, number), elapsed, position + is_proposed, tally
 
         def loop() -> tuple:
             tally = (0 * paths.position, paths.position < 0) if ceiling else None

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import float_type
 from jaxpop.base.errors import require_positive, require_whole
 from jaxpop.base.fusion import fuses_small_loops
 from jaxpop.base.status import Status, flag
@@ -141,13 +140,10 @@ class SolvedProcess(NetworkProcess):
     def advice(self, status: Status) -> str:
         if status != Status.SOLVER_FAILED:
             return status.advice
-        needs = ["solver=diffrax.Kvaerno5()"] * (self.solver is None)
-        if float_type() == jnp.float32:  # whose rounding defeats an implicit solver too
-            needs.append("jax.config.update('jax_enable_x64', True)")
+        remedy = ". For stiff equations use solver=diffrax.Kvaerno5()" * (self.solver is None)
         return (
             "could not be integrated: the equations blew up, are stiff, or need a larger "
-            "max_steps. Check the parameters"
-            + (f". For stiff equations use {' with '.join(needs)}" if needs else "")
+            f"max_steps. Check the parameters{remedy}"
         )
 
     def solve(

@@ -13,13 +13,16 @@ from jaxpop.base.elements import Shape, as_elements, element_names, split_elemen
 from jaxpop.base.errors import JaxpopError, listing
 from jaxpop.model.calculus import add
 from jaxpop.model.covariate import values_at, with_values
-from jaxpop.model.expression import CONSTANTS, TIME, call, names, substitute
+from jaxpop.model.expression import CONSTANTS, TIME, Expression, call, names, substitute
 from jaxpop.model.interventions import CHANCE, Drawing, fire, holds
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 from jaxpop.model.reactions import Intervention, of_the_present
+from jaxpop.model.recorder import RECORD, Recorder
 from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.processes.network_process import NetworkProcess
+from jaxpop.processes.ode import ODE
+from jaxpop.processes.stepping import SteppedProcess
 from jaxpop.random.streams import Stream
 
 _INTERVENTIONS = 2**29  # a child of a step's stream, beyond those that draw its states
@@ -34,6 +37,11 @@ _LATE, _EARLY = "passed after zero", "passed before zero"  # a network has no ne
 STOPWATCH = dict.fromkeys((PASSED, _LATE, _EARLY), 0.0)
 
 
+def _own(x: State) -> State:
+    """The states that the user's step knows."""
+    return {name: value for name, value in x.items() if name not in (*STOPWATCH, *RECORD)}
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Managed(DiscreteProcess):
     """A process in discrete time, with interventions that are looked at after each step."""
@@ -41,6 +49,7 @@ class Managed(DiscreteProcess):
     inner: DiscreteProcess
     lines: tuple[Intervention, ...]  # which name arrays by element
     halt: str = ""
+    recorder: Recorder | None = None
 
     def _scope(self, x: State, p: Params, t: jax.Array) -> dict[str, Any]:
         read = {k for line in self.lines for part in line.expressions for k in names(part)}
@@ -56,6 +65,8 @@ class Managed(DiscreteProcess):
         """`old` is the state a step earlier, or None at the start."""
         shapes = {name: value.shape for name, value in x.items()}
         numbers, now = as_elements(x, shapes), t + _SLACK * self.dt
+        if self.recorder and old:
+            numbers |= self.recorder.updated(numbers, t)
         before = []
         for line in self.lines:
             if numbers.keys() & set(names(line.condition)):
@@ -66,7 +77,11 @@ class Managed(DiscreteProcess):
                 held = [holds(line, {}, self._scope(numbers, p, moment)) for moment in moments]
                 before.append(jnp.all(jnp.stack(held)))
         scope = self._scope(numbers, p, now) | {CHANCE: p[CHANCE], _ON_THE_STEP: t}
-        fired = fire(self.lines, numbers, scope, list(map(jnp.asarray, before)))
+        counts = self.inner.whole_states(_own(x), p) if self.lines else ()
+        rounded = [k for name in counts for k in element_names(name, shapes[name])]
+        fired = fire(self.lines, numbers, scope, list(map(jnp.asarray, before)), rounded)
+        if self.recorder:
+            fired |= (self.recorder.updated if old else self.recorder.opened)(fired, t)
         arrays = fired | whole_arrays(fired)
         return {name: arrays[name] for name in x}
 
@@ -77,23 +92,35 @@ class Managed(DiscreteProcess):
         return self._fire(x, p, t, None)
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
-        own = {name: value for name, value in x.items() if name not in STOPWATCH}
         moved = self._fire(
-            x | self.inner.move(stream, own, p, t), self.drawing(p, stream), t + self.dt, x
+            x | self.inner.move(stream, _own(x), p, t), self.drawing(p, stream), t + self.dt, x
         )
         return {k: jnp.where(x[self.halt] > 0, x[k], moved[k]) for k in x} if self.halt else moved
 
-    def counts_unguarded(self, x: State, p: Params) -> bool:
-        return self.inner.counts_unguarded({k: x[k] for k in x if k not in STOPWATCH}, p)
+    def counts_individuals(self, x: State, p: Params) -> bool:
+        return self.inner.counts_individuals(_own(x), p)
+
+    def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+        return self.inner.as_written(_own(x), p, t)
+
+    def reads_clock(self, x: State, p: Params) -> bool:
+        read = {k for line in self.lines for part in line.expressions for k in names(part)}
+        return bool(read & {TIME, _ON_THE_STEP}) or self.inner.reads_clock(_own(x), p)
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         return "its interventions jump"
 
 
+def _totals(shapes: Mapping[str, Shape]) -> dict[str, Expression]:
+    """For each array, the sum of its elements."""
+    arrays: dict[str, Any] = {k: element_names(k, shape) for k, shape in shapes.items() if shape}
+    return {name: functools.reduce(add, parts) for name, parts in arrays.items()}
+
+
 def _by_element(line: Intervention, shapes: Mapping[str, Shape]) -> Intervention:
     """An array's name stands for its total, but where that array is set, for each element."""
-    arrays: dict[str, Any] = {k: element_names(k, shape) for k, shape in shapes.items() if shape}
-    totals: dict[str, Any] = {name: functools.reduce(add, parts) for name, parts in arrays.items()}
+    arrays = {name: element_names(name, shape) for name, shape in shapes.items() if shape}
+    totals = _totals(shapes)
     assignments = {
         part: substitute(value, totals | {name: part})
         for name, value in line.assignments.items()
@@ -103,23 +130,38 @@ def _by_element(line: Intervention, shapes: Mapping[str, Shape]) -> Intervention
     return Intervention(line.name, substitute(line.condition, totals), assignments, remembered)
 
 
-def with_interventions(model: Model, lines: Sequence[Intervention], halts: bool = False) -> Model:
-    """If it `halts`, a path stands still once its `stopwatch` has stopped."""
+def with_interventions(
+    model: Model, lines: Sequence[Intervention], halts: bool = False, recorded: str | None = None
+) -> Model:
+    """The model with further lines.
+
+    Args:
+        halts: whether a path stands still once its `stopwatch` has stopped.
+        recorded: a state, an element or an array whose peak and load a `Recorder` is to keep.
+    """
     process, halt = model.process, PASSED if halts else ""
 
     def changes() -> dict[str, Any]:
         is_timed = any(PASSED in line.assignments for line in lines)
         initial = {**model.initial, **(STOPWATCH if is_timed else {})}
+        shapes, recorder = model.traits.state_shapes, None
+        if recorded:
+            initial |= dict.fromkeys(RECORD, 0.0)
+            between: Any = "linear" if isinstance(process, SteppedProcess) else "holds"
+            between = "solved" if isinstance(process, ODE) else between
+            recorder = Recorder(substitute(recorded, _totals(shapes)), between)
         if isinstance(process, NetworkProcess):
             network = process.network.with_interventions(lines, halt)
+            network = network.with_recorder(recorder) if recorder else network
             return {"initial": initial, "process": dataclasses.replace(process, network=network)}
         assert isinstance(process, DiscreteProcess)
-        shapes = model.traits.state_shapes
         own = tuple(_by_element(line, shapes) for line in lines)
-        managed = Managed(process.step, process.dt, inner=process, lines=own, halt=halt)
+        managed = Managed(
+            process.step, process.dt, inner=process, lines=own, halt=halt, recorder=recorder
+        )
         return {"initial": initial, "process": managed}
 
-    return model.variant(repr((lines, halt)), changes) if lines else model
+    return model.variant(repr((lines, halt, recorded)), changes) if lines or recorded else model
 
 
 def state_names(model: Model) -> list[str]:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.base.devices import CPU_LANES
-from jaxpop.base.errors import JaxpopError, listing, require_positive, warn
+from jaxpop.base.errors import JaxpopError, listing, require_positive
 from jaxpop.base.fusion import fuses_small_loops
-from jaxpop.base.status import Status, flag
-from jaxpop.base.tracing import call_safely
+from jaxpop.base.status import Status, flag, flag_large
+from jaxpop.base.tracing import call_safely, outputs_reading
 from jaxpop.model.covariate import as_written
 from jaxpop.model.process import (
     Params,
@@ -28,10 +28,16 @@ from jaxpop.processes.tuning import tuned
 from jaxpop.random.distributions import certain, draw, is_discrete, is_random
 from jaxpop.random.streams import Stream
 
+#: In steps. A time this far from one step is three times as far from the next, so is not in doubt.
+_FURTHEST_FROM_A_STEP = 0.25 + 1e-9
+#: In steps. A time this near to one differs from it only by rounding, as 0.3 does from 3 * 0.1.
+_ON_A_STEP = 1e-6
+_CHANCE = "key of the step"  # a name that no state has
+
 
 @dataclasses.dataclass(frozen=True)
 class DiscreteProcess(Process):
-    """Steps of `dt`, counted from the model's start. The state holds between steps."""
+    """Steps of `dt`, counted from the model's start. A count is taken at its nearest step."""
 
     step: Callable[..., Mapping[str, Any]]
     dt: float = 1.0
@@ -80,20 +86,48 @@ class DiscreteProcess(Process):
             raise JaxpopError(f"step must return a dict of the states {listing(x)}, not {got}.")
         return result
 
-    def check_times(self, origin: float, times: np.ndarray) -> None:
+    def landing_times(self, origin: Any, times: np.ndarray) -> np.ndarray:
+        """Each time's nearest step."""
         steps = (times - origin) / self.dt
-        between = times[np.abs(steps - np.round(steps)) > 1e-3 + 1e-6 * np.abs(steps)]
-        if between.size:
-            warn(
-                f"Time {between[0]:g} falls between the steps of {self.dt:g} from {origin:g}, so "
-                "it sees the state after the last whole step. Choose a dt that divides the times."
+        offsets = np.abs(steps - np.round(steps))
+        for place in np.argwhere(offsets > _FURTHEST_FROM_A_STEP)[:1]:
+            time, start = (np.broadcast_to(each, steps.shape)[*place] for each in (times, origin))
+            before = start + self.dt * np.floor(steps[*place])
+            raise JaxpopError(
+                f"Time {time:.12g} falls between the model's steps at {before:.12g} and "
+                f"{before + self.dt:.12g}, too far from both to tell which it belongs to. Give it "
+                "the time of the step that is meant, or choose dt and t0 so that every time is "
+                "within a quarter of a step of one."
             )
+        return np.where(offsets < _ON_A_STEP, times, origin + self.dt * np.round(steps))
+
+    def last_time_until(self, origin: Any, end: Any) -> Any:
+        return origin + self.dt * np.floor((end - origin) / self.dt + _ON_A_STEP)
+
+    def reads_clock(self, x: State, p: Params) -> bool:
+        stream = Stream.from_key(jax.random.key(0))
+        readers = outputs_reading(lambda at: self.move(stream, x, p, at["t"]), {"t": jnp.zeros(())})
+        return bool(readers["t"])
+
+    def whole_states(self, x: State, p: Params) -> set[str]:
+        """The states that may count individuals, since chance moves them, now or in later steps."""
+        if not self.counts_individuals(x, p):
+            return set()
+
+        def move(inputs: Mapping[str, Any]) -> State:
+            stream = Stream(inputs[_CHANCE], inputs[_CHANCE])
+            return self.move(stream, {name: inputs[name] for name in x}, p, jnp.zeros(()))
+
+        readers = outputs_reading(move, {**x, _CHANCE: jnp.uint32(0)})
+        found = set(readers[_CHANCE])
+        for _ in x:
+            found |= {reader for name in found for reader in readers[name]}
+        laws = self.as_written(x, p, jnp.zeros(()))
+        return {name for name in found if not is_random(laws[name]) or is_discrete(laws[name])}
 
     def steps_until(self, origin: jax.Array, t: jax.Array) -> jax.Array:
-        rounding = 2 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(origin)) / self.dt
-        return jnp.floor((t - origin) / self.dt + jnp.minimum(1e-3 + rounding, 0.5)).astype(
-            jnp.int32
-        )
+        """The number of the step nearest to `t`."""
+        return jnp.floor((t - origin) / self.dt + 0.5).astype(jnp.int32)
 
     def run(
         self, stream: Stream, x: State, p: Params, origin: jax.Array, first: Any, last: Any
@@ -118,10 +152,14 @@ class DiscreteProcess(Process):
 
 
 def check_finite(x: State) -> jax.Array:
+    """The status of each path, from its state."""
     status = jnp.zeros((), jnp.int32)
+    tables = [value.reshape(len(value), -1) for value in x.values()]
     for test, code in (jnp.isnan, Status.NOT_A_NUMBER), (jnp.isposinf, Status.OVERFLOW):
-        for value in x.values():
-            status = flag(status, test(value).reshape(len(value), -1).any(axis=1), code)
+        for table in tables:
+            status = flag(status, test(table).any(axis=1), code)
+    for table in tables:
+        status = flag_large(status, jnp.abs(table).max(axis=1))
     return status
 
 
@@ -136,6 +174,9 @@ class Map(DiscreteProcess):
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
         return self.checked(call_safely(self.step, x, as_written(p, t), t), x)
 
+    def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+        return self.laws(x, p, t)
+
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         laws = self.laws(x, p, t)
         if sum(map(is_random, laws.values())) == 1:  # the usual case needs no further streams
@@ -145,7 +186,7 @@ class Map(DiscreteProcess):
     def is_deterministic(self, x: State, p: Params) -> bool:
         return not any(map(is_random, self.laws(x, p, jnp.zeros(())).values()))
 
-    def counts_unguarded(self, x: State, p: Params) -> bool:
+    def counts_individuals(self, x: State, p: Params) -> bool:
         return any(map(is_discrete, filter(is_random, self.laws(x, p, jnp.zeros(())).values())))
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
@@ -171,13 +212,16 @@ class Simulator(DiscreteProcess):
         """No path waits for another's steps, so where each pass costs a call, blocks are wider."""
         return CPU_LANES * (1 if fuses_small_loops() else 4)
 
+    def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+        return self.move(Stream.from_key(jax.random.key(0)), x, p, t)
+
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         moved = self.checked(call_safely(self.step, stream.to_key(), x, as_written(p, t), t), x)
         if any(map(is_random, moved.values())):
             raise JaxpopError("A Simulator's step returns values. For distributions, use jp.Map.")
         return {name: certain(moved[name]) for name in x}
 
-    def counts_unguarded(self, x: State, p: Params) -> bool:
+    def counts_individuals(self, x: State, p: Params) -> bool:
         return not self.differentiable
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:

@@ -6,7 +6,9 @@ total error.
 """
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,16 +17,17 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import expm_multiply
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, listing, require_whole, warn
 from jaxpop.model.binding import bind
 from jaxpop.model.expression import names
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params
+from jaxpop.model.rounding import MOST_BRANCHINGS
 from jaxpop.model.switches import snapped
 from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of, single_values
-from jaxpop.processes.rounding import rounding_trouble
 from jaxpop.processes.simulate import output_times
 from jaxpop.processes.windows import require_separate_windows, window_openings
 from jaxpop.random.distributions import log_density
@@ -71,22 +74,38 @@ class _Space:
         entries = np.broadcast_to(weights, self.size)[inside], (targets, np.flatnonzero(inside))
         return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
 
-    def stacked(self, x: Mapping[str, Any]) -> np.ndarray:
-        for name in self.species:
-            if (np.asarray(x[name]) % 1 > 0).any():
-                raise JaxpopError(
-                    f"An intervention gives {name!r} a value that is not a whole number, which "
-                    "the master equation has no state for. Round it with floor(...), or simulate."
-                )
-        return np.stack([np.broadcast_to(x[name], self.size) for name in self.species])
+    def transfer_by(
+        self, intervene: Callable[[dict, Params], Any], x: Mapping[str, Any], p: Params
+    ) -> scipy.sparse.csr_array:
+        """The matrix that takes each state's mass to `x`, and on through the interventions."""
+        states, weights = self.process.every_outcome(intervene, x, p)
+        if np.isnan(weights).any():
+            raise JaxpopError(
+                f"Interventions round over {MOST_BRANCHINGS} fractions at one moment, which is "
+                "more than the master equation follows. Join their lines, or use jp.simulate."
+            )
+        for name in (name for name in self.species if (np.asarray(states[name]) % 1 > 0).any()):
+            raise JaxpopError(
+                f"An intervention gives {name!r} a value that is not a whole number, which the "
+                "master equation has no state for. Round it with floor(...), or simulate."
+            )
+        counts = np.stack([states[name] for name in self.species], axis=1)
+        return functools.reduce(operator.add, map(self.transfer, counts, np.asarray(weights)))
 
-    def moves(self, p: Params, scope: dict[str, Any]) -> list[scipy.sparse.csr_array]:
+    def moves(self, p: Params, t: float, within: Any) -> list[scipy.sparse.csr_array]:
         """For each reaction, the matrix that takes each state's mass to where it leads."""
         network, moves = self.process.network, []
+
+        def after_move(x: dict, p: Params) -> dict:
+            scope = network.scope(p, t, within)
+            return network.after_move(p, scope | self.x, scope | x, True)
+
         for change in network.changes.T:
-            moved = {k: self.x[k] + step for k, step in zip(self.species, change, strict=True)}
-            settled = network.after_move(p, scope | self.x, scope | moved, True)
-            moves.append(self.transfer(self.stacked(settled)))
+            if network.unscheduled(p):
+                moved = {k: self.x[k] + step for k, step in zip(self.species, change, strict=True)}
+                moves.append(self.transfer_by(after_move, moved, p))
+            else:
+                moves.append(self.transfer(self.counts + change[:, None]))
         return moves
 
     def rates(self, scope: dict[str, Any]) -> jax.Array:
@@ -104,7 +123,7 @@ class _Space:
         """The probabilities after a time that holds no switch."""
         network = self.process.network
         scope = network.scope(p, span[0], within)
-        moves = self.moves(p, scope)
+        moves = self.moves(p, span[0], within)
         if not network.drifting(p):
             leaving, rates = np.split(np.asarray(self.rates(scope)), [1])
             parts = (move * rate for move, rate in zip(moves, rates, strict=True))
@@ -126,9 +145,11 @@ class _Space:
             switch, within = network.stretch(p, jnp.asarray(now), landmarks=True)
             stop, scope = min(float(snapped(switch, goal)), goal), network.scope(p, now, within)
             mass = self.flow(mass, p, (now, stop), within)
-            before = network.conditions(self.x, scope)
-            settled = self.process.settle(self.x, p, jnp.asarray(stop), before)
-            mass, now = self.transfer(self.stacked(settled)) @ mass, stop
+            if network.interventions:
+                before = network.conditions(self.x, scope)
+                settle = functools.partial(self.process.settle, t=jnp.asarray(stop), before=before)
+                mass = self.transfer_by(settle, self.x, p) @ mass
+            now = stop
         return mass
 
     def start(self, model: Model, p: Params, t: jax.Array) -> np.ndarray:
@@ -142,8 +163,10 @@ class _Space:
             x = model.start(p, t, {}, realise)
             return jnp.exp(sum(terms)) * jnp.all(jnp.array([x[k] == state[k] for k in state]))
 
-        begun = jax.vmap(lambda x: self.process.begin(x, p, t))(self.x)
-        return self.transfer(self.stacked(begun)) @ np.asarray(jax.vmap(mass)(self.x))
+        def begin(x: dict, p: Params) -> dict:
+            return jax.vmap(lambda x: self.process.begin(x, p, t))(x)
+
+        return self.transfer_by(begin, self.x, p) @ np.asarray(jax.vmap(mass)(self.x))
 
 
 def refuse_draws(network: Network) -> None:
@@ -164,6 +187,7 @@ def _refuse_clock_readers(network: Network, p: Params) -> None:
             )
 
 
+@entry_point
 def master_equation(
     model: Model, params: Params, times: Any, limits: Mapping[str, int]
 ) -> Probabilities:
@@ -193,8 +217,6 @@ def master_equation(
                     mass = space.transfer(space.counts * kept) @ mass
             mass, now = space.advance(mass, p, now, goal), goal
             rows.append(np.maximum(mass, 0))
-        for trouble in rounding_trouble(model, p, start, grid[-1], {}):
-            warn(trouble)
     lost = np.maximum(1 - np.sum(rows, axis=1), 0)
     if lost[-1] > 1e-3:
         warn(f"The limits lose {lost[-1]:.2g} of the probability by time {grid[-1]:g}. Raise them.")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpop.base.errors import JaxpopError, require_choice
 from jaxpop.base.gradients import safe_divide, safe_sqrt
+from jaxpop.base.status import flag_large
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
@@ -56,6 +57,7 @@ class MomentClosure(SolvedProcess):
                 return jnp.maximum(mean, 0), status
 
             y, status = each_path(one, p, stream, jnp.stack([x[name] for name in species], axis=1))
+            status = flag_large(status, y.max(axis=1))
             return dict(zip(species, y.T, strict=True)), status, jnp.ones_like(status)
 
         return step_through(advance, x, schedule, reset)

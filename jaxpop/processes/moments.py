@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import FLOAT32_WHOLE, entry_point, prefer_float64
 from jaxpop.base.devices import compiled, is_traced
-from jaxpop.base.errors import JaxpopError, warn
+from jaxpop.base.errors import JaxpopError
 from jaxpop.base.gradients import forward_gradient, safe_sqrt
-from jaxpop.base.status import Status
+from jaxpop.base.status import Status, widen_if_it_may_help
 from jaxpop.model.binding import bind
 from jaxpop.model.interventions import count_draws, with_normal_draws
 from jaxpop.model.model import Model
@@ -21,9 +22,11 @@ from jaxpop.processes.equations import equations_of
 from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.ode import ODE
-from jaxpop.processes.simulate import output_times
+from jaxpop.processes.simulate import on_own_clock, output_times
 from jaxpop.processes.windows import require_separate_windows, window_openings
 from jaxpop.random.distributions import mean_and_variance
+
+_CLEARLY_NEGATIVE = -1e-3  # beyond the solver's error about zero
 
 
 @jax.tree_util.register_dataclass
@@ -126,6 +129,7 @@ def _moments(model: Model, p: Params, start: Any, times: Any, traced_times: bool
 _moments_compiled = compiled(_moments, static=("traced_times",))
 
 
+@entry_point
 def moments(model: Model, params: Params, times: Any) -> Moments:
     """Solve the moment equations from the model's start. Works under `jit`, `vmap` and `grad`.
 
@@ -136,22 +140,26 @@ def moments(model: Model, params: Params, times: Any) -> Moments:
     traced_times = isinstance(grid, jax.core.Tracer)
     if not traced_times:
         require_separate_windows(model, grid, "jp.moments")
-    result = _moments_compiled(
-        model, single_values(model, params), start, grid, traced_times=traced_times
-    )
+    p, schedule = single_values(model, params), on_own_clock(model, start, grid)
+    result = _moments_compiled(model, p, *schedule, traced_times=traced_times)
     if not is_traced(result):
-        if result.status:
-            advice = solved_process(model, "jp.moments").advice(Status(int(result.status)))
-            warn(f"The moment equations {advice}.")
-        elif (
-            min(np.min(value) for value in (*result.mean.values(), *result.variance.values()))
-            < -1e-3
-        ):
-            warn(
-                "The closure gave a negative mean or variance, as it can where counts are small. "
-                "Use jp.MomentClosure(network, closure='lna'), or simulate."
-            )
-    return result
+        _require_sound(model, result)
+    return dataclasses.replace(result, times=grid)
+
+
+def _require_sound(model: Model, result: Moments) -> None:
+    widen_if_it_may_help(result.status)
+    if result.status:
+        advice = solved_process(model, "jp.moments").advice(Status(int(result.status)))
+        raise JaxpopError(f"The moment equations {advice}.")
+    if max(map(np.max, result.mean.values())) >= FLOAT32_WHOLE:
+        prefer_float64()
+    if min(map(np.min, [*result.mean.values(), *result.variance.values()])) < _CLEARLY_NEGATIVE:
+        prefer_float64()
+        raise JaxpopError(
+            "The closure gave a negative mean or variance, as it can where counts are small. Use "
+            "jp.MomentClosure(network, closure='lna'), or simulate."
+        )
 
 
 def single_values(model: Model, params: Params) -> dict[str, Any]:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxpop.base.elements import Shape, shapes_implied, split_element
 from jaxpop.base.errors import JaxpopError, listing, suggestion
 from jaxpop.base.fusion import any_set
-from jaxpop.base.status import Status, flag
+from jaxpop.base.status import Status, flag, flag_large
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import TIME, names
 from jaxpop.model.interventions import CHANCE, Drawing
 from jaxpop.model.network import Network
 from jaxpop.model.process import NotOneNumberError, Params, Process, State
+from jaxpop.model.rounding import Branching, every_branch
 from jaxpop.processes.kinetics import Kinetics, kinetics_of
 from jaxpop.random.streams import Stream
 
@@ -96,9 +97,16 @@ class NetworkProcess(Process):
         return self.network.constants
 
     def drawing(self, p: Params, stream: Stream) -> Params:
-        if not self.network.is_random:
+        if not (self.network.is_random or (self.whole and self.network.n_roundings)):
             return p
         return {**p, CHANCE: Drawing(stream.fold(_INTERVENTIONS), self.whole)}
+
+    def every_outcome(
+        self, intervene: Callable[[dict, Params], Any], x: Mapping[str, Any], p: Params
+    ) -> tuple[State, jax.Array]:
+        """Each state that `intervene(x, p)` could round its way to, and its chance, by branch."""
+        branching = {**p, CHANCE: Branching()}
+        return every_branch(self.network.n_roundings, lambda x: intervene(x, branching), x)
 
     def require_tallies(self, reset: tuple[str, ...], shapes: Mapping[str, Any], p: Params) -> None:
         for each in self.network.interventions:
@@ -132,7 +140,14 @@ class NetworkProcess(Process):
         ]
         scope = network.scope(p, t, network.stretch(p, t)[1])
         before[: len(settled)] = settled
-        return network.intervene(x, scope, before, self.whole)
+        x = network.intervene(x, scope, before, self.whole)
+        return x | (network.recorder.opened(x, t) if network.recorder else {})
+
+    def counts_individuals(self, x: State, p: Params) -> bool:
+        return self.whole
+
+    def reads_clock(self, x: State, p: Params) -> bool:
+        return self.network.reads_clock
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         return f"{type(self).__name__} is a jump process" if self.whole else None
@@ -155,11 +170,13 @@ class NetworkProcess(Process):
                 )
 
     def check_counts(self, status: jax.Array, packed: Any) -> jax.Array:
-        least, most = Kinetics.least(packed), Kinetics.most(packed)
+        n_own = len(self.network.species) - len(self.network.recorded)
+        least, most = Kinetics.least(packed[:n_own]), Kinetics.most(packed[:n_own])
         largest = 2 / float(jnp.finfo(most.dtype).eps) if self.whole else jnp.inf
         status = flag(status, most >= largest, Status.OVERFLOW)
         status = flag(status, least < 0, Status.NEGATIVE_COUNT)
-        return flag(status, jnp.isnan(least), Status.NOT_A_NUMBER)
+        status = flag(status, jnp.isnan(least), Status.NOT_A_NUMBER)
+        return status if self.whole else flag_large(status, most)
 
 
 def rates_are_usable(rates: Any) -> jax.Array:

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxpop.base.status import flag_large
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
@@ -42,6 +43,7 @@ class ODE(SolvedProcess):
             )
             # The solver's error can leave a vanishing population a hair below zero.
             y = jnp.where((y < 0) & (y > -100 * self.atol), 0, y)
+            status = flag_large(status, y.max(axis=1))
             return dict(zip(species, y.T, strict=True)), status, jnp.ones_like(status)
 
         return step_through(advance, x, schedule, reset)

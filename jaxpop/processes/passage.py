@@ -1,16 +1,20 @@
 """The time at which a population first crosses a threshold, or dies out."""
 
+from numbers import Real
+
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.model.binding import bind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params
 from jaxpop.processes.managed import passage_times, stopwatch, with_interventions
-from jaxpop.processes.simulate import output_times, simulate
+from jaxpop.processes.simulate import require_runnable, simulate
 
 
+@entry_point
 def first_passage(
     key: jax.Array, model: Model, params: Params, condition: str, until: float, n: int = 1000
 ) -> np.ndarray:
@@ -23,8 +27,11 @@ def first_passage(
     """
     require_whole(n=n)
     model = bind(model, params, None, lambda shapes: {*shapes.values()} == {(n,)})
-    output_times(model, [until], n)
+    require_runnable(model, n)
     if model.t0 == "first":
         raise JaxpopError("This model starts at its first count. Give it a t0 with model.replace.")
+    if not isinstance(until, Real) or not np.isfinite(until):
+        raise JaxpopError(f"until must be a finite time, not {until!r}.")
+    until = model.process.last_time_until(model.t0, until)
     watched = with_interventions(model, [stopwatch(model, condition)], halts=True)
     return passage_times(simulate(key, watched, params, [until], n).states)

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import (
     MANY_PATHS,
     compiled,
@@ -19,16 +20,16 @@ from jaxpop.base.devices import (
 )
 from jaxpop.base.errors import JaxpopError, require_whole, warn
 from jaxpop.base.gradients import forward_gradient
-from jaxpop.base.status import Status
+from jaxpop.base.status import Status, widen_if_it_may_help
 from jaxpop.data.counts import Counts
 from jaxpop.model.binding import bind
+from jaxpop.model.clock import checked_times, clock_for
 from jaxpop.model.covariate import Column, needs_units
 from jaxpop.model.known import timetable_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path, split_params
-from jaxpop.model.series import check_times, warn_of_lost_individuals
-from jaxpop.processes.rounding import rounding_trouble
-from jaxpop.processes.windows import sample_windows, warn_of_burn_in, window_openings
+from jaxpop.model.series import require_resolved_counts
+from jaxpop.processes.windows import refuse_burn_in, sample_windows, window_openings
 from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream, as_key
 
@@ -62,6 +63,27 @@ class Paths:
         return f"Paths: {n[-1]} of {', '.join(self.states)} at {n_times[-1]} times"
 
 
+class Run(NamedTuple):
+    """Paths as a kernel leaves them. One that stopped holds its last state from `reached` on."""
+
+    states: State
+    observations: State
+    status: jax.Array
+    events: jax.Array
+    reached: jax.Array
+
+    def as_paths(self, times: Any) -> Paths:
+        is_real = jnp.arange(len(times))[None] < self.reached[:, None]
+
+        def blanked(table: jax.Array) -> jax.Array:
+            return jnp.where(
+                is_real.reshape(is_real.shape + (1,) * (table.ndim - 2)), table, jnp.nan
+            )
+
+        states, observations = jax.tree.map(blanked, (self.states, self.observations))
+        return Paths(times, states, observations, self.status, self.events)
+
+
 def run_paths(
     model: Model,
     stream: Stream,
@@ -70,7 +92,7 @@ def run_paths(
     first: State,
     x: State | None = None,
     openings: Mapping[str, jax.Array] | None = None,
-) -> Paths:
+) -> Run:
     """The kernel: one path for each stream, from the states `x` or else from the model's start.
 
     `openings` are those of `window_openings`, by default for outputs that are all counted.
@@ -90,18 +112,17 @@ def run_paths(
             model, stream.fold(1), x, p, schedule, windows
         )
 
-        def finish(p: Params, stream: Stream, states: State, reached: jax.Array) -> tuple:
-            def at(index: jax.Array, t: jax.Array, x: State) -> tuple:
+        def finish(p: Params, stream: Stream, states: State) -> State:
+            def at(index: jax.Array, t: jax.Array, x: State) -> State:
                 laws = model.laws(x, p, t)
                 own = stream.fold(index)
-                seen = {name: draw(own.fold(i), laws[name]) for i, name in enumerate(laws)}
-                return jax.tree.map(lambda v: jnp.where(index < reached, v, jnp.nan), (x, seen))
+                return {name: draw(own.fold(i), laws[name]) for i, name in enumerate(laws)}
 
             return jax.vmap(at)(jnp.arange(len(times)), times, states)
 
-        return *each_path(finish, p, stream.fold(2), states, reached), status, events
+        return states, each_path(finish, p, stream.fold(2), states), status, events, reached
 
-    return Paths(times, *map_blocks(block, (stream, own, x)))
+    return Run(*map_blocks(block, (stream, own, x)))
 
 
 def _simulate(
@@ -116,7 +137,8 @@ def _simulate(
 ) -> Paths:
     def run(varying: tuple[Params, Schedule | None], constants: tuple) -> Paths:
         p = {**varying[0], **constants[2]}
-        return run_paths(model, constants[0], p, varying[1] or constants[1], {})
+        schedule = varying[1] or constants[1]
+        return run_paths(model, constants[0], p, schedule, {}).as_paths(schedule.times)
 
     schedule = Schedule(start, start, times)
     constants = Stream.from_key(key).fold(jnp.arange(n)), schedule, tables
@@ -128,8 +150,8 @@ def _simulate(
 _simulate_compiled = compiled(_simulate, static=("n", "traced_times"))
 
 
-def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
-    """The start and the output times, checked where their values are known."""
+def require_runnable(model: Model, n_paths: int = 0) -> None:
+    """Refuse a model that cannot run without data."""
     if not isinstance(model, Model):
         raise JaxpopError(f"model must be a jp.Model, not {type(model).__name__}.")
     model.refresh()
@@ -145,6 +167,11 @@ def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
                 "Give it a number or one jp.Covariate series, or use jp.predict or "
                 "jp.prior_predict."
             )
+
+
+def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
+    """The start and the times at which the model is read, checked where their values are known."""
+    require_runnable(model, n_paths)
     traced = isinstance(times, jax.core.Tracer)
     times = times if traced else np.asarray(times, float)
     if times.ndim != 1 or not times.size:
@@ -153,21 +180,33 @@ def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
     if not traced:
         if not np.isfinite(times).all() or (np.diff(times) < 0).any():
             raise JaxpopError("times must be finite and in increasing order. Sort them.")
-        check_times(model, float(start), times)
-    return start.astype(float_type()), times.astype(float_type())
+        times = checked_times(model, start, times)
+    return start, times
+
+
+def on_own_clock(model: Model, start: Any, times: Any) -> tuple[Any, Any]:
+    """A result of `output_times` as a kernel takes it."""
+    if isinstance(times, jax.core.Tracer):
+        return start.astype(float_type()), times.astype(float_type())
+    clock = clock_for(model, start, times)
+    return clock(start), clock(times)
 
 
 def report_status(model: Model, status: Any, what: str = "paths") -> None:
+    """Run the call again in float64 if that may help. Otherwise warn of any path that stopped."""
     codes = np.asarray(status)
     if not codes.any():
         return
-    for code, number in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
+    widen_if_it_may_help(codes)
+    for code, number in zip(*np.unique(codes[codes > 0], return_counts=True), strict=True):
         warn(
             f"{number:,} of {codes.size:,} {what} {model.process.advice(Status(code))}. They are "
-            "NaN from where they stopped, and leaving them out biases any summary."
+            "NaN from where they stopped. jaxpop's summaries count them on the side where they "
+            "stopped, and leaving them out would bias your own."
         )
 
 
+@entry_point
 def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 1) -> Paths:
     """Simulate `n` paths, reporting states and observations at `times`.
 
@@ -177,6 +216,7 @@ def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 
     require_whole(n=n)
     model = bind(model, params, None, lambda shapes: {*shapes.values()} == {(n,)})
     start, grid = output_times(model, times, n)
+    require_resolved_counts(model, {})
     p = model.values(params)
     for name, value in p.items():
         if value.shape not in ((), (n,)):
@@ -191,18 +231,23 @@ def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 
     if n >= MANY_PATHS:
         mention_idle_cores()
     traced_times = isinstance(grid, jax.core.Tracer)
+    if not traced_times:
+        refuse_burn_in(model, start, grid)
     paths = _simulate_compiled(
-        as_key(key), model, p, tables, start, grid, n=n, traced_times=traced_times
+        as_key(key),
+        model,
+        p,
+        tables,
+        *on_own_clock(model, start, grid),
+        n=n,
+        traced_times=traced_times,
     )
+    paths = dataclasses.replace(paths, times=times if traced_times else np.asarray(times, float))
     if is_traced(paths):
         return paths
     report_status(model, paths.status)
-    warn_of_lost_individuals(model, paths.states)
-    warn_of_burn_in(model, start, grid)
-    for trouble in rounding_trouble(model, p | tables, start, grid[-1], {}):
-        warn(trouble)
     fine = np.asarray(paths.status) == 0
     for name, table in paths.observations.items():
         if np.isnan(np.asarray(table))[fine].any():
             warn(f"Some observations of {name!r} {Status.NOT_A_NUMBER.advice}.")
-    return dataclasses.replace(paths, times=np.asarray(times, float))  # type: ignore[arg-type]
+    return paths

@@ -83,7 +83,7 @@ class SteppedProcess(NetworkProcess):
                 state = kinetics.unpack(paths.x)
                 before = network.conditions(state, network.scope(p, stop, within))
                 paths = paths._replace(x=kinetics.pack(self.settle(state, p, stop, before)))
-            return paths, jnp.where(paths.status == 0, stop, end)
+            return paths, jnp.where(paths.status <= 0, stop, end)
 
         packed, zeros = kinetics.pack(x), jnp.zeros(len(stream.key0), jnp.int32)
         carry = _Paths(packed, zeros, self.check_counts(zeros, packed), notes), start + zeros
@@ -132,9 +132,9 @@ class SteppedProcess(NetworkProcess):
                 (moved, new_notes),
                 (x, notes),
             )
-            return _Paths(x, steps + running, status, notes), jnp.where(status == 0, after, 0)
+            return _Paths(x, steps + running, status, notes), jnp.where(status <= 0, after, 0)
 
-        carry = paths, jnp.where(paths.status == 0, length, 0)
+        carry = paths, jnp.where(paths.status <= 0, length, 0)
         return repeat_while_any(lambda carry: carry[1] > 0, step, carry)[0]
 
     def _rates_are_constant(self, p: Params, scope: Params) -> Any:

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, warn
+from jaxpop.base.errors import JaxpopError
+from jaxpop.model.clock import Clock
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, SampledBlock, Schedule, State
 from jaxpop.model.resets import (
     ROUNDING,
     counted_at,
+    refuse_other_windows,
     usual_length,
-    warn_of_other_windows,
     window_lengths,
 )
 from jaxpop.model.series import Series
@@ -49,13 +50,14 @@ class OnwardWindows(NamedTuple):
     closed: dict[str, Any]  # whether the filter's tally ended at the last time
     openings: dict[str, Any]
 
+    def on_clock(self, clock: Clock) -> "OnwardWindows":
+        return self._replace(openings=jax.tree.map(clock, self.openings))
 
-def onward_windows(
-    model: Model, unit: Series, times: np.ndarray
-) -> tuple[OnwardWindows, dict[str, np.ndarray]]:
-    """The windows of a forecast, and for each state any outputs that it cannot give."""
+
+def onward_windows(model: Model, unit: Series, grid: np.ndarray) -> OnwardWindows:
+    """The windows of one unit's forecast. A time before its last count stands for that count."""
     last, whole = float(unit.times[-1]), jax.tree.map(lambda table: table[None], unit)
-    windows, unknown = OnwardWindows({}, {}), {}
+    windows, times = OnwardWindows({}, {}), np.maximum(grid, last)
     for state, rule in model.reset_rules.items():
         ends = unit.times[counted_at(rule, unit.counts, unit.times.shape)]
         tallied_since = float(np.max(ends, initial=unit.start)) if rule.follows_counts else last
@@ -65,18 +67,17 @@ def onward_windows(
             openings, slack = times - rule.period, ROUNDING * rule.period
             carries_on = np.abs(openings - tallied_since) <= slack
             openings = np.where(carries_on, -np.inf, openings)
-            if (outputs := np.flatnonzero(~carries_on & (openings < last - slack))).size:
-                unknown[state] = outputs
-                warn(
-                    f"The period of {state!r} that ends at time {times[outputs[0]]:g} began among "
-                    f"the data, where no count of it ends, so its forecast is NaN. Ask for times "
-                    f"from {last + rule.period:g} on, or for {tallied_since + rule.period:g}."
+            for time in times[~carries_on & (openings < last - slack) & (grid >= last)][:1]:
+                raise JaxpopError(
+                    f"The period of {state!r} that ends at time {time:g} began among the data, "
+                    "where no count of it ends, so it cannot be forecast. Ask for times from "
+                    f"{last + rule.period:g} on, or for {tallied_since + rule.period:g}."
                 )
-        else:
+        elif not isinstance(model.reset, Mapping):
             lengths = np.diff(times, prepend=tallied_since)
-            warn_of_other_windows(state, counted_length(model, whole, state), lengths)
-        windows.openings[state] = openings.astype(unit.times.dtype)
-    return windows, unknown
+            refuse_other_windows(state, counted_length(model, whole, state), lengths)
+        windows.openings[state] = openings
+    return windows
 
 
 def counted_length(model: Model, series: Series, state: str) -> float | None:
@@ -96,15 +97,16 @@ def require_separate_windows(model: Model, times: np.ndarray, purpose: str) -> N
             )
 
 
-def warn_of_burn_in(model: Model, start: Any, times: np.ndarray) -> None:
-    """Warn if evenly spaced outputs begin with one that tallies a long run-up."""
+def refuse_burn_in(model: Model, start: Any, times: np.ndarray) -> None:
+    """Ask what the first output covers, if evenly spaced ones come after a long run-up."""
     gaps = np.diff(times)
     if isinstance(model.reset, Mapping) or len(gaps) < 2 or not np.allclose(gaps, gaps[0], 0.15):
         return
     for state in model.reset[:1] if times[0] - start > 1.5 * gaps[0] > 0 else ():
-        warn(
-            f"The first value of {state!r} covers the time of {times[0] - start:g} since t0, and "
-            f"the others {gaps[0]:g}. To make them alike, write reset={{{state!r}: {gaps[0]:g}}}."
+        raise JaxpopError(
+            f"The first value of {state!r} would cover the time of {times[0] - start:g} since t0, "
+            f"and the others {gaps[0]:g}. To make them alike, write reset={{{state!r}: "
+            f"{gaps[0]:g}}}. If the first does cover it all, write reset={{{state!r}: None}}."
         )
 
 
@@ -124,6 +126,7 @@ def sample_windows(
     grid = jnp.maximum(grid, schedule.start)
     block = model.process.sample(stream, x, p, schedule._replace(times=grid), tuple(openings))
     last = jnp.searchsorted(grid, schedule.times, side="right") - 1
+    reached = jnp.sum(last[None] < block.reached[:, None], axis=1, dtype=jnp.int32)
 
     def tally(pieces: jax.Array, opening: jax.Array) -> jax.Array:
         n_pieces = last + 1 - jnp.searchsorted(grid, opening, side="right")
@@ -139,5 +142,4 @@ def sample_windows(
         name: tally(table, openings[name]) if name in openings else table[:, last]
         for name, table in block.states.items()
     }
-    reached = jnp.sum(last[None] < block.reached[:, None], axis=1, dtype=jnp.int32)
     return block._replace(states=states, reached=reached)

@@ -14,7 +14,7 @@ from jaxpop.analysis.learning import Term
 from jaxpop.analysis.meanings import called, meanings_of
 from jaxpop.analysis.predictive import Predictive, predict
 from jaxpop.base.elements import element_names
-from jaxpop.base.errors import withheld_warnings
+from jaxpop.base.errors import JaxpopError, withheld_warnings
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import slot_of
 from jaxpop.model.covariate import Column
@@ -86,14 +86,17 @@ def simulated(key: jax.Array, model: Model, fit: Fit) -> tuple[Predictive, list[
 def predictions(model: Model, prediction: Predictive, notes: Sequence[str]) -> list[str]:
     data = prediction.data
     shown = f" These are the first {MOST_PANELS} units." * (data.n_units > MOST_PANELS)
-    return list(map(paragraph, notes)) + [
-        block(
+    blocks = list(map(paragraph, notes))
+    for name in _plotted(data, model):
+        caption = (
             f"{data.naming.column(name)} as counted, and as simulated from each unit's start. "
-            f"About 95% of the crosses should lie in the band.{shown}",
-            plots.predictive(prediction, name),
+            f"About 95% of the crosses should lie in the band.{shown}"
         )
-        for name in _plotted(data, model)
-    ]
+        try:
+            blocks.append(block(caption, plots.predictive(prediction, name)))
+        except JaxpopError as refusal:  # too many paths stopped, which need not cost the report
+            blocks.append(paragraph(str(refusal)))
+    return blocks
 
 
 def little_learnt(fit: Fit, priors: Mapping[str, Any] | None, terms: Sequence[Term]) -> list[str]:

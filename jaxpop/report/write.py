@@ -16,6 +16,7 @@ from jaxpop.analysis.finding import Finding, finding
 from jaxpop.analysis.learning import little_learnt
 from jaxpop.analysis.meanings import written
 from jaxpop.analysis.verdict import Verdict, judge_model
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import in_background
 from jaxpop.base.files import atomic
 from jaxpop.model.model import Model
@@ -52,6 +53,7 @@ def _after(earlier: Future, task: Callable[[], Any]) -> Future:
     return in_background(lambda: (earlier.result(), task())[1])
 
 
+@entry_point
 def make_report(
     path: str | os.PathLike,
     fit: Fit,

@@ -96,10 +96,9 @@ def test_each_unit_goes_on_from_its_own_last_count_with_its_planned_values(key):
             Y[unit, :, None], np.zeros(1), 4 * one, RAIN[unit], 0.8 * one, one, one / 4
         )
         assert_moments(ahead.states["z"][:, unit, 0], mean[0], cov[0, 0])
-    with pytest.warns(jp.JaxpopWarning, match="holds it at each unit's last value.*given="):
-        jp.forecast(key, LINEAR, FIELDS, [5], n=4000)
-    with pytest.warns(jp.JaxpopWarning, match="NaN before its last count"):
-        early = jp.forecast(key, LINEAR, FIELDS, [1], n=4000).states["z"]
+    with pytest.raises(jp.JaxpopError, match="'rain'.*given="):
+        jp.forecast(key, LINEAR, FIELDS, [6], n=4000)
+    early = jp.forecast(key, LINEAR, FIELDS, [1], n=4000).states["z"]
     assert np.isnan(early[:, 0]).all() and np.isfinite(early[:, 1]).all()
 
 

@@ -154,8 +154,7 @@ def test_a_reset_state_that_moves_the_population_is_zeroed_as_in_the_fit(key):
         reset=["eggs"],
     )
     fit = fit_of_cases({"count": [60, 120, 180]}, [4, 8, 12])
-    with pytest.warns(jp.JaxpopWarning, match="'N' is read only when that is zeroed, every 4"):
-        assert expected(key, model, fit)["peak_size"] == 180
+    assert expected(key, model, fit)["peak_size"] == 180
     assert expected(key, model, fit, state="eggs")["peak_size"] == 40
 
 

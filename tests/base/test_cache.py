@@ -1,4 +1,7 @@
+import gc
 import json
+import os
+import weakref
 
 import pytest
 from scripts import output_of, python
@@ -51,3 +54,51 @@ def test_a_folder_that_cannot_be_made_is_refused_and_the_cache_can_be_off(tmp_pa
     with pytest.raises(jp.JaxpopError, match="Name another folder"):
         jp.use_cache(tmp_path / "file" / "kernels")
     assert jp.use_cache() is None  # the tests set JAXPOP_CACHE=off
+
+
+SIMULATE = """
+import json, sys, jax, jaxpop as jp
+from jaxpop.base import cache
+cache.MOST_BYTES, events = int(sys.argv[1]), []
+folder = jp.use_cache()
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+jp.simulate(jax.random.key(0), jp.Model(jp.Map(lambda x, p, t: dict(x)), {"N": 3}), {}, [1, 2])
+print(json.dumps([events.count("cache_misses"), events.count("cache_hits"), str(folder)]))
+"""
+
+
+def simulate(limit=10**9, **environment):
+    return json.loads(output_of(python(SIMULATE, limit, **environment)).splitlines()[-1])
+
+
+@pytest.mark.slow
+def test_a_damaged_entry_mends_itself_and_the_folder_is_bounded(tmp_path):
+    (tmp_path / "notes-cache").write_text("not JAX's")
+    own = {"JAXPOP_CACHE": str(tmp_path)}
+    n_kernels = simulate(**own)[0]
+    largest = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    os.truncate(largest, largest.stat().st_size // 2)
+    assert simulate(**own, JAX_COMPILATION_CACHE_MAX_SIZE="1000000000")[:2] == [1, n_kernels - 1]
+    assert simulate(**own)[:2] == [0, n_kernels]
+    limit = largest.stat().st_size - 1
+    simulate(limit, **own)
+    assert sum(path.stat().st_size for path in tmp_path.glob("jit*-cache")) <= limit
+    assert (tmp_path / "notes-cache").exists()
+
+
+@pytest.mark.slow
+def test_the_folder_that_jax_was_given_is_used(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXPOP_CACHE")
+    assert simulate(0, JAX_COMPILATION_CACHE_DIR=str(tmp_path))[2] == str(tmp_path.resolve())
+    assert list(tmp_path.glob("jit*-cache"))  # and is not held to jaxpop's own limit
+
+
+def test_the_code_of_models_that_are_gone_is_dropped(key, monkeypatch):
+    monkeypatch.setattr("jaxpop.base.cache.MOST_KERNELS", 2)
+    models = []
+    for start in range(8):
+        model = jp.Model(jp.Map(lambda x, p, t: dict(x)), {"N": start})
+        assert jp.simulate(key, model, {}, [1]).states["N"] == start
+        models.append(weakref.ref(model))
+    gc.collect()
+    assert sum(each() is not None for each in models) <= 3

@@ -117,12 +117,9 @@ def test_the_particle_gradient_matches_kalmans(key, gompertz_data):
 def test_failures_are_told_apart_and_named(key):
     data = jp.Counts({"count": [[4, 3], [4, 77]]}, [0, 2], {"plot": ["a", "b"]})
     with pytest.warns(jp.JaxpopWarning, match=r"-inf.*time 2 in plot=b \(count = 77\)"):
-        assert (
-            jp.particle_filter(
-                key, ARRIVALS.replace(observe=lambda x, p: {"count": x["N"]}), RATES, data
-            ).log_likelihood
-            == -np.inf
-        )
+        exact = ARRIVALS.replace(observe=lambda x, p: {"count": x["N"]})
+        run = jp.particle_filter(key, exact, RATES, data, proposal="bootstrap")
+        assert run.log_likelihood == -np.inf
     with pytest.warns(jp.JaxpopWarning, match="is NaN.*time 0 in plot=a.*own functions"):
         broken = ARRIVALS.replace(observe=lambda x, p: {"count": dist.Normal(x["N"], -p["mu"])})
         assert np.isnan(jp.particle_filter(key, broken, RATES, data).log_likelihood)
@@ -161,12 +158,13 @@ print([line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line]
     assert int(output_of(python(script))) < 10**6
 
 
-def test_as_many_values_as_units_are_sets_with_a_warning(key):
+def test_as_many_values_as_units_are_refused_with_both_shapes(key):
     data, values = jp.Counts({"y": [[1.0], [5.0]]}, [0]), np.array([1.0, 5.0])
 
     def score(theta):
         return jp.particle_filter(key, still(1.0), {"theta": theta}, data, 1).log_likelihood
 
-    with pytest.warns(jp.JaxpopWarning, match=r"shape \(1, 2\).*\(2, 1\)"):
-        np.testing.assert_allclose(score(values), score(values[:, None]))
+    with pytest.raises(jp.JaxpopError, match=r"shape \(1, 2\).*\(2, 1\)"):
+        score(values)
+    np.testing.assert_allclose(score(values[:, None]), -np.log(2 * np.pi) - 8, rtol=1e-6)
     assert score(values[None]) == pytest.approx(-np.log(2 * np.pi))

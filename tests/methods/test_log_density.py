@@ -4,7 +4,18 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
-from cases import ARRIVALS, DATA, GOMPERTZ, LEVEL, PRIORS, UNITS, Y, normal_posterior, still
+from cases import (
+    ARRIVALS,
+    DATA,
+    GOMPERTZ,
+    LEVEL,
+    PRIORS,
+    UNITS,
+    Y,
+    counting_compilations,
+    normal_posterior,
+    still,
+)
 from oracles import (
     assert_mean,
     assert_posterior,
@@ -15,6 +26,7 @@ from oracles import (
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.base.devices import compiled
 
 # Arrivals and deaths, without noise, from none: N = (50 / mu) (1 - exp(-mu t)).
 FILLING = jp.Model(
@@ -66,10 +78,12 @@ def test_the_start_is_the_mode_which_optax_finds_too():
     np.testing.assert_allclose([climb(), target.start], grid[exact(grid).argmax()], atol=0.005)
 
 
-def test_making_a_target_traces_and_compiles_no_likelihood(caplog):
-    with jax.log_compiles():
+def test_making_a_target_traces_and_compiles_no_likelihood():
+    n_traced = compiled.n_traced
+    with counting_compilations() as compilations:
         target = jp.log_density(ARRIVALS, PRIORS, DATA)
-    assert not caplog.text and target.size == 1 and not target.needs_key
+    assert not compilations and compiled.n_traced == n_traced
+    assert target.size == 1 and not target.needs_key
     assert "closure (approximate" in repr(target)
 
 

@@ -29,13 +29,15 @@ def sources():
     """Ways of reading 0.5 from outside, each with a way of changing it."""
     module, box, settings = sys.modules[__name__], {"level": 0.5}, Settings()
     table, frame, other = np.array([0.5, 9]), pd.DataFrame({"a": [0.5]}), types.ModuleType("mine")
-    other.level = 0.5
+    other.level, line, look_up = 0.5, np.poly1d([0.5]), box.get
     return {
         "global": (lambda: DETECTION, lambda v: setattr(module, "DETECTION", v)),
         "dict": (lambda: box["level"], lambda v: box.update(level=v)),
         "method": (settings.read, lambda v: setattr(Settings, "level", v)),
         "array": (lambda: jnp.min(jnp.ones(2) * table), lambda v: table.put(0, v)),
         "frame": (lambda: float(frame["a"][0]), lambda v: frame.__setitem__("a", v)),
+        "polynomial": (lambda: line(3.0), lambda v: line.__setitem__(0, v)),
+        "bound method": (lambda: look_up("level"), lambda v: box.update(level=v)),
         "module": (lambda: other.level, lambda v: setattr(other, "level", v)),
     }
 
@@ -59,6 +61,19 @@ def test_a_changed_value_is_seen_and_an_unchanged_one_compiles_nothing(key, sour
         assert compilations
     finally:
         change(0.5)
+
+
+def test_a_change_that_only_a_users_own_law_reads_is_seen(key):
+    box = {"shift": 0.0}
+
+    class Shifted(dist.Normal):
+        def sample(self, key, sample_shape=()):
+            return super().sample(key, sample_shape) + box["shift"]
+
+    model = jp.Model(STILL, {"N": 0}, lambda x, p: {"y": Shifted(x["N"], 1e-6)})
+    for box["shift"] in 0.0, 7.0:
+        seen = jp.simulate(key, model, {}, [1]).observations["y"]
+        assert seen == pytest.approx(box["shift"], abs=1e-3)
 
 
 def test_edits_to_the_models_own_parts_are_seen(key):

@@ -91,11 +91,11 @@ def test_equality_is_refused_under_an_ode():
 CULLS = "N -> 0 @ m * N\n" + "\n".join(f"when t >= {w} then N = 0.9 * N" for w in range(1, 11))
 
 
-def test_rounding_that_undoes_a_cull_is_reported_and_the_remedy_thins():
-    with pytest.warns(jp.JaxpopWarning, match="rounding them changes their effect by 100%"):
-        final(jp.Gillespie, CULLS, {"N": 4}, 10.5, {"m": 0})
-    brief = "N -> 0 @ -log(1 - q) / 0.01 * N * (t - floor(t) >= 0.99)"
-    left, right = final(jp.Gillespie, brief, {"N": 4}, 10.5, {"q": 0.1}, 20_000)["N"], 4 * 0.9**10
+@pytest.mark.parametrize(
+    "text", [CULLS, "N -> 0 @ (m - log(0.9) / 0.01) * N * (t - floor(t) >= 0.99)"]
+)
+def test_small_culls_have_the_mean_of_a_brief_death_rate(text):
+    left, right = final(jp.Gillespie, text, {"N": 4}, 10.5, {"m": 0}, 20_000)["N"], 4 * 0.9**10
     assert left.mean() == pytest.approx(right, abs=4 * np.sqrt(right / 20_000))
 
 

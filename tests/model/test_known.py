@@ -1,11 +1,11 @@
 """Values that are known from the data, in each likelihood, method and prediction."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from cases import counting_compilations
 from oracles import assert_mean, assert_near, assert_posterior, grid_posterior
 from scipy import stats
 from survey_oracles import forward, kalman, season
@@ -116,15 +116,15 @@ def test_each_path_may_have_a_table_of_its_own(key):
         jp.simulate(key, TRAPPED, {"a": 2.0, **KNOWN}, [1])
 
 
-def test_new_values_in_a_column_compile_nothing(key, caplog):
+def test_new_values_in_a_column_compile_nothing(key):
     params, known = {"a": 2.0, **KNOWN}, {"Nights": NIGHTS + 1, "Warmth": WARMTH[::-1]}
     before = jp.particle_filter(key, TRAPPED, params, SURVEY, n_replicates=16)
     other = jp.Counts(SURVEY.values, TIMES, {"site": ["A", "B"], "n0": [5, 7]}, known)
-    with jax.log_compiles():
+    with counting_compilations() as compilations:
         after = jp.particle_filter(
             key, TRAPPED, {**params, "n0": jp.Column("n0")}, other, n_replicates=16
         )
-    assert not caplog.records and after.log_likelihood != before.log_likelihood
+    assert not compilations and after.log_likelihood != before.log_likelihood
 
 
 def test_a_gap_is_refused_with_its_row_only_where_it_is_needed(key):
@@ -148,7 +148,7 @@ def test_slips_are_named(key):
         jp.fit(key, TRAPPED, PRIORS | {"effort": jp.Column("Night")}, SURVEY)
     with pytest.raises(jp.JaxpopError, match="'efort', which the model does not use"):
         jp.fit(key, TRAPPED, PRIORS | {"efort": jp.Column("Nights")}, SURVEY)
-    with pytest.warns(jp.JaxpopWarning, match="starts before the first row of 'warmth'"):
+    with pytest.raises(jp.JaxpopError, match="starts before the first row of 'warmth'"):
         jp.log_density(TRAPPED.replace(t0=-1.0), PRIORS, SURVEY)
 
 

@@ -80,22 +80,23 @@ def test_simulated_periods_may_overlap_and_forecasts_carry_on_a_tally(key):
     weekly = [2 * np.arange(max(day - 6, 1), day + 1).sum() for day in range(1, 41)]
     np.testing.assert_allclose(jp.simulate(key, model, RATES, range(1, 41)).states["D"][0], weekly)
     data = jp.Counts({"cases": CASES, "deaths": np.where(DAYS % 7, np.nan, weekly[:25])}, DAYS)
-    with pytest.warns(jp.JaxpopWarning, match="ends at time 27 began among the data"):
-        ahead = jp.forecast(key, model, RATES, data, [27, 28, 33], 1)
-    np.testing.assert_allclose(ahead.states["D"][0], [np.nan, weekly[27], weekly[32]])
+    with pytest.raises(jp.JaxpopError, match="27 began among the data.*from 32 on, or for 28"):
+        jp.forecast(key, model, RATES, data, [27, 28, 33], 1)
+    ahead = jp.forecast(key, model, RATES, data, [28, 32], 1)
+    np.testing.assert_allclose(ahead.states["D"][0], [weekly[27], weekly[31]])
     np.testing.assert_allclose(ahead.states["C"][0], 10)
 
 
 @pytest.mark.parametrize(
     ("model", "data", "message"),
     [
-        (trap(jp.ODE(TRAP), ["H"], 0.0), TRAPS, r"time 4 is taken to cover 2.*reset=\{'H': 1\}"),
-        (trap(jp.ODE(TRAP), ["H"]), TRAPS, "time 1 is taken to cover 5"),
+        (trap(jp.ODE(TRAP), ["H"], 0.0), TRAPS, r"time 4 would cover 2.*reset=\{'H': 1\}"),
+        (trap(jp.ODE(TRAP), ["H"]), TRAPS, "time 1 would cover 5"),
         (epidemic(["C", "D"]), REPORTS, r"only about every 7.*reset=\{'D': 'deaths'\}"),
     ],
 )
-def test_a_list_warns_where_it_is_probably_not_meant(model, data, message):
-    with pytest.warns(jp.JaxpopWarning, match=message):
+def test_a_list_is_refused_where_it_could_mean_two_things(model, data, message):
+    with pytest.raises(jp.JaxpopError, match=message):
         jp.log_density(model, dict.fromkeys(model.parameters, dist.Exponential(1.0)), data)
 
 
@@ -111,7 +112,7 @@ def test_predictions_and_outcomes_cover_what_the_counts_did(key):
     target = jp.log_density(model, {"a": dist.LogNormal(3.0, 1.0)}, data, likelihood="particles")
     draws = np.random.default_rng(0).normal(20, 0.01, (4, 1000))
     fit = target.to_fit({"a": draws})
-    with pytest.warns(jp.JaxpopWarning, match=r"covers a time of 9.*reset=\{'H': 1\}"):
+    with pytest.raises(jp.JaxpopError, match=r"cover a time of 9.*reset=\{'H': 1\}"):
         jp.predict(key, model, fit, [9, 10])
     ahead = jp.predict(key, model.replace(reset={"H": 1}), fit, [9, 9.5, 10])
     np.testing.assert_allclose(ahead.states["H"].mean(axis=0), 20, atol=4 * np.sqrt(20 / 1000))
@@ -144,8 +145,8 @@ def test_windows_that_cannot_be_are_refused(make, message):
         make()
 
 
-def test_a_first_count_that_covers_no_time_is_warned_of():
+def test_a_first_count_that_covers_no_time_is_refused():
     process = jp.ODE(jp.Network("0 -> H @ 5"))
     model = jp.Model(process, {"H": 0}, lambda x, p: {"y": dist.Normal(x["H"])}, "first", ["H"])
-    with pytest.warns(jp.JaxpopWarning, match="covers no time.*set t0"):
+    with pytest.raises(jp.JaxpopError, match="covers no time.*set t0"):
         jp.gaussian_filter(model, {}, jp.Counts({"y": [4, 6]}, [1, 2]))

@@ -33,9 +33,11 @@ def test_an_array_is_read_by_unit_or_by_search_and_never_by_a_silent_guess(key):
     ]:
         box = read(key, entry, n_starts, data)
         np.testing.assert_array_equal(box.fixed["n0"], np.array(expected, "f"), strict=True)
-        assert not box.doubts
-    assert "read as one value for each search" in read(key, STARTS, 4).doubts[0]
-    for entry, words in (STARTS[:3], r"\(1, 4\).*\(4, 1\)"), (jp.Effects("1"), "jp.nuts"):
+    for entry, words in [
+        (STARTS, r"as many units as searches.*\(1, 4\).*\(4, 1\)"),
+        (STARTS[:3], r"\(1, 4\).*\(4, 1\)"),
+        (jp.Effects("1"), "jp.nuts"),
+    ]:
         with pytest.raises(jp.JaxpopError, match=words):
             read(key, entry, 4)
 

@@ -124,8 +124,8 @@ def test_a_prior_that_cannot_be_right_is_refused(law, message):
         space_of(law)
 
 
-def test_weight_that_is_out_of_reach_is_reported():
+def test_weight_that_is_out_of_reach_is_refused():
     exact = stats.gamma.cdf(1e-37, 0.01, scale=100) / stats.gamma.cdf(100, 0.01, scale=100)
     assert exact == pytest.approx(0.41, abs=0.01)
-    with pytest.warns(jp.JaxpopWarning, match=r"TruncatedGamma, has about 41\.\d% .* float32"):
+    with pytest.raises(jp.JaxpopError, match=r"TruncatedGamma, has about 41\.\d% .* float32"):
         space_of(dist.TruncatedGamma(0.01, 0.01, high=100.0))

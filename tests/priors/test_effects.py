@@ -50,5 +50,5 @@ def test_a_normal_baseline_lets_cells_be_negative(key, effects):
     mean, cov = normal_posterior(matrix, y, 4 * np.eye(8), 0)
     assert (matrix @ mean).min() < 0
     assert_posterior(fit, mean, np.sqrt(np.diag(cov)))
-    cells = treated_values(fit, "level", np.arange(1000), matrix[:, 1:], {})
+    cells = treated_values(fit, "level", 1000, matrix[:, 1:], {})
     np.testing.assert_allclose(cells.mean(axis=0), matrix @ mean, atol=0.3)

@@ -101,17 +101,9 @@ def test_float32_keeps_time_over_ten_million_events_from_a_late_start(key):
     assert abs(jp.simulate(key, model, {}, [2001.0]).states["N"][0, 0] - 1e7) < 4 * 1e7**0.5
 
 
-def test_counts_past_two_to_the_24_are_right_or_flagged(key, x64):
-    model = exact("0 -> N @ 100", {"N": 2**24 - 20})
-    if x64:
-        assert_follows(
-            jp.simulate(key, model, {}, [1.0], N).states["N"] - (2**24 - 20), stats.poisson(100)
-        )
-    else:
-        with pytest.warns(jp.JaxpopWarning, match="overflowed"):
-            assert (jp.simulate(key, model, {}, [1.0], 9).status == jp.Status.OVERFLOW).all()
-        with pytest.warns(jp.JaxpopWarning, match="too coarse"):
-            jp.simulate(key, exact("0 -> N @ 1", {"N": 0}, t0=2000.0), {}, [2000.0001, 2000.0002])
+def test_counts_past_two_to_the_24_are_right(key, x64):
+    paths = jp.simulate(key, exact("0 -> N @ 100", {"N": 2**24 - 20}), {}, [1.0], N)
+    assert_follows(paths.states["N"] - (2**24 - 20), stats.poisson(100))
 
 
 @pytest.mark.parametrize("process", [jp.Gillespie, lambda network: jp.TauLeap(network, 0.004)])

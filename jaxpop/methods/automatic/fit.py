@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_positive, require_whole
 from jaxpop.data.counts import Counts
@@ -33,6 +34,7 @@ _MORE_TIME = "Raise time_limit (--time-limit). With a checkpoint, the fit carrie
 _LARGEST_EVIDENCE_ERROR = 0.35
 
 
+@entry_point
 def fit(
     key: jax.Array,
     model: Model,
@@ -128,6 +130,8 @@ def _as_fit(job: Job, sample: Sample, noise_free: Target | None, journal: Journa
             f"The time limit passed at {sample.ess:.0f} effective draws of the "
             f"{job.settings['ess']} asked for. {_MORE_TIME}"
         ]
+    is_settled = target.kind.accuracy != "approximate" or sample.obstacle
+    figures |= {} if sample.is_finished and is_settled else {"unfinished": True}
     evidence = {}
     if sample.evidence and target.space.is_proper:
         evidence = {

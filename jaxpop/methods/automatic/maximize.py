@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.errors import ImpossibleCountsError, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.methods.automatic.exact import compiling_its_filter
@@ -28,6 +29,7 @@ from jaxpop.results.maximum import Maximum
 _POINTS_FOR_A_START = 8  # drawn from the box, of which the best are climbed from
 
 
+@entry_point
 def maximize(
     key: jax.Array,
     model: Model,

@@ -123,6 +123,8 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
         **(summit.exact or target).record(),
     }
     figures |= {"rounding_gaps": score.rounding_gaps} if score.rounding_gaps else {}
+    if any(not each.summit.is_right and each.summit.exact is None for each in outcomes):
+        figures["unfinished"] = True
     is_comparable = len(groups) == 1 and len(summit.climbs) > 1
     troubles = search_troubles(values[np.isfinite(values)], 0, is_comparable, "n_starts")
     if n_impossible := len(groups) - len(outcomes):
@@ -145,7 +147,7 @@ def as_maximum(job: Job, search: Box, outcomes: list[Outcome]) -> Maximum:
         unit_params=unit_params | fixed_by_unit,
         extras=extras,
         diagnostics=figures,
-        warnings={"sampler": troubles + score.troubles + search.doubts}
+        warnings={"sampler": troubles + score.troubles}
         | ({"identification": undecided} if undecided and len(groups) == 1 else {}),
         likelihood=(summit.exact or target).kind,
     )

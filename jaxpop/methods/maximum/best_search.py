@@ -176,7 +176,7 @@ def make_maximum(
         "log_likelihood_trace": trace["log_likelihood"][:, :length],
     }
     troubles += search_troubles(values, best, len(box.groups()) == 1, "n_iterations or n_starts")
-    troubles += fresh.troubles + box.doubts
+    troubles += fresh.troubles
     found = Maximum(
         **job.record(),
         draws=traces,

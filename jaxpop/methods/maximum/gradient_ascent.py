@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import compiled, map_items, sequential_float64
 from jaxpop.base.errors import require_positive, require_whole
 from jaxpop.base.gradients import value_and_forward_gradient
@@ -73,6 +74,7 @@ def climb(
     return map_items(one, (stream.split((len(climbers["u"]),)), climbers, fixed))
 
 
+@entry_point
 def gradient_ascent(
     key: jax.Array,
     model: Model,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import compiled, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.base.fusion import compute_once
@@ -105,6 +106,7 @@ def _walk_sds(
     return np.array([np.where(initial, sds * np.sqrt(n_counts), 0), np.where(initial, 0, sds)])
 
 
+@entry_point
 def if2(
     key: jax.Array,
     model: Model,

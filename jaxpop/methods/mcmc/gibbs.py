@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import compiled, map_items, sequential_float64
 from jaxpop.base.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
@@ -192,6 +193,7 @@ def _require_the_papers_form(model: Model, data: Counts) -> None:
         )
 
 
+@entry_point
 def gibbs(
     key: jax.Array,
     model: Model,

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import sequential_float64
 from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
@@ -26,6 +27,7 @@ from jaxpop.results.fit import Fit
 _AIMED_ACCEPTANCE = 0.3
 
 
+@entry_point
 def metropolis(
     key: jax.Array,
     model: Model,

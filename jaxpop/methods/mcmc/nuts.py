@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import require_memory, sequential_float64
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
@@ -34,6 +35,7 @@ from jaxpop.results.fit import Fit
 _FEWEST_DRAWS = 100  # of a chain, from which to judge its effective size
 
 
+@entry_point
 def nuts(
     key: jax.Array,
     model: Model,

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import require_memory
 from jaxpop.base.errors import require_whole
 from jaxpop.data.counts import Counts
@@ -35,6 +36,7 @@ _MOST_FURTHER_SEARCHES = 5
 _OUT_OF_REACH = 5  # a proposal so many log units below its chain is all but never accepted
 
 
+@entry_point
 def pmmh(
     key: jax.Array,
     model: Model,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import stats
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import float_type, require_memory
 from jaxpop.base.errors import JaxpopError, listing, require_whole
 from jaxpop.data.counts import Counts
@@ -83,6 +84,7 @@ def _importance_draws(
     return u, np.asarray(log_prior(u) + ratio)
 
 
+@entry_point
 def sir(
     key: jax.Array,
     model: Model,

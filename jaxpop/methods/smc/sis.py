@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.base.calls import entry_point
 from jaxpop.base.devices import compiled, map_items, require_memory
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.base.logs import log_mean_exp
@@ -65,6 +66,7 @@ def _runs(
     return map_items(run, streams)
 
 
+@entry_point
 def sis(
     key: jax.Array,
     model: Model,

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.base.calls import entry_point, prefer_float64
 from jaxpop.base.devices import float_type, require_memory
 from jaxpop.base.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
@@ -23,7 +24,7 @@ from jaxpop.methods.smc.importance import LARGEST_RUN_R_HAT, evidence_of, resamp
 from jaxpop.methods.smc.smc2_stage import Stage, filter_draws, nan_as_impossible
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
-from jaxpop.model.series import series_of
+from jaxpop.model.series import layout_of
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.describe import describe
 from jaxpop.random.streams import Stream
@@ -90,6 +91,8 @@ def _continued(earlier: Fit, job: Job) -> RunState:
         cut = {name: np.nan_to_num(table[:, :done], nan=-np.inf) for name, table in tables.items()}
         return {name: table.tobytes() for name, table in cut.items() if np.isfinite(table).any()}
 
+    if state["draws"]["u"].dtype == np.float64:
+        prefer_float64()
     same_data = so_far(old) == so_far(new)
     checks = {
         "counts (the new data must begin with all the old, for each unit)": same_data,
@@ -99,7 +102,7 @@ def _continued(earlier: Fit, job: Job) -> RunState:
     }
     for name in (name for name, same in checks.items() if not same):
         raise JaxpopError(f"The earlier fit had other {name}. Leave out earlier= to start again.")
-    before, now = (series_of(job.model, data).zero_at for data in (old, new))
+    before, now = (layout_of(job.model, data).zero_at for data in (old, new))
     for name in (k for k in now if not np.array_equal(before[k][:, :done], now[k][:, :done])):
         raise JaxpopError(
             f"A new count of {name!r} covers time that the earlier fit has already passed. Leave "
@@ -128,6 +131,7 @@ def _paths(
     return paths
 
 
+@entry_point
 def smc2(
     key: jax.Array,
     model: Model,

@@ -1,0 +1,85 @@
+"""Whether float32 is enough for a fit by particles, judged before it starts and once it ends.
+
+Vague priors always propose some populations that float32 cannot hold, so a sampler cannot leave it
+at the first such path. What matters is where the posterior lies.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.base.calls import FLOAT32_WHOLE, can_widen, prefer_float64
+from jaxpop.base.devices import compiled
+from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.particles import event_budget
+from jaxpop.model.model import Model, with_budget
+from jaxpop.model.process import Params, Schedule, State, each_path
+from jaxpop.model.series import Series, series_of
+from jaxpop.processes.gillespie import Gillespie, has_rare_reaction
+from jaxpop.processes.simulate import run_paths
+from jaxpop.random.streams import Stream
+
+#: A posterior that comes this near to the limit of float32 may have been cut short by it.
+_LARGEST_STATE = FLOAT32_WHOLE / 4
+#: Float32 errs by a tenth in such a share. To pin its rate so well takes 10**8 events a path.
+_RAREST_SHARE = 2.0**-20
+_PILOT_PATHS = 15  # for each unit, of which the median is used
+
+
+def check_before_fitting(model: Model, data: Counts) -> None:
+    """Move to float64 now if the times, the counts or the start need it."""
+    if can_widen():
+        counts = series_of(model, data).counts
+        if any(np.any(np.abs(table) >= _LARGEST_STATE) for table in counts.values()):
+            prefer_float64()
+
+
+@compiled
+def _pilot_states(model: Model, p: Params, series: Series) -> State:
+    def one(unit: Series) -> State:
+        lanes = Stream.from_key(jax.random.key(0)).split((_PILOT_PATHS,))
+        schedule = Schedule(unit.start, unit.start, unit.times)
+        return run_paths(model, lanes, {**p, **unit.known}, schedule, unit.first).states
+
+    return jax.tree.map(lambda table: jnp.swapaxes(table, 0, 1), jax.lax.map(one, series))
+
+
+@jax.jit
+def _has_rare_reaction(model: Model, p: Params, series: Series, x: State) -> jax.Array:
+    process = model.process
+    assert isinstance(process, Gillespie)
+
+    def one(p: Params, times: jax.Array, x: State) -> jax.Array:
+        kinetics = process.kinetics
+        rates = kinetics.rates(kinetics.pack(x), process.network.scope(p, times, times))
+        return has_rare_reaction(rates, _RAREST_SHARE)
+
+    # A seasonal rate passes through zero now and then, which loses none of its events.
+    return jnp.mean(each_path(one, {**p, **series.known}, series.times, x)) > 0.5
+
+
+def check_after_fitting(
+    model: Model, data: Counts, params: Mapping[str, Any], states: Mapping[str, np.ndarray]
+) -> None:
+    """Fit again in float64 if the hidden population turned out to need it.
+
+    `params` holds likely values of each number, and `states` any paths that the fit drew.
+    """
+    if not can_widen():
+        return
+    with jax.enable_x64(False):
+        series = series_of(model, data)
+        p = {name: np.float32(np.median(values)) for name, values in params.items()}
+        if set(model.initial) <= set(states):
+            paths = {k: states[k].reshape(-1, *states[k].shape[2:]) for k in model.initial}
+        else:
+            budgeted = with_budget(model, event_budget(data))
+            paths = jax.device_get(_pilot_states(budgeted, p, series))
+        typical = {name: np.median(np.nan_to_num(table), axis=0) for name, table in paths.items()}
+        if any(np.abs(table).max() >= _LARGEST_STATE for table in typical.values()):
+            prefer_float64()
+        if isinstance(model.process, Gillespie) and _has_rare_reaction(model, p, series, typical):
+            prefer_float64()
