@@ -56,7 +56,7 @@ def _add_data_options(parser: argparse.ArgumentParser, **of_the_file: Any) -> No
     add(
         "--unit",
         metavar="COLUMN",
-        help="columns that tell plots apart, besides those in formulas",
+        help="the columns that tell plots apart; a formula's column never splits one",
         **several,
     )
     add(
@@ -78,6 +78,7 @@ def _add_data_options(parser: argparse.ArgumentParser, **of_the_file: Any) -> No
         **several,
     )
     add("--allow-negative", action="store_true", help="accept negative measurements")
+    add("--allow-similar", action="store_true", help="take labels that look alike to differ")
     add(
         "--duplicates",
         choices=["refuse", "replicates", "sum", "mean"],
@@ -161,6 +162,16 @@ def _add_catalog_options(add: Any) -> None:
     )
 
 
+def _add_given(add: Any) -> None:
+    add(
+        "--given",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="in a forecast, the coming value of a parameter that is read from a column",
+    )
+
+
 def _add_demo(commands: Any) -> None:
     demo = commands.add_parser("demo", help="run a worked example")
     demo.add_argument(
@@ -240,6 +251,7 @@ def _add_fit(commands: Any) -> None:
         nargs="+",
         help="forecast each unit from its last count, at these times",
     )
+    _add_given(add)
     add(
         "--horizon",
         type=float,
@@ -279,6 +291,7 @@ def _add_forecast(commands: Any) -> None:
         metavar="TIME",
         help="or up to this one, at the usual gap (default: a quarter of the data's span ahead)",
     )
+    _add_given(forecast.add_argument)
     forecast.add_argument("--threshold", type=float, help="give the chance of reaching this number")
     add = forecast.add_argument_group(
         "management, to set beside the forecast as fitted"

@@ -7,7 +7,8 @@ import numpy as np
 
 import jaxpop as jp
 from jaxpop.base.errors import optional
-from jaxpop.cli.output import Folder, show, show_fit
+from jaxpop.cli.folder import Folder
+from jaxpop.cli.output import show, show_fit
 
 # The point and the box of the course report that this study repeats. Its sigma is the root of ours.
 REPORT_POINT = {"a": 2.5, "b": 2500.0, "sigma": 0.77**2, "alpha": 0.8, "phi": 1.0}

@@ -3,21 +3,22 @@
 import argparse
 import shlex
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from jaxpop.base.errors import JaxpopError
-from jaxpop.cli.columns import columns_of, guessed_options, overview
+from jaxpop.cli.columns import columns_of, overview
+from jaxpop.cli.guesses import guessed_options
 from jaxpop.cli.output import csv_text
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import fold
 from jaxpop.data.read import read_counts
-from jaxpop.model.design import EACH_UNIT, formula_columns
+from jaxpop.model.design import design_columns
 
 #: The options that a guess at the flags keeps, if the user gave them.
 _READING = (
     "unit", "where", "missing", "duplicates", "decimal", "date_order", "time_unit", "time_format",
-    "origin", "sheet", "encoding", "separator",
+    "origin", "sheet", "encoding", "separator", "allow_similar",
 )  # fmt: skip
 
 
@@ -46,18 +47,12 @@ def formulas(options: argparse.Namespace) -> dict[str, str]:
     }
 
 
-def design_columns(formulas: Iterable[str], random: Iterable[str]) -> list[str]:
-    groups = (name.strip(" `") for each in random if each != EACH_UNIT for name in each.split(":"))
-    return [*(name for formula in formulas for name in formula_columns(formula)), *groups]
-
-
 def read(
     options: argparse.Namespace, known: Sequence[str] = (), treatments: Sequence[str] = ()
 ) -> Counts:
     """`known` are the columns that priors name, and `treatments` those in a file's effects."""
-    units = [*options.unit, *treatments]
-    units += design_columns(formulas(options).values(), options.random)
-    units += getattr(options, "by", None) or []
+    describing = [*treatments, *design_columns(formulas(options).values(), options.random)]
+    describing += getattr(options, "by", None) or []
     count = options.count[0] if len(options.count) == 1 else options.count or None
     if options.count and all("=" in entry for entry in options.count):
         count = _grouped(options.count, "--count")
@@ -68,6 +63,7 @@ def read(
         "wide",
         "missing",
         "allow_negative",
+        "allow_similar",
         "duplicates",
         "decimal",
         "date_order",
@@ -78,12 +74,13 @@ def read(
         "separator",
         "time_format",
     )
-    distinct = list({fold(name): name for name in units}.values())
+    distinct = list({fold(name): name for name in options.unit}.values())
     return read_counts(
         options.file,
         time,
         count,
         distinct,
+        describing=describing,
         where=_grouped(options.where, "--where"),
         covariates=list({fold(name): name for name in (*options.covariates, *known)}.values()),
         **{k: getattr(options, k) for k in passed if getattr(options, k) is not None},
@@ -107,15 +104,21 @@ def _flags(values: dict[str, Any]) -> str:
 
 def _suggest(options: argparse.Namespace) -> None:
     table, columns = columns_of(options)
-    print(
-        f"{options.file}: {len(table.body):,} rows under the header in row {table.header_number}."
-    )
+    header = f"under the header in row {table.header_number}"
+    if table.grid.has_made_up_names:
+        header = "and no header, so the columns are called V1, V2 and so on"
+    print(f"{options.file}: {len(table.body):,} rows {header}.")
     print(f"\n{overview(columns).to_string(index=False)}\n")
     if not (guess := guessed_options(columns)):
-        print("Name the column of times with --time, and that of the counts with --count.")
+        print(
+            "No guess at the flags would be sound. Name the column of times with --time, that of "
+            "the counts with --count, and any that tell populations apart with --unit."
+        )
         return
     guess |= {
-        k: v for k, v in vars(options).items() if k in _READING and v not in (None, [], "refuse")
+        k: v
+        for k, v in vars(options).items()
+        if k in _READING and v not in (None, [], "refuse", False)
     }
     file, flags = shlex.quote(options.file), _flags(guess)
     print(f"A guess at the flags, from the columns' names and contents:\n\n    {flags}\n")

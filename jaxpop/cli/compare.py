@@ -48,6 +48,8 @@ def _by_left_out_units(key: jax.Array, fits: dict[str, jp.Fit]) -> tuple[pd.Data
         )
     table = jp.loo(key, {name: (fit.model, fit) for name, fit in fits.items()})
     (best, second), gap = table.index[:2], table[["difference", "difference_se"]].iloc[1].abs()
+    if table["n_unreliable"].any():
+        return table, "No winner can be named, since some units could not be scored reliably."
     if not gap["difference"] > 2 * gap["difference_se"]:
         return table, f"{best} and {second} predict a unit that is left out about equally well."
     return table, f"{best} best predicts a unit that is left out, by over two standard errors."

@@ -9,7 +9,8 @@ import numpy as np
 import jaxpop as jp
 from jaxpop.cli.catalog_files import Choices
 from jaxpop.cli.fit import NUTS_ESS, add_closure_check, add_extra_aphids, add_outcomes
-from jaxpop.cli.output import Folder, show, show_fit
+from jaxpop.cli.folder import Folder, claimed_folder
+from jaxpop.cli.output import show, show_fit
 from jaxpop.cli.setup import set_up
 from jaxpop.datasets import COTTON_FORMULA, COTTON_REFERENCE
 
@@ -120,8 +121,13 @@ def lamesa(key: jax.Array, folder: Folder, quick: bool) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    command = "demo", options.name, options.quick, options.seed
+    with claimed_folder(options.out, "jaxpop-demo", options.overwrite, command) as folder:
+        _run_studies(options, folder)
+
+
+def _run_studies(options: argparse.Namespace, folder: Folder) -> None:
     key, quick = jax.random.key(options.seed), options.quick
-    folder = Folder.claim(options.out, "jaxpop-demo", options.overwrite)
     if options.name in (None, "cotton"):
         cotton(key, folder, quick)
     if options.name is None:

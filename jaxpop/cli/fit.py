@@ -14,12 +14,16 @@ from jaxpop.analysis.contrasts import main_states
 from jaxpop.analysis.last_states import last_count_times
 from jaxpop.analysis.meanings import written
 from jaxpop.base.errors import require_choice, warn
-from jaxpop.cli.check import design_columns, formulas, in_words, pairs, read
-from jaxpop.cli.forecast import add_forecast
-from jaxpop.cli.output import Folder, show, show_fit
+from jaxpop.cli.arguments import MODELS
+from jaxpop.cli.check import formulas, in_words, pairs, read
+from jaxpop.cli.folder import Folder, claimed_folder
+from jaxpop.cli.forecast import add_forecast, given_values
+from jaxpop.cli.output import show, show_fit
 from jaxpop.cli.priors import parse_prior, parse_value, read_priors
 from jaxpop.cli.setup import Setup, choices_of, own_file, set_up
+from jaxpop.model.design import design_columns
 from jaxpop.modelfile.read import filled
+from jaxpop.priors.describe import describe
 
 NUTS_ESS = 2000  # which leaves the ends of a 95% interval with an error of 0.06 sd
 
@@ -153,7 +157,7 @@ def run(options: argparse.Namespace) -> None:
     choices, stated = choices_of(options), _stated_priors(options)
     own = own_file(choices)
     setup = set_up(choices, _counts(options, own, stated), own)
-    model, priors = setup.model, _priors(options, setup, stated)
+    priors = _priors(options, setup, stated)
     last = last_count_times(setup.data).min()
     if options.forecast and not last <= min(options.forecast) <= max(options.forecast) < np.inf:
         raise jp.JaxpopError(
@@ -162,10 +166,28 @@ def run(options: argparse.Namespace) -> None:
     # Those two flags are for a named method, so a command that has them gets its model's own.
     usual = setup.method if options.likelihood or options.option else "fit"
     method = getattr(jp, (options.method or usual).replace("-", "_"))
+    keywords = _method_options(options, method)
+    setup = setup._replace(priors=priors)
+    command = _signature(setup, method.__name__, keywords, options.seed)
+    with claimed_folder(options.out, "results", options.overwrite, command) as folder:
+        _fit_and_report(options, setup, method, keywords, folder)
+
+
+def _signature(setup: Setup, method: str, keywords: dict[str, Any], seed: int) -> Any:
+    """All that decides a fit. The time limit does not, so a longer one carries on."""
+    data, settings = setup.data, {k: v for k, v in keywords.items() if k != "time_limit"}
+    counts = data.fingerprint(), sorted(data.values), data.units, data.covariates
+    # A comment in the model file may change meanwhile, so its values stand for it.
+    model = written(setup.model)
+    return describe([method, seed, settings, model, setup.priors, counts])
+
+
+def _fit_and_report(
+    options: argparse.Namespace, setup: Setup, method: Any, keywords: dict[str, Any], folder: Folder
+) -> None:
+    model, priors = setup.model, setup.priors
     name = method.__name__  # which, unlike jp.fit or jp.nuts, is read without importing either
     by_method = "" if name == "fit" else f" by {name}"
-    keywords = _method_options(options, method)
-    folder = Folder.claim(options.out, "results", options.overwrite)
     print(f"{in_words(setup.data)} Fitting {options.model}{by_method}.", flush=True)
     key = jax.random.key(options.seed)
     fit = folder.fit(method, key, model, priors, setup.data, **keywords)
@@ -192,15 +214,14 @@ def run(options: argparse.Namespace) -> None:
                 until=options.until,
             )
         if options.forecast:
-            add_forecast(
-                folder, jax.random.fold_in(key, 3), model, fit, options.forecast, options.threshold
-            )
+            own_key, given = jax.random.fold_in(key, 3), given_values(options)
+            add_forecast(folder, own_key, model, fit, options.forecast, options.threshold, given)
         if options.check_closure:
             add_closure_check(folder, keys[2], model, fit)
     except jp.JaxpopError as error:
         warn(f"The fit is saved, but its further results are incomplete. {error}")
     title = f"The {options.model} model fitted{by_method or ' to the counts'}"
-    if own:
+    if options.model not in MODELS:
         files = (Path(each).name for each in (options.model, options.file))
         title = written(model).get("title", " fitted to ".join(files))
     folder.report(fit, model, title)

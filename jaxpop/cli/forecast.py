@@ -12,16 +12,21 @@ import pandas as pd
 
 import jaxpop as jp
 from jaxpop.analysis.contrasts import main_states
+from jaxpop.analysis.draws import fitted_model
 from jaxpop.analysis.last_states import last_count_times
 from jaxpop.base.errors import require_choice, warn
 from jaxpop.cli.check import pairs
-from jaxpop.cli.output import Folder, repeat_warnings, show
+from jaxpop.cli.folder import Folder, claimed_folder
+from jaxpop.cli.output import repeat_warnings, show
+from jaxpop.cli.priors import parse_value
 from jaxpop.cli.setup import load_with_model, require_model
 from jaxpop.data.naming import Naming
 from jaxpop.model.expression import evaluate, names, parse
+from jaxpop.model.series import layout_of
 
 _MOST_SHOWN = 20  # rows in the terminal
 _MOST_TIMES = 50
+_RESULTS = ("forecast.csv",)
 
 
 def time_of(text: str, naming: Naming) -> float:
@@ -44,6 +49,10 @@ def _with_own_times(table: pd.DataFrame, naming: Naming) -> pd.DataFrame:
     return table
 
 
+def given_values(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: parse_value(text) for name, text in pairs(options.given, "--given").items()}
+
+
 def add_forecast(
     folder: Folder,
     key: jax.Array,
@@ -51,9 +60,10 @@ def add_forecast(
     fit: jp.Fit,
     times: Sequence[float],
     threshold: float | None,
+    given: Mapping[str, Any],
     scenarios: Mapping[str, jp.Scenario] | None = None,
 ) -> None:
-    ahead = jp.forecast(key, model, fit, times=sorted(times), scenarios=scenarios)
+    ahead = jp.forecast(key, model, fit, times=sorted(times), scenarios=scenarios, given=given)
     unused, naming = ["scenario"] * (not scenarios), fit.data.naming
     table = _with_own_times(ahead.summary().drop(columns=unused), naming)
     folder.table("forecast", "The forecast of each state and count, with 90% intervals.", table)
@@ -80,15 +90,20 @@ def add_forecast(
         show(heading, outcomes)
 
 
-def _times(options: argparse.Namespace, model: jp.Model, data: jp.Counts) -> list[float]:
+def _times(options: argparse.Namespace, model: jp.Model, fit: jp.Fit) -> list[float]:
     """By default at the usual gap between counts, for a quarter as long as they went on."""
+    data = fit.data
     if options.times:
         return [time_of(text, data.naming) for text in options.times]
     last, gaps = last_count_times(data).max(), np.diff(data.times)
     gap = float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else 1.0
+    if isinstance(model.process, jp.Map | jp.Simulator):  # whose counts are taken at whole steps
+        last = layout_of(fitted_model(model, fit), data).times[data.times == last].max()
+        gap = model.process.dt * max(round(gap / model.process.dt), 1)
     end = last + gap * max(np.ceil(np.ptp(data.times) / gap / 4), 3)
     if options.until:
         end = time_of(options.until, data.naming)
+    end = model.process.last_time_until(last, end)
     if end <= last:
         raise jp.JaxpopError(f"--until must be after the last count, at {data.naming.when(last)}.")
     # A tally holds what happened since the time before, so its gap must stay as it was.
@@ -113,11 +128,12 @@ def run(options: argparse.Namespace) -> None:
     values = {k: _new_value(text, model) for k, text in pairs(options.set, "--set").items()}
     if values or options.intervene:
         scenarios["managed"] = jp.Scenario(values, "\n".join(options.intervene))
-    times = _times(options, model, fit.data)
-    folder = Folder.claim(options.out, "forecast", options.overwrite, ("forecast.csv",))
-    repeat_warnings(fit)
-    key = jax.random.key(options.seed)
-    add_forecast(folder, key, model, fit, times, options.threshold, scenarios)
-    if judge_model(key, model, fit).answer == "No.":  # which a saved fit does not record
-        warn("The model does not suit the counts, so its forecast may mislead. See its report.")
-    print(f"\nWrote the tables and figures in {folder.path}.")
+    times = _times(options, model, fit)
+    command = "forecast", options.fit, times, options.set, options.intervene, options.given
+    key, given = jax.random.key(options.seed), given_values(options)
+    with claimed_folder(options.out, "forecast", options.overwrite, command, _RESULTS) as folder:
+        repeat_warnings(fit)
+        add_forecast(folder, key, model, fit, times, options.threshold, given, scenarios)
+        if judge_model(key, model, fit).answer == "No.":  # which a saved fit does not record
+            warn("The model does not suit the counts, so its forecast may mislead. See its report.")
+        print(f"\nWrote the tables and figures in {folder.path}.")

@@ -90,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error", error)
             return 2
         except KeyboardInterrupt:
-            _say("interrupted", "repeat the command with the same --out to carry on.")
+            _say("interrupted", "repeat the command to carry on.")
             return 130
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

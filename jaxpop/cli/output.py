@@ -1,7 +1,5 @@
-"""What a command shows, and the folder that it writes its results into."""
+"""What a command shows, and how it writes tables and reports."""
 
-import itertools
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +7,6 @@ import pandas as pd
 
 import jaxpop as jp
 from jaxpop.base.errors import warn
-from jaxpop.base.files import atomic
-
-_RESULTS = ("summary.csv", "fit.nc", "report.html")
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -73,76 +68,3 @@ def write_report(path: Path, fit: Any, model: Any, overwrite: bool, **options: A
         print(answer.heading + pointer)
     for detail in (each for each in verdict.details if model and each not in warned):
         print(f"  {detail}")
-
-
-class Folder:
-    """Claimed before any work starts, so that no finished fit finds its place taken."""
-
-    def __init__(self, path: Path, overwrite: bool, results: Sequence[str] = _RESULTS) -> None:
-        self.path, self.overwrite = path, overwrite
-        #: Tables and figures for the report, by caption.
-        self.extras: dict[str, Any] = {}
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise jp.JaxpopError(
-                f"Cannot make the folder {path}: {error.strerror}. Choose another --out."
-            ) from error
-        if not overwrite and self.is_taken(path, results):
-            raise jp.JaxpopError(
-                f"{path} already holds results. Choose another --out, or add --overwrite."
-            )
-
-    @staticmethod
-    def is_taken(path: Path, results: Sequence[str]) -> bool:
-        return any((path / name).exists() for name in results)
-
-    @classmethod
-    def claim(
-        cls, out: str | None, default: str, overwrite: bool, results: Sequence[str] = _RESULTS
-    ) -> "Folder":
-        names = (default if number == 1 else f"{default}-{number}" for number in itertools.count(1))
-        free = (name for name in names if overwrite or not cls.is_taken(Path(name), results))
-        return cls(Path(out or next(free)), overwrite, results)
-
-    def within(self, name: str) -> "Folder":
-        return Folder(self.path / name, self.overwrite)
-
-    def _write(self, name: str, content: bytes) -> None:
-        with atomic(self.path / name, self.overwrite) as partial:
-            partial.write_bytes(content)
-
-    def table(self, name: str, caption: str, table: pd.DataFrame) -> None:
-        self._write(f"{name}.csv", csv_text(table).encode())
-        self.extras[caption] = table
-
-    def figure(self, name: str, caption: str | None, axes: Any) -> None:
-        """Save a figure and, if it has a caption, put it in the report."""
-        from jaxpop.report.page import png
-
-        image = png(axes)
-        self._write(f"{name}.png", image)
-        self.extras |= {caption: image} if caption else {}
-
-    def fit(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """Run a method with a checkpoint here, if it takes one, and save its draws and summary."""
-        import inspect
-
-        checkpoint, partial = self.path / "checkpoint.npz", self.path / "interrupted.nc"
-        resumable = "checkpoint" in inspect.signature(method).parameters
-        fit = method(*arguments, **options, **({"checkpoint": checkpoint} if resumable else {}))
-        if fit.interrupted:
-            fit.save(partial, overwrite=True)
-            show_fit(fit)
-            print(f"The draws so far are in {partial}.")
-            raise KeyboardInterrupt
-        fit.save(self.path / "fit.nc", overwrite=self.overwrite)
-        self._write("summary.csv", csv_text(fit.summary()).encode())
-        checkpoint.unlink(missing_ok=True)
-        partial.unlink(missing_ok=True)
-        return fit
-
-    def report(self, fit: Any, model: Any, title: str) -> None:
-        path = self.path / "report.html"
-        write_report(path, fit, model, self.overwrite, title=title, extras=self.extras)
-        print(f"\nWrote {path}, with the fit and its tables beside it.")

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.analysis.meanings import written
 from jaxpop.base.elements import element_names, split_element
 from jaxpop.base.errors import listing, suggestion
 from jaxpop.cli.arguments import MODELS
@@ -103,21 +102,10 @@ def _after(data: jp.Counts, time: float) -> jp.Counts:
     return scored
 
 
-def _require_stated_start(model: jp.Model, data: jp.Counts, path: str) -> None:
-    """Calendar years, from a t0 of 0 that nobody chose, would mean simulating two millennia."""
-    is_far = data.times.min() > 10 * np.ptp(data.times) > 0
-    if is_far and not model.first_counts and "t0" not in written(model):
-        raise jp.JaxpopError(
-            f"{path} starts at time 0, long before the first count at {data.times.min():g}. Add "
-            't0 = "first" as its first line to start at that count, or t0 = 0 if you mean it.'
-        )
-
-
 def set_up(choices: Choices, data: jp.Counts, own: tuple | None = None) -> Setup:
     """`own` is what `own_file` gave."""
     if own:
         model, priors = own
-        _require_stated_start(model, data, choices.name)
         network = getattr(model.process, "network", None)
         unknown = (
             k for k in priors if isinstance(priors[k], jp.Effects) or hasattr(priors[k], "log_prob")

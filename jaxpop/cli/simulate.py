@@ -18,6 +18,7 @@ from jaxpop.cli.check import pairs
 from jaxpop.cli.model import without_counts
 from jaxpop.cli.output import csv_text, repeat_warnings, require_free
 from jaxpop.cli.setup import choices_of, own_file
+from jaxpop.data.names import distinguished
 from jaxpop.modelfile.priors import prior_of
 from jaxpop.modelfile.read import filled, model_of_text
 from jaxpop.random.distributions import draw
@@ -109,7 +110,7 @@ def _table(*groups: Mapping[str, Any]) -> pd.DataFrame:
     columns = [pd.Series(column, name=name) for group in groups for name, column in group.items()]
     # Single precision has seven digits, and any more would be noise.
     short = (c.map("{:.7g}".format).astype(float) if c.dtype == np.float32 else c for c in columns)
-    return pd.concat(short, axis=1)
+    return pd.concat(short, axis=1, keys=distinguished([str(each.name) for each in columns]))
 
 
 def run(options: argparse.Namespace) -> None:

@@ -91,3 +91,79 @@ def test_check_alone_says_what_its_guess_cannot_settle(tmp_path, capsys):
 def test_check_alone_reads_every_file_as_its_owner_saved_it(shared, capsys):
     for path in shared("as_saved").iterdir():
         assert main(["check", str(path)]) == 0 and "They give" in capsys.readouterr().out, path
+
+
+def table(header, rows):
+    return "\n".join([header, *(",".join(map(str, row)) for row in rows)]).strip()
+
+
+VISITS = [(year, day) for year in (2001, 2002, 2003) for day in range(182, 200, 2)]
+LAYOUTS = {
+    "a year and its day, with a measurement": (
+        table("Year,Ordinal_date,Captures,Traps,Per_trap",
+              [(y, d, d % 7, d + y % 9, d / 7) for y, d in VISITS]),
+        "27 values of 'count' in 1 unit(s), from time 0 to 746",
+    ),
+    "days of no year beside their years": (
+        table("day,king,chum,year", [(f"{d - 181}-Jul", d % 5, d % 7, y) for y, d in VISITS]),
+        "54 values of 'king', 'chum' in 1 unit(s), from time 0 to 746",
+    ),
+    "no header": (
+        table("", [(site, t, 20 + t * site % 3) for site in (1, 2, 3) for t in range(1, 6)]),
+        "15 values of 'count' in 3 unit(s), from time 1 to 5",
+    ),
+    "a header marked as a comment": (
+        table("# year,gulls", [(1990 + k, 9 - k) for k in range(4)]),
+        "4 values of 'count' in 1 unit(s), from time 1990 to 1993",
+    ),
+    "a header of three rows": (
+        table(",2001,,2002,,2003,\n,Est,Est,Est,Est,Est,Est\nDate" + ",Daily,Cum" * 3,
+              [(f"{k}-Jul", *[k % 4, 9 * k] * 3) for k in range(1, 15)]),
+        "42 values of 'Daily' in 3 unit(s), from time 0 to 13",
+    ),
+    "sixteen series": (
+        table("Year," + ",".join("ABCDEFGHIJKLMOPQ"),
+              [(1990 + k, *range(k, k + 16)) for k in range(5)]),
+        "80 values of 'count' in 16 unit(s), from time 1990 to 1994",
+    ),
+    "a note for nearly each row": (
+        table("plot,week,note,n", [(p, t, f"seen {p}{t // 2}", t) for p in "ab" for t in range(8)]),
+        "16 values of 'count' in 2 unit(s), from time 0 to 7",
+    ),
+    "years as columns": (
+        table("Site,2001,2002,2003", [(site, 5, 3, 8) for site in "abc"]),
+        "9 values of 'count' in 3 unit(s), from time 2001 to 2003",
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_guess_gives_every_count_when_it_is_followed(tmp_path, capsys, layout):
+    content, expected = LAYOUTS[layout]
+    (tmp_path / "counts.csv").write_text(content)
+    assert main(["check", str(tmp_path / "counts.csv")]) == 0
+    command = capsys.readouterr().out.partition("See those counts:")[2].splitlines()[0]
+    assert main(shlex.split(command)[1:]) == 0
+    assert expected in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        table("id,day,n", [(f"bird {k}", k % 2, k % 5) for k in range(60)]),
+        table("length,mass", [(k * 37 % 11, k * 53 % 17) for k in range(30)]),
+    ],
+)
+def test_no_guess_is_offered_that_gives_a_unit_a_row_or_has_no_times(tmp_path, capsys, content):
+    (tmp_path / "counts.csv").write_text(content)
+    assert main(["check", str(tmp_path / "counts.csv")]) == 0
+    assert "No guess at the flags would be sound" in capsys.readouterr().out
+
+
+def test_the_advice_for_a_year_and_its_day_works(tmp_path, capsys):
+    (tmp_path / "counts.csv").write_text("y,j,n\n2001,360,1\n2002,5,2\n")
+    command = ["check", str(tmp_path / "counts.csv"), "--time", "y", "j", "--count", "n"]
+    assert main(command) == 2
+    advice = capsys.readouterr().err.rpartition("(")[2].partition(")")[0]
+    assert main([*command, *shlex.split(advice)]) == 0
+    assert capsys.readouterr().out.split() == ["time,count", "0,1", "10,2"]
