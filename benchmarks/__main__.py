@@ -22,6 +22,7 @@ TABLES = {
         "surveys": ["sites"],
         "commands": ["commands", "reading"],
         "checks": ["checks"],
+        "memory": ["many_models"],
     },
     "validation": {
         "references": ["likelihoods", "maxima", "dsmts", "posteriors", "mustard", "real_mustard"],

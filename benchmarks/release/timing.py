@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import DATA, RELEASE, ROOT, Row, data_file, spread, unpack
+from benchmarks.harness import DATA, ROOT, Row, data_file, spread, unpack
 from benchmarks.release import workloads
 
-_ROUNDS, _WARM_CALLS = 3, 3
+_LATEST_RELEASE = "0c6a65b"
+_ROUNDS, _WARM_CALLS = 3, 9
 
 
 @contextlib.contextmanager
@@ -41,7 +42,7 @@ def beside_release() -> Iterator[Row]:
     data_file("as_saved/bsflu_data.txt")
     names = list(workloads.workloads(DATA))
     with tempfile.TemporaryDirectory() as folder:
-        unpack(RELEASE, Path(folder))
+        unpack(_LATEST_RELEASE, Path(folder))
         rounds = [_in_new_processes((ROOT, Path(folder)), names) for _ in range(_ROUNDS)]
     for name, seconds in zip(names, np.swapaxes(rounds, 0, 1), strict=True):
         firsts, laps = seconds[:, 0].T, seconds[:, 1:].reshape(-1, 2).T
