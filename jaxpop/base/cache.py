@@ -18,8 +18,9 @@ from jaxpop.base.errors import JaxpopError
 
 MOST_BYTES = 500_000_000
 """The most that the folder may hold. That is the code of some hundreds of fits."""
-MOST_KERNELS = 160
-"""How many kernels stay in memory. A fit compiles about ten, each of a few megabytes."""
+MOST_KERNELS = 48
+"""How many kernels stay in memory. Each takes about 15 MB, and a fit compiles two to ten."""
+_KEPT_FOR_A_NEW_MODEL = 2 / 3  # of that many, which leaves it room for a fit and its report
 
 #: JAX's name for an entry. No other file in a folder is ever touched.
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
@@ -135,9 +136,10 @@ def bound_compiled_code(is_new_model: bool = False) -> None:
 
     JAX keeps each kernel, and with it the model, for as long as the process lasts. It cannot drop
     them one by one, so all go, and those that are still wanted are compiled or read again. That
-    costs least when the user turns to a new model, so half the limit is enough then.
+    costs least when the user turns to a new model, so the limit is lower then.
     """
-    if compiled.n_traced > MOST_KERNELS / (2 if is_new_model else 1) and not is_traced():
+    limit = MOST_KERNELS * (_KEPT_FOR_A_NEW_MODEL if is_new_model else 1)
+    if compiled.n_traced > limit and not is_traced():
         compiled.n_traced = 0
         jax.clear_caches()
         _prune()

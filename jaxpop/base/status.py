@@ -66,11 +66,11 @@ def then(earlier: jax.Array, later: jax.Array) -> jax.Array:
     return jnp.where((earlier > 0) | (later == 0), earlier, later)
 
 
-def flag_large(status: jax.Array, largest: jax.Array) -> jax.Array:
-    """Flag the paths in float32 that have a state so large that one individual would be lost."""
+def flag_large(status: jax.Array, largest: jax.Array, limit: float = FLOAT32_WHOLE) -> jax.Array:
+    """Flag the paths in float32 whose state is too large, by default to keep one individual."""
     if largest.dtype != jnp.float32:
         return status
-    return flag(status, largest >= FLOAT32_WHOLE, Status.IMPRECISE)
+    return flag(status, largest >= limit, Status.IMPRECISE)
 
 
 def widen_if_it_may_help(status: ArrayLike) -> None:

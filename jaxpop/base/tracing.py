@@ -32,6 +32,22 @@ def outputs_reading(
     return readers
 
 
+def may_round_a_chance(function: Callable[[], Any]) -> bool:
+    """Whether it works out a number that may lie near 1, as `exp(-x)` and `1 - x` do.
+
+    Its distance from 1, which may be the chance of a rare event, then keeps few of its digits.
+    """
+
+    def is_one(operand: Any) -> bool:
+        return isinstance(operand, core.Literal) and bool(np.all(operand.val == 1))
+
+    return any(
+        equation.primitive.name in ("exp", "exp2", "pow")
+        or (equation.primitive.name == "sub" and is_one(equation.invars[0]))
+        for equation in jax.make_jaxpr(lambda: function() and None)().jaxpr.eqns
+    )
+
+
 def _contents(traced: Any) -> Iterator[Any]:
     """All that a trace computes: text for each equation, and the value of each constant.
 

@@ -20,7 +20,7 @@ from jaxpop.model.rehearsal import proposal_digest
 from jaxpop.model.resets import open_windows
 from jaxpop.model.series import Series
 from jaxpop.processes.ensemble import run_ensemble
-from jaxpop.processes.maps import Map, check_finite
+from jaxpop.processes.maps import Map, check_finite, flag_fragile
 from jaxpop.random.streams import Stream
 
 #: Of a cloud's weight. However wrong these particles are, the likelihood barely moves.
@@ -159,7 +159,7 @@ class ParticleFilter:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
             status = check_finite(x)
-        status = then(earlier_status, status)
+        status = flag_fragile(then(earlier_status, status), x, model.traits.fragile_states)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
         weights, step = weigh(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
@@ -211,9 +211,11 @@ def weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Ar
         lost = log_mean_exp(jnp.where(cut & ~jnp.isnan(scored), scored, -jnp.inf))
         codes = jnp.where((status <= 0) & jnp.isnan(scored), Status.NOT_A_NUMBER, status)
         fault = jnp.max(jnp.where(alive & ~cut, codes, 0))
-        imprecise = jnp.sum(jnp.where(status == Status.IMPRECISE, weights, 0))
-        matters = (imprecise > NEGLIGIBLE_SHARE * total) | jnp.any(
-            cut & (status == Status.OVERFLOW)
+        imprecise = alive & (status == Status.IMPRECISE)
+        matters = (
+            (jnp.sum(jnp.where(imprecise, weights, 0)) > NEGLIGIBLE_SHARE * total)
+            | (jnp.any(imprecise) & ~possible)  # rounding may be why none could give the count
+            | jnp.any(cut & (status == Status.OVERFLOW))
         )
         if total.dtype == jnp.float32:
             fault = jnp.where((fault <= 0) & matters, Status.IMPRECISE, jnp.maximum(fault, 0))

@@ -42,7 +42,7 @@ class Job:
     inherited: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_before_fitting(self.model, self.data)
+        check_before_fitting(self.model, self.priors, self.data)
 
     def record(self) -> dict[str, Any]:
         """The fields that a Fit keeps of its call."""

@@ -5,6 +5,7 @@ at the first such path. What matters is where the posterior lies.
 """
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -19,7 +20,9 @@ from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.model.series import Series, series_of
 from jaxpop.processes.gillespie import Gillespie, has_rare_reaction
+from jaxpop.processes.maps import LARGEST_FRAGILE_STATE
 from jaxpop.processes.simulate import run_paths
+from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream
 
 #: A posterior that comes this near to the limit of float32 may have been cut short by it.
@@ -29,11 +32,31 @@ _RAREST_SHARE = 2.0**-20
 _PILOT_PATHS = 15  # for each unit, of which the median is used
 
 
-def check_before_fitting(model: Model, data: Counts) -> None:
+def _is_large(model: Model, x: Mapping[str, Any]) -> bool:
+    limits = dict.fromkeys(model.traits.fragile_states, LARGEST_FRAGILE_STATE)
+    return any(np.any(np.abs(x[name]) >= limits.get(name, _LARGEST_STATE)) for name in x)
+
+
+@jax.jit
+def _rough_start(model: Model, fixed: Params) -> State:
+    """With 1 for each parameter that is not fixed, which shows the size of a stated population."""
+    names, shapes = [*model.parameters, *model.covariates], model.traits.shapes
+    p = {name: jnp.full(shapes.get(name, ()), fixed.get(name, 1.0)) for name in names}
+    stream, t = Stream.from_key(jax.random.key(0)), jnp.zeros(())
+    return model.start(p, t, dict.fromkeys(model.initial, t), lambda _, law: draw(stream, law))
+
+
+def check_before_fitting(model: Model, priors: Mapping[str, Any], data: Counts) -> None:
     """Move to float64 now if the times, the counts or the start need it."""
-    if can_widen():
-        counts = series_of(model, data).counts
-        if any(np.any(np.abs(table) >= _LARGEST_STATE) for table in counts.values()):
+    if not can_widen():
+        return
+    counts = series_of(model, data).counts
+    if any(np.any(np.abs(table) >= _LARGEST_STATE) for table in counts.values()):
+        prefer_float64()
+    # In float32 an epidemic among millions may never begin, and leave no posterior to judge by.
+    if model.traits.fragile_states and not model.traits.deterministic:
+        fixed = {name: float(value) for name, value in priors.items() if isinstance(value, Real)}
+        if _is_large(model, jax.device_get(_rough_start(model, fixed))):
             prefer_float64()
 
 
@@ -79,7 +102,7 @@ def check_after_fitting(
             budgeted = with_budget(model, event_budget(data))
             paths = jax.device_get(_pilot_states(budgeted, p, series))
         typical = {name: np.median(np.nan_to_num(table), axis=0) for name, table in paths.items()}
-        if any(np.abs(table).max() >= _LARGEST_STATE for table in typical.values()):
+        if _is_large(model, typical):
             prefer_float64()
         if isinstance(model.process, Gillespie) and _has_rare_reaction(model, p, series, typical):
             prefer_float64()

@@ -87,6 +87,10 @@ class Process(abc.ABC):
         """Whether any state may be a whole number of individuals."""
         return False
 
+    def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
+        """The states that the user's own arithmetic may get wrong in float32, long before 2**24."""
+        return ()
+
     def advice(self, status: Status) -> str:
         """The cause of a path's trouble, and the remedy."""
         return status.advice

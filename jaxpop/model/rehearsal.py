@@ -91,6 +91,7 @@ class Traits:
     #: Whether it matters what the time is, and not only how much of it passes.
     reads_clock: bool = True
     counts_individuals: bool = False
+    fragile_states: tuple[str, ...] = ()  # as `Process.fragile_states` gives them
     #: Of all that the model computes. Compiled code and checkpoints hold only for the same one.
     digest: str = ""
 
@@ -221,6 +222,7 @@ def _run(model: Rehearsable, shapes: Mapping[str, Shape], traits: Traits, read: 
         traits.deterministic = process.is_deterministic(x, moving)
         traits.why_no_gradient = process.why_no_gradient(x, moving)
         traits.counts_individuals = process.counts_individuals(x, moving)
+        traits.fragile_states = process.fragile_states(x, moving)
         has_tables = any(isinstance(table, Covariate) for table in model.covariates.values())
         traits.reads_clock = has_tables or process.reads_clock(x, moving)
     with _explaining("observe(x, p)"):

@@ -52,6 +52,9 @@ def panels(axes: Any, n: int, columns: int = 3, height: float = 2.4, **sharing: 
     return np.ravel(axes)[:n]
 
 
+_ARROW_ROOM = 1.5  # times the largest finite value
+
+
 def intervals(
     ax: Axes,
     rows: Any,
@@ -62,6 +65,24 @@ def intervals(
     label: str | None = None,
     marker: str = "o",
 ) -> None:
+    if (
+        is_open := np.isposinf(np.asarray(high, float)) | np.isposinf(np.asarray(middle, float))
+    ).any():
+        # Where paths ran away, an arrow leaves the finite values behind.
+        limits = np.array([low, middle, high], float)
+        edge = _ARROW_ROOM * np.max(limits, where=np.isfinite(limits), initial=1)
+        ends = np.asarray(rows)[is_open]
+        low, high = np.minimum(low, edge), np.where(is_open, edge, high)
+        ax.plot(np.full(len(ends), edge), ends, ">", color=shade)
+        for row in ends:
+            ax.annotate(
+                "no limit",
+                (edge, row),
+                (0, 6),
+                textcoords="offset points",
+                ha="right",
+                fontsize="small",
+            )
     ax.hlines(rows, low, high, color=shade, linewidth=2)
     ax.plot(middle, rows, marker, color=shade, markersize=4, label=label)
 

@@ -100,6 +100,9 @@ class Managed(DiscreteProcess):
     def counts_individuals(self, x: State, p: Params) -> bool:
         return self.inner.counts_individuals(_own(x), p)
 
+    def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
+        return self.inner.fragile_states(_own(x), p)
+
     def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
         return self.inner.as_written(_own(x), p, t)
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxpop.base.devices import CPU_LANES
 from jaxpop.base.errors import JaxpopError, listing, require_positive
 from jaxpop.base.fusion import fuses_small_loops
 from jaxpop.base.status import Status, flag, flag_large
-from jaxpop.base.tracing import call_safely, outputs_reading
+from jaxpop.base.tracing import call_safely, may_round_a_chance, outputs_reading
 from jaxpop.model.covariate import as_written
 from jaxpop.model.process import (
     Params,
@@ -32,6 +32,8 @@ from jaxpop.random.streams import Stream
 _FURTHEST_FROM_A_STEP = 0.25 + 1e-9
 #: In steps. A time this near to one differs from it only by rounding, as 0.3 does from 3 * 0.1.
 _ON_A_STEP = 1e-6
+LARGEST_FRAGILE_STATE = 2.0**16
+"""Below this, float32 misplaces under 0.004 of an individual in one step of a fragile state."""
 _CHANCE = "key of the step"  # a name that no state has
 
 
@@ -109,10 +111,8 @@ class DiscreteProcess(Process):
         readers = outputs_reading(lambda at: self.move(stream, x, p, at["t"]), {"t": jnp.zeros(())})
         return bool(readers["t"])
 
-    def whole_states(self, x: State, p: Params) -> set[str]:
-        """The states that may count individuals, since chance moves them, now or in later steps."""
-        if not self.counts_individuals(x, p):
-            return set()
+    def _moved_by_chance(self, x: State, p: Params) -> set[str]:
+        """The states that chance moves, now or in later steps."""
 
         def move(inputs: Mapping[str, Any]) -> State:
             stream = Stream(inputs[_CHANCE], inputs[_CHANCE])
@@ -122,8 +122,23 @@ class DiscreteProcess(Process):
         found = set(readers[_CHANCE])
         for _ in x:
             found |= {reader for name in found for reader in readers[name]}
-        laws = self.as_written(x, p, jnp.zeros(()))
+        return found
+
+    def whole_states(self, x: State, p: Params) -> set[str]:
+        """The states that may count individuals."""
+        if not self.counts_individuals(x, p):
+            return set()
+        laws, found = self.as_written(x, p, jnp.zeros(())), self._moved_by_chance(x, p)
         return {name for name in found if not is_random(laws[name]) or is_discrete(laws[name])}
+
+    def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
+        """Noise evens out a state's rounding, but not that of a chance or of a noiseless state."""
+        if self.counts_individuals(x, p) and may_round_a_chance(
+            lambda: self.as_written(x, p, jnp.zeros(()))
+        ):
+            return tuple(x)
+        noisy = self._moved_by_chance(x, p)
+        return tuple(name for name in x if name not in noisy)
 
     def steps_until(self, origin: jax.Array, t: jax.Array) -> jax.Array:
         """The number of the step nearest to `t`."""
@@ -149,6 +164,14 @@ class DiscreteProcess(Process):
             return x, check_finite(x), last - first
 
         return step_through(advance, x, schedule, reset)
+
+
+def flag_fragile(status: jax.Array, x: State, names: Collection[str]) -> jax.Array:
+    """Flag the paths in float32 in which any of these fragile states is large."""
+    for name in names:
+        largest = jnp.abs(x[name]).reshape(len(x[name]), -1).max(axis=1)
+        status = flag_large(status, largest, LARGEST_FRAGILE_STATE)
+    return status
 
 
 def check_finite(x: State) -> jax.Array:

@@ -29,6 +29,7 @@ from jaxpop.model.known import timetable_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path, split_params
 from jaxpop.model.series import require_resolved_counts
+from jaxpop.processes.maps import flag_fragile
 from jaxpop.processes.windows import refuse_burn_in, sample_windows, window_openings
 from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream, as_key
@@ -111,6 +112,8 @@ def run_paths(
         states, status, reached, events = sample_windows(
             model, stream.fold(1), x, p, schedule, windows
         )
+        for each in x, states:
+            status = flag_fragile(status, each, model.traits.fragile_states)
 
         def finish(p: Params, stream: Stream, states: State) -> State:
             def at(index: jax.Array, t: jax.Array, x: State) -> State:

@@ -74,7 +74,7 @@ class Fit:
         extras: other arrays of the method, such as its history after each count.
         diagnostics: single figures, such as the number of divergences.
         warnings: everything that the fit warned of, under "sampler" or "model". The keys
-            "approximation", "setup", "time", "evidence" and "identification" are there only if it
+            "approximation", "time", "evidence" and "identification" are there only if it
             warned of those.
         log_evidence: set, with `log_evidence_se`, by `fit`, `smc2`, `sis` and `sir`.
         likelihood: the kind of likelihood that the fit used, or None if that is not known.

@@ -31,7 +31,7 @@ def test_random_effects_and_leave_one_out_match_the_linear_mixed_model(key):
     with pytest.MonkeyPatch.context() as patch:
         for largest in (0.7, -np.inf):  # by importance sampling, then by refitting every unit
             patch.setattr("jaxpop.analysis.loo.LARGEST_K", largest)
-            table = jp.loo(key, {"mixed": (LOG_LEVEL, fit, {"level": effects})})
+            table = jp.loo(key, {"mixed": (LOG_LEVEL, fit)})
             np.testing.assert_allclose(table.attrs["units"]["mixed"]["elpd"], exact, atol=0.15)
 
 
@@ -81,3 +81,18 @@ def test_a_fit_by_particles_is_scored_by_particles_and_not_by_the_closure(key, m
         monkeypatch.setattr("jaxpop.analysis.loo.LARGEST_K", -np.inf)
     table = jp.loo(key, {"exact": (COHORT, fit, priors)})
     np.testing.assert_allclose(table.attrs["units"]["exact"]["elpd"], exact, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_unit_that_sways_the_fit_is_refitted_unasked(key):
+    y = np.array([0.1, -0.2, 0.0, 12.0])
+    model = jp.Model(
+        jp.Map(lambda x, p, t: dict(x)), {"N": "m"}, lambda x, p: {"y": dist.Normal(x["N"], 1.0)}
+    )
+    with pytest.warns(jp.JaxpopWarning, match="far noisier"):
+        fit = jp.nuts(key, model, {"m": dist.Normal(0.0, 10.0)}, jp.Counts({"y": y[:, None]}, [0]))
+    units = jp.loo(key, {"plain": (model, fit)}).attrs["units"]["plain"]
+    assert units["pareto_k"][3] > 0.7 and not any(units["unreliable"])
+    # Given the other three, m is Normal with the precision 3.01.
+    exact = stats.norm.logpdf(y, (y.sum() - y) / 3.01, np.sqrt(1 + 1 / 3.01))
+    np.testing.assert_allclose(units["elpd"], exact, rtol=0.1)

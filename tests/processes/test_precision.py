@@ -193,3 +193,42 @@ def test_calendar_years_from_an_unstated_start_are_refused(key):
     for t0 in "first", 0:
         run = jp.particle_filter(key, model.replace(t0=t0), {}, data, 4)
         assert run.log_likelihood == pytest.approx(stats.poisson.logpmf(4, 5))
+
+
+def rare_deaths(key, x, p, t):
+    dead = jp.random.binomial(key, x["S"], 1 - jnp.exp(-p["mu"]))
+    return {"S": x["S"] - dead, "D": x["D"] + dead}
+
+
+def test_a_steps_own_arithmetic_keeps_rare_events_and_small_sums(key):
+    model = jp.Model(jp.Simulator(rare_deaths), {"S": "n", "D": 0})
+    dead = jp.simulate(key, model, {"n": 5e6, "mu": 2e-8}, [100], 2000).states["D"]
+    assert_follows(dead, stats.poisson(10))
+    survival = jp.Map(lambda x, p, t: {"S": dist.Binomial(x["S"], jnp.exp(-p["mu"]))})
+    left = jp.simulate(key, jp.Model(survival, {"S": 5e6}), {"mu": 2e-8}, [100], 2000).states["S"]
+    assert_follows(5e6 - left, stats.poisson(10))
+    stock = jp.Model(jp.Map(lambda x, p, t: {"B": x["B"] - 0.1}), {"B": 4e6})
+    assert 4e6 - jp.simulate(key, stock, {}, [1000]).states["B"] == pytest.approx(100)
+
+
+def test_rare_events_in_a_step_are_filtered_and_fitted(key):
+    model = jp.Model(
+        jp.Simulator(rare_deaths),
+        {"S": lambda x, p: p["n"] - 1, "D": 0},
+        lambda x, p: {"dead": x["D"]},
+    )
+    data = jp.Counts({"dead": [1]}, [10])
+    run = jp.particle_filter(key, model, {"n": 5e6, "mu": 2e-8}, data, 10_000)
+    assert run.log_likelihood == pytest.approx(stats.poisson.logpmf(1, 1), abs=0.05)
+    fit = jp.sir(key, model, {"n": 5e6, "mu": dist.Exponential(5e7)}, data, n_draws=4000)
+    assert fit.log_evidence == pytest.approx(np.log(1 / 4), abs=0.1)
+
+
+def test_steps_that_keep_their_digits_stay_in_float32(key):
+    def careful(key, x, p, t):
+        return {"S": x["S"] - jp.random.binomial(key, x["S"], -jnp.expm1(-p["mu"]))}
+
+    noisy = jp.Map(lambda x, p, t: {"S": dist.LogNormal(jnp.log(x["S"] * jnp.exp(-p["mu"])), 0.1)})
+    for process in jp.Simulator(careful), noisy:
+        paths = jp.simulate(key, jp.Model(process, {"S": 5e6}), {"mu": 2e-8}, [3])
+        assert paths.states["S"].dtype == np.float32
