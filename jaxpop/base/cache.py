@@ -2,8 +2,10 @@
 
 import atexit
 import contextlib
+import ctypes
 import importlib
 import os
+import platform
 import re
 import time
 import warnings
@@ -142,4 +144,7 @@ def bound_compiled_code(is_new_model: bool = False) -> None:
     if compiled.n_traced > limit and not is_traced():
         compiled.n_traced = 0
         jax.clear_caches()
+        # glibc keeps what each of XLA's threads has freed, which would add up over many models.
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
         _prune()

@@ -39,6 +39,7 @@ def _convergence(fit: Fit) -> Answer:
 
 def _accuracy(fit: Fit) -> list[Answer]:
     """Nothing for a fit that used no approximation, and was warned of none."""
+    # Only a fit that an earlier release saved can have warnings of its "setup".
     doubts = [text for kind in ("approximation", "setup") for text in fit.warnings.get(kind, ())]
     if not (doubts or fit._approximations):
         return []
