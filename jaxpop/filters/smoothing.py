@@ -248,7 +248,7 @@ def forecast_at(
     if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():
         raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
     landed = checked_times(model, series.start, grid)
-    require_future_values(model, data, landed[-1], ())
+    require_future_values(model, data, landed[-1], None)
     clock = clock_for(model, series.start, np.append(series.times, landed))
     particle_filter = ParticleFilter(with_room_to_run(model, n_particles), n_particles, proposal)
     steps, paths = _forecast(

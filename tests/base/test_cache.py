@@ -73,13 +73,13 @@ def simulate(limit=10**9, **environment):
 
 @pytest.mark.slow
 def test_a_damaged_entry_mends_itself_and_the_folder_is_bounded(tmp_path):
-    (tmp_path / "notes-cache").write_text("not JAX's")
     own = {"JAXPOP_CACHE": str(tmp_path)}
     n_kernels = simulate(**own)[0]
     largest = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
     os.truncate(largest, largest.stat().st_size // 2)
     assert simulate(**own, JAX_COMPILATION_CACHE_MAX_SIZE="1000000000")[:2] == [1, n_kernels - 1]
     assert simulate(**own)[:2] == [0, n_kernels]
+    (tmp_path / "notes-cache").write_text("not JAX's")
     limit = largest.stat().st_size - 1
     simulate(limit, **own)
     assert sum(path.stat().st_size for path in tmp_path.glob("jit*-cache")) <= limit

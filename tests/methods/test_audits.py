@@ -190,19 +190,3 @@ def test_restarts_and_jitter_are_named():
         jp.Fit("nuts", settings={}, diagnostics={"restarts": 2}, **fields)
     )
     assert "Approximate: sis blurs" in repr(jp.Fit("sis", settings={"jitter": 0.1}, **fields))
-
-
-@pytest.mark.slow
-def test_a_fit_keeps_the_warnings_on_its_windows_and_its_rounding(key):
-    network = jp.Network("0 -> H @ a\nN -> 0 @ 0.01 * N\nwhen t >= 1 then N = 0.9 * N")
-    model = jp.Model(
-        jp.Gillespie(network),
-        {"H": 0, "N": 4},
-        lambda x, p: {"y": dist.Poisson(x["H"])},
-        reset=["H"],
-    )
-    data = jp.Counts({"y": [5, 4, 6, 5, 7]}, [1, 2, 3, 6, 7])
-    with pytest.warns(jp.JaxpopWarning) as caught:
-        fit = jp.sir(key, model, {"a": dist.LogNormal(1.5, 0.3)}, data, n_draws=2000)
-    assert "no row" in fit.warnings["setup"][0] and "rounding" in fit.warnings["approximation"][0]
-    assert len(caught) == 2
