@@ -16,7 +16,7 @@ from jaxpop.plots.style import BLUE, GREY, ORANGE, colour, legend_above, one_axe
 from jaxpop.plots.time_axis import name_times
 
 MOST_PANELS = 30
-_HEADROOM = 1.1
+_HEADROOM = 1.1  # above the largest finite limit, so that an infinite one is seen to pass it
 _DASHES = "-", "--", "-.", ":"
 
 
