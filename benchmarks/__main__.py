@@ -26,7 +26,7 @@ TABLES = {
     },
     "validation": {
         "references": ["likelihoods", "maxima", "dsmts", "posteriors", "mustard", "real_mustard"],
-        "exactness": ["fit_references", "families", "bridges"],
+        "exactness": ["fit_references", "zoo", "bridges"],
         "repeats": ["trials", "coverage", "calibration"],
         "surveys": ["forecasts"],
         "verdicts": ["verdicts"],
