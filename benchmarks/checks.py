@@ -17,8 +17,8 @@ import numpyro.distributions as dist
 
 import jaxpop as jp
 from benchmarks.harness import COTTON_PRIORS, Row
-from jaxpop.base.devices import compiled
-from jaxpop.methods import draw_checks
+from jaxpop.core.devices import compiled
+from jaxpop.inference.audits import draws as draw_checks
 
 KEY = jax.random.key(0)
 _AUDITS = (

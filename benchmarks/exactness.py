@@ -15,6 +15,15 @@ from tests.zoo import ZOO, Answer, Errors, errors_of
 
 _WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2)
 _BINS = 5
+_ROUTINE_STAGES = (
+    "ChooseExact",
+    "ChooseForUnits",
+    "MeasureGap",
+    "FindMode",
+    "AuditSolver",
+    "BridgeEvidence",
+    "ConfirmCorrection",
+)
 
 
 def _worst(errors: list[Errors]) -> Row:
@@ -32,7 +41,8 @@ def _uniformity(ranks: list[float]) -> str:
 
 def _way(fit: jp.Fit) -> str:
     """The stages that the fit followed, and the likelihood that it ended on."""
-    return fit.diagnostics["route"].split(".")[0]
+    stages = [each.name for each in fit.plan if each.name not in _ROUTINE_STAGES]
+    return f"{', '.join(stages)}: {fit.likelihood.name}"
 
 
 def zoo() -> Iterator[Row]:

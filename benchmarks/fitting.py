@@ -26,10 +26,10 @@ from benchmarks.harness import (
     require_peer,
     timed,
 )
-from jaxpop.base.devices import compiled
+from jaxpop.core.devices import compiled
+from jaxpop.inference.posterior import Posterior
+from jaxpop.inference.stages.mode import find_mode
 from jaxpop.likelihoods.choice import choose_likelihood
-from jaxpop.methods.posterior import Posterior
-from jaxpop.methods.starts.mode import find_mode
 from jaxpop.model.design import Design
 from jaxpop.random.streams import Stream
 from tests.oracles import map_quadrature
@@ -90,7 +90,7 @@ def gibbs() -> Iterator[Row]:
         return lambda: _draws(method(*arguments, **options))
 
     sides = {
-        "`jp.nuts`, Gaussian filter": side(jp.nuts, {}, likelihood="filter"),
+        "`jp.nuts`, Gaussian filter": side(jp.nuts, {}, likelihood="closure"),
         "`jp.nuts`, joint": side(jp.nuts, {}),
         "`jp.gibbs`, joint": side(jp.gibbs, {"n_warmup": 25, "thin": 1}, thin=150, n_warmup=100),
     }
@@ -106,7 +106,7 @@ def plots() -> Iterator[Row]:
 
     trial, base = jp.datasets.cotton_trial(KEY), {}
     with jax.enable_x64(True):
-        for likelihood in ("filter", "joint"):
+        for likelihood in ("closure", "joint"):
             for copies in (1, 10):
                 data = trial.select(np.tile(np.arange(27), copies))
                 chosen = choose_likelihood(jp.catalog.aphid(), data, likelihood)

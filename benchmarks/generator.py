@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import Missing, Row
-from jaxpop.base.devices import CPU_LANES
+from jaxpop.core.devices import CPU_LANES
 from jaxpop.random.streams import Stream
 
 _EVENTS = 1024  # of each path, in one batch of words

@@ -205,7 +205,7 @@ def posteriors() -> Iterator[Row]:
         }
 
     for name in ("simulated_trial", "lamesa_weeks_3_to_7"):
-        for likelihood in ("joint", "filter"):
+        for likelihood in ("joint", "closure"):
             fit = jp.nuts(
                 KEY, jp.catalog.aphid(), COTTON_PRIORS, cotton_data(name), likelihood=likelihood
             )

@@ -74,7 +74,7 @@ def coverage() -> Iterator[Row]:
                 jp.catalog.aphid(error),
                 priors,
                 data,
-                likelihood="filter",
+                likelihood="closure",
                 n_draws=250,
                 n_warmup=300 if random else 100,
                 n_chains=2,

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 import jaxpop as jp
 from benchmarks.harness import Row
-from jaxpop.analysis.verdict import judge_model
+from jaxpop.report.judgement import judge_model
 
 TIMES = 1 + np.arange(48)
 PRIOR_SD = 0.3

@@ -10,12 +10,12 @@ import jaxpop
 
 ROOT = Path(jaxpop.__file__).parent
 LAYERS = [
-    {"base"}, {"random"}, {"model", "data"}, {"processes"}, {"filters", "sbml"}, {"likelihoods"},
-    {"priors"}, {"modelfile"}, {"results"}, {"methods"}, {"analysis"}, {"catalog", "datasets"},
-    {"plots"}, {"report"}, {"cli", "__main__"},
+    {"core"}, {"random", "distributions"}, {"model", "data", "io"}, {"processes"}, {"sbml"},
+    {"likelihoods"}, {"priors"}, {"modelfile"}, {"results"}, {"inference"},
+    {"predictions"}, {"checks", "comparisons"}, {"catalog", "datasets"}, {"plots"}, {"report"},
+    {"cli", "__main__"},
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-FAMILIES = {"mcmc", "smc", "maximum", "automatic"}
 
 
 def module_name(path):
@@ -55,31 +55,37 @@ def test_imports_point_down_the_layers():
                     module,
                     "must use the public API",
                 )
-            if own in ("random", "processes", "filters", "likelihoods", "priors"):
+            if own in ("random", "distributions", "processes", "likelihoods", "priors"):
                 assert parts[0] not in ("pandas", "tqdm", "matplotlib"), (module, name)
 
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {module: imported_files(names) for module, names in FILES.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("jaxpop.data.counts") < order.index("jaxpop.data.read")
+    assert order.index("jaxpop.data.counts") < order.index("jaxpop.io.read")
 
-    graph["jaxpop.data.counts"] |= imported_files(["jaxpop.data.read.read_counts"])
+    graph["jaxpop.data.counts"] |= imported_files(["jaxpop.io.read.read_counts"])
     with pytest.raises(graphlib.CycleError):  # so a real one would be found
         graphlib.TopologicalSorter(graph).prepare()
 
 
-def test_only_a_family_of_methods_imports_its_own_files():
-    def family(module):
-        return next(
-            (name for name in FAMILIES if module.startswith(f"jaxpop.methods.{name}")), None
-        )
-
-    for module, names in FILES.items():
-        if module.startswith("jaxpop.methods"):
-            for other in imported_files(names):
-                is_above = family(module) == "automatic"  # which chooses among the others
-                assert is_above or family(other) in (None, family(module)), (module, other)
+def test_the_stages_never_test_the_type_of_a_likelihood_or_a_process():
+    kinds = {
+        node.name
+        for folder in ("likelihoods", "processes")
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+    }
+    assert {"Closure", "Gillespie"} < kinds
+    for path in (ROOT / "inference").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in (
+                "isinstance",
+                "issubclass",
+            ):
+                tested = {k.id for k in ast.walk(node.args[1]) if isinstance(k, ast.Name)}
+                assert not tested & kinds, (path, node.lineno)
 
 
 def test_the_tests_and_the_map_of_the_code_follow_the_folders():

@@ -4,7 +4,7 @@ import argparse
 import importlib.metadata
 from typing import Any, NoReturn
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 
 MODELS = (
     "aphid",
@@ -225,7 +225,7 @@ def _add_fit(commands: Any) -> None:
     )
     add(
         "--likelihood",
-        choices=["auto", "joint", "filter", "laplace", "master"],
+        choices=["auto", "joint", "closure", "laplace", "master"],
         help="for nuts: sample hidden counts (joint), or integrate them out in one of three ways",
     )
     add(

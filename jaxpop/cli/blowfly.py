@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.base.errors import optional
 from jaxpop.cli.folder import Folder
 from jaxpop.cli.output import show, show_fit
+from jaxpop.core.errors import optional
 
 # The point and the box of the course report that this study repeats. Its sigma is the root of ours.
 REPORT_POINT = {"a": 2.5, "b": 2500.0, "sigma": 0.77**2, "alpha": 0.8, "phi": 1.0}

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxpop as jp
 from jaxpop import catalog
-from jaxpop.base.errors import require_choice, require_positive, require_whole
+from jaxpop.core.errors import require_choice, require_positive, require_whole
 from jaxpop.data.slots import plain_series, slot_of
 from jaxpop.priors.describe import describe
 from jaxpop.priors.recorded import as_text

@@ -6,13 +6,13 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError
 from jaxpop.cli.columns import columns_of, overview
 from jaxpop.cli.guesses import guessed_options
 from jaxpop.cli.output import csv_text
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import fold
-from jaxpop.data.read import read_counts
+from jaxpop.io.read import read_counts
 from jaxpop.model.design import design_columns
 
 #: The options that a guess at the flags keeps, if the user gave them.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.data.dates import day_and_month_format, looks_like_date
-from jaxpop.data.grid import MOST_PREAMBLE, Grid
-from jaxpop.data.header import Column, Table, base_name, clean
-from jaxpop.data.headings import with_one_header
 from jaxpop.data.names import fold
-from jaxpop.data.numbers import MISSING, is_number, read_number
 from jaxpop.data.slots import read_bound
-from jaxpop.data.tables import read_grid
+from jaxpop.io.grid import MOST_PREAMBLE, Grid
+from jaxpop.io.header import Column, Table, base_name, clean
+from jaxpop.io.headings import with_one_header
+from jaxpop.io.numbers import MISSING, is_number, read_number
+from jaxpop.io.tables import read_grid
+from jaxpop.io.times.dates import day_and_month_format, looks_like_date
 
 _SAMPLED = 300  # distinct cells of a column, from which its kind is told
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 import jaxpop as jp
-from jaxpop.analysis.finding import number
-from jaxpop.base.errors import listing, warn
 from jaxpop.cli.output import show
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
+from jaxpop.core.errors import listing
+from jaxpop.report.finding import number
 
 #: The words of Kass and Raftery (1995), by the least Bayes factor that earns them.
 _STRENGTHS = {150: "very strongly", 20: "strongly", 3: "somewhat"}
@@ -73,6 +75,6 @@ def run(options: argparse.Namespace) -> None:
     else:
         table, verdict = _by_aic(fits) if by == "aic" else _by_evidence(fits)
     if misfits := [name for name, fit in fits.items() if fit.warnings.get("model")]:
-        warn(f"{listing(misfits)} warned that its model does not suit the counts. See its report.")
+        warn(Code.COMPARED_MISFIT(names=listing(misfits)))
     show(f"Comparison by {'AIC' if by == 'aic' else by}, best first", table.reset_index())
     print(f"\n{verdict}")

@@ -27,7 +27,7 @@ def cotton(key: jax.Array, folder: Folder, quick: bool) -> None:
     model = set_up(Choices("aphid"), data).model
     effects = jp.Effects(COTTON_FORMULA, reference=COTTON_REFERENCE)
     options: dict[str, Any] = (
-        {"n_draws": 300, "likelihood": "filter"} if quick else {"ess": NUTS_ESS}
+        {"n_draws": 300, "likelihood": "closure"} if quick else {"ess": NUTS_ESS}
     )
     fit = folder.fit(jp.nuts, keys[1], model, {"lam": effects, "mu": effects}, data, **options)
     table = published.merge(fit.summary(), on=["parameter", "term"], suffixes=(" published", ""))

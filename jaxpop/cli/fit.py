@@ -10,10 +10,6 @@ import jax
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.analysis.contrasts import main_states
-from jaxpop.analysis.last_states import last_count_times
-from jaxpop.analysis.meanings import written
-from jaxpop.base.errors import require_choice, warn
 from jaxpop.cli.arguments import MODELS
 from jaxpop.cli.check import formulas, in_words, pairs, read
 from jaxpop.cli.folder import Folder, claimed_folder
@@ -21,9 +17,15 @@ from jaxpop.cli.forecast import add_forecast, given_values
 from jaxpop.cli.output import show, show_fit
 from jaxpop.cli.priors import parse_prior, parse_value, read_priors
 from jaxpop.cli.setup import Setup, choices_of, own_file, set_up
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
+from jaxpop.core.errors import require_choice
 from jaxpop.model.design import design_columns
 from jaxpop.modelfile.read import filled
+from jaxpop.predictions.contrasts import main_states
+from jaxpop.predictions.last_states import last_count_times
 from jaxpop.priors.describe import describe
+from jaxpop.report.meanings import written
 
 NUTS_ESS = 2000  # which leaves the ends of a 95% interval with an error of 0.06 sd
 
@@ -193,10 +195,7 @@ def _fit_and_report(
     fit = folder.fit(method, key, model, priors, setup.data, **keywords)
     show_fit(fit)
     if name == "nuts" and options.ess and (ess := fit.summary()["ess"].min()) < options.ess:
-        warn(
-            f"The chains ended at an effective sample size of {ess:,.0f}, short of --ess "
-            f"{options.ess}. Allow them more draws with --option n_draws=N."
-        )
+        warn(Code.SHORT_OF_ESS(ess=ess, wanted=options.ess))
 
     keys = jax.random.split(key, 3)
     try:
@@ -219,7 +218,7 @@ def _fit_and_report(
         if options.check_closure:
             add_closure_check(folder, keys[2], model, fit)
     except jp.JaxpopError as error:
-        warn(f"The fit is saved, but its further results are incomplete. {error}")
+        warn(Code.INCOMPLETE_RESULTS(error=str(error)))
     title = f"The {options.model} model fitted{by_method or ' to the counts'}"
     if options.model not in MODELS:
         files = (Path(each).name for each in (options.model, options.file))

@@ -19,8 +19,8 @@ import filelock
 import pandas as pd
 
 import jaxpop as jp
-from jaxpop.base.files import atomic
 from jaxpop.cli.output import csv_text, show_fit, write_report
+from jaxpop.core.files import atomic
 
 _RESULTS = ("summary.csv", "fit.nc", "report.html")
 _WORKING_FILES = ("checkpoint.npz", "interrupted.nc")

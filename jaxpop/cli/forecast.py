@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 
 import jaxpop as jp
-from jaxpop.analysis.contrasts import main_states
-from jaxpop.analysis.draws import fitted_model
-from jaxpop.analysis.last_states import last_count_times
-from jaxpop.base.errors import require_choice, warn
 from jaxpop.cli.check import pairs
 from jaxpop.cli.folder import Folder, claimed_folder
 from jaxpop.cli.output import repeat_warnings, show
 from jaxpop.cli.priors import parse_value
 from jaxpop.cli.setup import load_with_model, require_model
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
+from jaxpop.core.errors import require_choice
 from jaxpop.data.naming import Naming
 from jaxpop.model.expression import evaluate, names, parse
 from jaxpop.model.series import layout_of
+from jaxpop.predictions.contrasts import main_states
+from jaxpop.predictions.last_states import last_count_times
+from jaxpop.results.draws import fitted_model
 
 _MOST_SHOWN = 20  # rows in the terminal
 _MOST_TIMES = 50
@@ -121,7 +123,8 @@ def _new_value(text: str, model: jp.Model) -> Any:
 
 
 def run(options: argparse.Namespace) -> None:
-    from jaxpop.analysis.verdict import judge_model  # late, so that a fit need not wait for it
+    # It is imported late, so that a fit need not wait for it.
+    from jaxpop.report.judgement import Suitability, judge_model
 
     fit, carried = load_with_model(options)
     model, scenarios = require_model(carried, options.fit), {}
@@ -134,6 +137,6 @@ def run(options: argparse.Namespace) -> None:
     with claimed_folder(options.out, "forecast", options.overwrite, command, _RESULTS) as folder:
         repeat_warnings(fit)
         add_forecast(folder, key, model, fit, times, options.threshold, given, scenarios)
-        if judge_model(key, model, fit).answer == "No.":  # which a saved fit does not record
-            warn("The model does not suit the counts, so its forecast may mislead. See its report.")
+        if judge_model(key, model, fit).answer is Suitability.MISFIT:  # which no fit records
+            warn(Code.FORECAST_OF_A_MISFIT())
         print(f"\nWrote the tables and figures in {folder.path}.")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.cli.columns import Seen
-from jaxpop.data.dates import day_and_month_format, looks_like_date
-from jaxpop.data.header import base_name
-from jaxpop.data.numbers import is_number
 from jaxpop.data.time_units import CALENDAR_YEARS, units_named
+from jaxpop.io.header import base_name
+from jaxpop.io.numbers import is_number
+from jaxpop.io.times.dates import day_and_month_format, looks_like_date
 
 _MOST_UNIT_COLUMNS, _MOST_CANDIDATES = 4, 8  # which keep the search over their combinations short
 _MOST_VARIABLES = 3  # more columns of counts than this are taken for series, or for parts of one

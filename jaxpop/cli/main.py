@@ -12,8 +12,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
-from jaxpop.base.errors import JaxpopError, JaxpopWarning
 from jaxpop.cli.arguments import build_parser
+from jaxpop.core.cautions import command_line_wording
+from jaxpop.core.errors import JaxpopError, JaxpopWarning
 
 #: By their numbers in malloc.h: M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD.
 _MALLOC_SETTINGS = {-1: 2**28, -2: 2**24, -3: 2**25}
@@ -29,8 +30,8 @@ def _keep_freed_memory() -> None:
 def _start_jax() -> None:
     import matplotlib
 
-    from jaxpop.base.cache import use_cache
-    from jaxpop.base.devices import use_all_cores
+    from jaxpop.core.cache import use_cache
+    from jaxpop.core.devices import use_all_cores
 
     matplotlib.use("Agg")
     with warnings.catch_warnings(action="ignore"):  # a program that calls main has its own devices
@@ -75,7 +76,7 @@ def _escape_unprintable() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     _escape_unprintable()
-    with warnings.catch_warnings(), _seldom_collecting():
+    with warnings.catch_warnings(), _seldom_collecting(), command_line_wording():
         warnings.simplefilter("always", JaxpopWarning)
         warnings.showwarning = _each_warning_once()
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import jaxpop as jp
-from jaxpop.base.errors import warn
+from jaxpop.core.cautions import warn
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -39,14 +39,10 @@ def show_fit(fit: Any, opening: str = "") -> None:
     print(f"\n{opening}{fit._text(fit._approximations)}", flush=True)
 
 
-def _warnings_of(fit: Any) -> list[str]:
-    return [text for texts in fit.warnings.values() for text in texts]
-
-
 def repeat_warnings(fit: Any) -> None:
     """Those of a saved fit. The terminal leaves out any that it has shown already."""
-    for text in _warnings_of(fit):
-        warn(text)
+    for caution in fit.warnings.cautions:
+        warn(caution)
 
 
 def require_free(path: str | Path, overwrite: bool) -> None:
@@ -60,11 +56,9 @@ def write_report(path: Path, fit: Any, model: Any, overwrite: bool, **options: A
 
     require_free(path, overwrite)
     repeat_warnings(fit)
-    found, answers, verdict = make_report(path, fit, model, overwrite=overwrite, **options)
+    found, answers, judgement = make_report(path, fit, model, overwrite=overwrite, **options)
     print(f"\nWhat was found\n{found or NO_MODEL}\n\nCan it be trusted?")
-    warned = _warnings_of(fit)
     for answer in answers:
-        pointer = " See the warnings above." * any(text in warned for text in answer.details)
-        print(answer.heading + pointer)
-    for detail in (each for each in verdict.details if model and each not in warned):
+        print(answer.heading + " See the warnings above." * bool(answer.cautions))
+    for detail in judgement.reasons if model else ():
         print(f"  {detail}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpyro.distributions as dist
 
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.core.errors import JaxpopError, require_choice
 from jaxpop.modelfile.laws import FAMILIES
 from jaxpop.modelfile.priors import prior_of, require_ordered_ends
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.base.elements import element_names, split_element
-from jaxpop.base.errors import listing, suggestion
 from jaxpop.cli.arguments import MODELS
 from jaxpop.cli.catalog_files import Choices, catalog_file
 from jaxpop.cli.check import pairs
 from jaxpop.cli.priors import parse_value
+from jaxpop.core.elements import element_names, split_element
+from jaxpop.core.errors import listing, suggestion
 from jaxpop.data.names import fold
 from jaxpop.data.slots import plain_series, slot_of
 from jaxpop.modelfile.read import model_of_text

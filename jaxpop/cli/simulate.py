@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 import jaxpop as jp
-from jaxpop.base.devices import require_memory
-from jaxpop.base.elements import as_elements
-from jaxpop.base.errors import listing, require_choice, require_positive, require_whole
-from jaxpop.base.files import atomic
 from jaxpop.cli.check import pairs
 from jaxpop.cli.model import without_counts
 from jaxpop.cli.output import csv_text, repeat_warnings, require_free
 from jaxpop.cli.setup import choices_of, own_file
+from jaxpop.core.devices import require_memory
+from jaxpop.core.elements import as_elements
+from jaxpop.core.errors import listing, require_choice, require_positive, require_whole
+from jaxpop.core.files import atomic
 from jaxpop.data.names import distinguished
+from jaxpop.distributions.interface import draw
 from jaxpop.modelfile.priors import prior_of
 from jaxpop.modelfile.read import filled, model_of_text
-from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream
 
 _USUAL_STEPS = 20

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.base.elements import as_elements, split_element
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.elements import as_elements, split_element
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.names import distinguished
 from jaxpop.data.naming import Naming
 from jaxpop.data.records import Reading
@@ -163,7 +163,7 @@ class Counts:
     def from_frame(cls, frame: "pd.DataFrame", **options: Any) -> "Counts":
         """Counts from a DataFrame, with the options of `jp.read_counts`."""
         # Imported late because it loads pandas, which simulating and filtering do not need.
-        from jaxpop.data.interpret import ReadOptions, interpret
+        from jaxpop.io.interpret import ReadOptions, interpret
 
         return counts_of_reading(interpret(frame, ReadOptions(**options)))
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.core.errors import JaxpopError, suggestion
 
 
 def narrow(text: str) -> str:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.base.elements import as_elements, element_name, split_element
-from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.core.elements import as_elements, element_name, split_element
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.data.naming import Naming
 from jaxpop.data.slots import with_bounds_apart
 

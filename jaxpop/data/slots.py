@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.base.elements import Shape, split_element
+from jaxpop.core.elements import Shape, split_element
 from jaxpop.data.names import fold
 
 BOUNDS = (">=", "<=", ">", "<")

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxpop.base.errors import Unstated
+from jaxpop.core.errors import Unstated
 from jaxpop.data.names import unaccented
 
 DAYS_IN = {

@@ -3,31 +3,27 @@
 import inspect
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.core.errors import JaxpopError, require_choice
 from jaxpop.data.counts import Counts
-from jaxpop.likelihoods.closure import Closure
+from jaxpop.likelihoods.gaussian.closure import Closure
+from jaxpop.likelihoods.gaussian.joint import JointClosure
 from jaxpop.likelihoods.interface import Likelihood
-from jaxpop.likelihoods.joint import JointClosure
-from jaxpop.likelihoods.laplace import Laplace
-from jaxpop.likelihoods.master import Master
+from jaxpop.likelihoods.laplace.likelihood import Laplace
+from jaxpop.likelihoods.master.likelihood import Master
 from jaxpop.likelihoods.noiseless import Noiseless
-from jaxpop.likelihoods.particles import Particles
+from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
 from jaxpop.processes.moment_closure import MomentClosure
 
 #: In order of preference: when the user names none, the first that suits the model is used.
+#: A plan considers every one.
 LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Laplace, Master, Particles]
 
 
 def likelihood_named(name: str) -> type[Likelihood] | None:
     """None for a name from a file that a later version wrote."""
     return next((each for each in LIKELIHOODS if each.name == name), None)
-
-
-def option_word(name: str) -> str:
-    """What a fit's `settings` and `diagnostics` call a likelihood."""
-    return {Noiseless.name: "exact", Closure.name: "filter"}.get(name, name)
 
 
 def choose_likelihood(
@@ -47,8 +43,7 @@ def choose_likelihood(
         options: for its `build`. Those that are None are left out.
     """
     offered = {each.name: each for each in LIKELIHOODS if may_simulate or not each.simulates}
-    offered_by_word = offered | {option_word(Closure.name): Closure}
-    require_choice("likelihood", name, ["auto", *offered_by_word])
+    require_choice("likelihood", name, ["auto", *offered])
     require_counts(model, data)
     given = {option: value for option, value in options.items() if value is not None}
     if name == "auto":
@@ -57,7 +52,7 @@ def choose_likelihood(
             candidates.remove(Laplace)
         chosen = _first_that_suits(candidates, model, data)
     else:
-        chosen = offered_by_word[name]
+        chosen = offered[name]
         if issubclass(chosen, Closure) and model.traits.deterministic:
             chosen = Noiseless  # with no noise, there is nothing to approximate
         chosen.require(model)
@@ -75,7 +70,7 @@ def _first_that_suits(
     refusals = []
     for candidate in candidates:
         try:
-            if candidate.suits(model, data) and not candidate.only_if_named:
+            if candidate.suits(model, data) and (candidate.simulates or not candidate.is_costly):
                 candidate.require(model)
                 return candidate
         except JaxpopError as refusal:

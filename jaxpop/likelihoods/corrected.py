@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.model.process import Params
 from jaxpop.random.streams import Stream
 
 _REACH = 4.0  # in sds of the points that were fitted, beyond which the polynomial levels off
@@ -43,7 +44,7 @@ class Correction(NamedTuple):
     ceilings: Any  # (units,): the largest gap that was measured, just past which it levels off
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
     #: that a sampler cannot run off to where the polynomial was never measured.
-    fence: Any
+    trust_radius: Any
 
     @classmethod
     def none(cls, n_units: int, n_parameters: int) -> "Correction":
@@ -72,7 +73,7 @@ class Correction(NamedTuple):
         return factors[..., first] * factors[..., second] * factors[..., third]
 
     def gaps(self, values: Any, xp: Any = np) -> Any:
-        beyond = xp.maximum(xp.sum(self.whitened(values, xp) ** 2, axis=-1) - self.fence, 0)
+        beyond = xp.maximum(xp.sum(self.whitened(values, xp) ** 2, axis=-1) - self.trust_radius, 0)
         polynomial = xp.sum(self.terms(values, xp) * self.coefficients, axis=-1)
         excess = xp.maximum(polynomial - self.ceilings, 0)
         return polynomial - excess + xp.tanh(excess) - beyond**2 / 8
@@ -89,17 +90,33 @@ class Corrected(Likelihood):
     name = "corrected"
 
     @classmethod
-    def of(cls, base: Likelihood, n_parameters: int) -> Self:
+    def of(cls, likelihood: Likelihood, n_parameters: int) -> Self:
+        """Wrap a likelihood with a correction of zero, in place of any that it has."""
+        base = likelihood.uncorrected
         nothing = Correction.none(base.n_units, n_parameters)
         return cls(base.model, base.series, base, nothing, steps=base.steps)
+
+    def with_correction(self, correction: Correction) -> Self:
+        return dataclasses.replace(self, correction=correction)
 
     @property
     def uncorrected(self) -> Likelihood:
         return self.base.with_steps(self.steps)
 
     @property
+    def is_corrected(self) -> bool:
+        return bool(np.any(self.correction.whiteners))
+
+    @property
     def kind(self) -> LikelihoodKind:
         return self.base.kind
+
+    @property
+    def title(self) -> str:
+        return self.base.title
+
+    def work(self, varying: Params, events: float | None = None) -> float:
+        return self.uncorrected.work(varying, events)
 
     @property
     def takes_steps(self) -> bool:

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.devices import platform
-from jaxpop.base.gradients import forward_gradient
+from jaxpop.core.devices import platform
+from jaxpop.core.gradients import forward_gradient
 from jaxpop.data.counts import Counts
+from jaxpop.distributions.interface import from_normal
 from jaxpop.likelihoods.integration_steps import FIRST_STEPS
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Process, State, each_path
-from jaxpop.random.distributions import from_normal
 from jaxpop.random.streams import Stream
 
 _CPU_UNITS = 32  # integrated together: more would spill out of the fastest cache

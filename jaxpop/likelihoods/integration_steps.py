@@ -1,21 +1,27 @@
-"""The one test of whether a likelihood takes enough Runge-Kutta steps: do more steps change it?
+"""The tests of whether a likelihood takes enough Runge-Kutta steps: do more steps change it?
 
 Too few steps can do two kinds of harm. They move the level of the log-likelihood, which matters
 where the level is reported. And they tilt it, which moves the posterior.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import softmax
 
 FIRST_STEPS = 8
 MOST_STEPS = 4096
 DOUBLINGS = tuple(FIRST_STEPS * 2**k for k in range(int(np.log2(MOST_STEPS / FIRST_STEPS))))
 #: Four to each doubling, since a sampler's time is in proportion to the number that it gets.
 FINE_LADDER = tuple(np.unique(np.ceil(2 ** np.arange(0, np.log2(MOST_STEPS), 0.25))).astype(int))
+_PROBES = 64  # which with their stretched copies make one batch
+#: The share of a posterior that coarse steps may misplace. An approximation is corrected later.
+_MISPLACED_IF_EXACT = 0.005
+_MISPLACED_IF_APPROXIMATE = 0.05
 
 
 class Reading(NamedTuple):
@@ -63,6 +69,32 @@ def steps_needed(read: Callable[[int], Reading], steps: int) -> int | None:
     """The steps to repeat a finished fit with, or None if more would not have changed it."""
     enough = fewest_steps(read, [steps], FOR_A_FINISHED_FIT)
     return None if enough else FOR_A_FINISHED_FIT.refinement * steps
+
+
+def steps_for_draws(
+    log_density: Callable[[int, np.ndarray], np.ndarray], draws: np.ndarray, is_exact: bool
+) -> int:
+    """Return the fewest steps that misplace next to none of a posterior with these draws.
+
+    The first draws are probed, and so are points twice as far from their mean, which finds any wall
+    that coarse steps put up beyond them.
+    """
+    chosen = draws[:_PROBES]
+    probes = np.concatenate([chosen, 2 * chosen - chosen.mean(axis=0)])
+    allowed = _MISPLACED_IF_EXACT if is_exact else _MISPLACED_IF_APPROXIMATE
+    at_probes = functools.cache(lambda steps: log_density(steps, probes))
+    for steps in (2, 4, *DOUBLINGS):
+        coarse, fine = at_probes(steps), at_probes(FOR_A_SAMPLER.refinement * steps)
+        if not np.isfinite(fine).any():
+            continue
+        # Each likely probe counts alike, and an unlikely one by its density.
+        typical = np.median(fine[np.isfinite(fine)])
+        weights = softmax(np.minimum(np.maximum(coarse, fine), typical))
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(-np.expm1(-np.abs(coarse - fine)))
+        if weights @ errors < allowed:
+            return steps
+    return MOST_STEPS
 
 
 def settled_steps(log_likelihood: Callable[[jax.Array], jax.Array]) -> jax.Array:

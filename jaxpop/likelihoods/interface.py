@@ -1,24 +1,30 @@
-"""The one interface that every likelihood offers to methods, comparisons and reports.
+"""The one interface that every likelihood offers to stages, comparisons and reports.
 
 To add a likelihood, write a subclass in a file of its own, and list it in `choice.py`. It needs a
-`name`, a `kind` and `details`. Everything else has a default.
+`name`, a `kind` and `details`. Everything else has a default. Callers ask a likelihood what it can
+do, and never test its type.
 """
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import CPU_LANES
-from jaxpop.base.status import Status
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
+from jaxpop.core.devices import CPU_LANES
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.status import Status
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import series_of_variables
-from jaxpop.filters.gaussian_update import Prediction
+from jaxpop.likelihoods import integration_steps
+from jaxpop.likelihoods.gaussian.update import Prediction
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series, series_of
@@ -26,6 +32,14 @@ from jaxpop.processes.ode import ODE
 from jaxpop.random.streams import Stream
 
 _USUAL_STEPS = 32  # for a fit that did not record a number of its own
+_STIFF_STEPS = 1024  # if so many steps find no possible point, more will not
+_LANES_OF_A_UNIT = 8  # so that 64 points of one unit run together
+FEW_UNITS = 8
+"""Below this, points run side by side, since the units of one would not fill a vector."""
+
+
+class TooLargeError(JaxpopError):
+    """A likelihood would need more room than it is allowed."""
 
 
 class Point(NamedTuple):
@@ -43,19 +57,46 @@ class Point(NamedTuple):
 class Details(NamedTuple):
     """A likelihood count by count. Each array is (units, times)."""
 
-    contributions: jax.Array  # the log-likelihood of each time's counts, given the earlier ones
+    contributions: Any  # the log-likelihood of each time's counts, given the earlier ones
     predictions: dict[str, Prediction] = {}  # of each count from the earlier ones, if it `predicts`
     mean: State = {}  # of each state after each count, where that is known
     variance: State = {}
 
 
 class Trial(NamedTuple):
-    """What a sampler learns of one point that it tries."""
+    """What a stage learns of one point that it tries."""
 
-    log_likelihood: jax.Array
-    log_likelihood_if_uncut: jax.Array  # had the cut paths been scored where they stopped
-    cut: jax.Array  # simulated paths that ran out of events or overflowed, and so got no weight
-    states: State  # one hidden path for each unit, where the likelihood can draw one
+    by_unit: Any  # each unit's log-likelihood
+    if_uncut: Any  # their sum, had the cut paths been scored where they stopped
+    cut: Any = np.int32(0)  # simulated paths that ran out of events or overflowed
+    states: State = {}  # one hidden path for each unit, if that was asked for and can be drawn
+    reports: Any = None  # a filter's `StepReport` of each unit and time
+    guess: Any = None  # from which a point nearby is quicker to score
+    truncation: Any = None  # bounds on the error of the log-likelihood, if it `truncates`
+
+
+class Signs(NamedTuple):
+    """What an approximation shows at one point of its own accuracy, and of a simulation's cost.
+
+    The shares are of the intervals before counts.
+    """
+
+    doubtful_share: Any  # in which a condition of the approximation fails
+    sparse_share: Any  # in which a precise count follows next to no event
+    law_mismatch: Any  # the counts' own log-likelihood, less that of their stand-ins
+    events_per_path: Any  # over every unit's whole series
+    particles_needed: Any  # for a bootstrap filter's log-likelihood to have a variance near 1
+
+
+class Variant(NamedTuple):
+    """One way in which `jp.fit` and `jp.maximize` may build a likelihood."""
+
+    options: Mapping[str, Any] = {}  # for `build`
+    needs_float64: bool = True
+
+
+Probe = Callable[[Any, np.ndarray], tuple[np.ndarray, Any]]
+"""From a likelihood and some points, their log posterior densities and their `truncation`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +104,8 @@ class Likelihood(abc.ABC):
     """A way of scoring one data set under one model.
 
     Each subclass is a registered dataclass, so a kernel takes it as an argument, and new counts of
-    the same shape compile nothing. `details`, `by_unit` and `trial` are kernels. Their `stream` is
-    used only by a likelihood that simulates, and may be None for the others.
+    the same shape compile nothing. `details`, `by_unit`, `trial` and `signs` are kernels. Their
+    `stream` is used only by a likelihood that simulates, and may be None for the others.
     """
 
     model: Model
@@ -79,12 +120,20 @@ class Likelihood(abc.ABC):
     predicts: ClassVar[bool] = False
     #: Whether it scores the hidden path together with the counts, so that a sampler must move both.
     is_joint: ClassVar[bool] = False
-    #: Whether "auto" passes it over, though it suits the model.
-    only_if_named: ClassVar[bool] = False
+    #: Whether one point is so much work that a cheaper likelihood should find the posterior first.
+    is_costly: ClassVar[bool] = False
+    #: Whether it sums over a finite part of the states, and bounds what that leaves out.
+    truncates: ClassVar[bool] = False
+    #: Whether it gives `signs`.
+    has_signs: ClassVar[bool] = False
+    #: If it is approximate, the key in a fit's `diagnostics` for the outcome of its check.
+    check_name: ClassVar[str] = "approximation_check"
+
+    # Which models it takes
 
     @classmethod
     def suits(cls, model: Model, data: Counts) -> bool:
-        """Whether to use this likelihood when the user names none."""
+        """Say whether to consider this likelihood when the user names none."""
         return True
 
     @classmethod
@@ -93,32 +142,43 @@ class Likelihood(abc.ABC):
         return
 
     @classmethod
+    def variants(cls, model: Model, data: Counts) -> list[Variant]:
+        """List the ways of building it that a plan may choose among."""
+        return [Variant()]
+
+    @classmethod
     def build(cls, model: Model, data: Counts) -> Self:
         """Check the counts against the model, and compile nothing."""
         return cls(model, series_of(model, data))
 
+    # What it is
+
     @property
     @abc.abstractmethod
     def kind(self) -> LikelihoodKind:
-        """Exact, unbiased or approximate; a mass or a density; differentiable or not."""
+        """It is exact, unbiased or approximate; a mass or a density; differentiable or not."""
 
-    @abc.abstractmethod
-    def details(self, stream: Stream | None, point: Point) -> Details:
-        """Each count's score: -inf if it is impossible, NaN if it could not be computed."""
+    @property
+    def title(self) -> str:
+        """The words for it in a sentence."""
+        return f"the {self.name} likelihood"
 
-    def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
-        """Each unit's log-likelihood. `jax.grad` passes through this if it is differentiable."""
-        return jnp.sum(self.details(stream, point).contributions, axis=1)
+    @property
+    def uncorrected(self) -> "Likelihood":
+        """The likelihood under any correction that has been learnt for it."""
+        return self
 
-    def trial(self, stream: Stream, point: Point, draw_path: bool, floor: Any) -> Trial:
-        """Score a proposed point. The work may stop once the score has fallen to `floor`."""
-        total = jnp.sum(self.by_unit(stream, point))
-        return Trial(total, total, jnp.int32(0), {})
+    @property
+    def is_corrected(self) -> bool:
+        return False
 
-    def explain_failure(self, stream: Stream, point: Point, data: Counts) -> str:
-        """Words on why the likelihood is not finite at a point."""
-        contributions = jax.jit(type(self).details)(self, stream, point).contributions
-        return impossible_count(self.model, data, np.asarray(contributions)) or ""
+    @property
+    def n_units(self) -> int:
+        return len(self.series.times)
+
+    def variables_of(self, *families: str) -> tuple[str, ...]:
+        """Return the variables in the data whose observations are of these families."""
+        return tuple(k for k in self.series.counts if self.model.family(k) in families)
 
     @property
     def hidden_sites(self) -> dict[str, Any]:
@@ -130,6 +190,68 @@ class Likelihood(abc.ABC):
         """The states that a point fixes, so that `details` gives a draw of them as their mean."""
         return []
 
+    # Kernels
+
+    @abc.abstractmethod
+    def details(self, stream: Stream | None, point: Point) -> Details:
+        """Score each count: -inf if it is impossible, and NaN if it could not be computed."""
+
+    def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
+        """Score each unit. `jax.grad` passes through this if the likelihood is differentiable."""
+        return jnp.sum(self.details(stream, point).contributions, axis=1)
+
+    def trial(
+        self, stream: Stream, point: Point, draws_path: bool, floor: Any, guess: Any
+    ) -> Trial:
+        """Score a proposed point. The work on a unit may stop once it has fallen to `floor`."""
+        by_unit = self.by_unit(stream, point)
+        return Trial(by_unit, jnp.sum(by_unit))
+
+    @property
+    def first_guess(self) -> Any:
+        """What `trial` takes as its `guess` when no point nearby has been scored."""
+        return None
+
+    def signs(self, params: Params, details: Details) -> Signs | None:
+        return None
+
+    # What it costs
+
+    def work(self, varying: Params, events: float | None = None) -> float:
+        """Price one point, or one particle of it, by the cost model.
+
+        `varying` holds an array for each parameter that differs by unit. `events` are those of one
+        path through all the units, if they are known.
+        """
+        return self.series.times.size * (cost.COUNT + cost.RUNGE_KUTTA_STEP * int(self.steps))
+
+    @property
+    def lanes(self) -> int:
+        """The paths that one point advances, which sets how many points run together."""
+        return _LANES_OF_A_UNIT * self.n_units if self.n_units < FEW_UNITS else CPU_LANES
+
+    @property
+    def n_states(self) -> int:
+        """The states whose probabilities it follows, if it `truncates`."""
+        return 1
+
+    # Its numerical settings
+
+    @property
+    def n_particles(self) -> int:
+        return 1
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.n_particles > 1
+
+    def with_particles(self, n: int) -> Self:
+        return self
+
+    def particles_expected(self, signs: Signs | None) -> float:
+        """Guess the particles that a tuner would give it."""
+        return 1
+
     @property
     def takes_steps(self) -> bool:
         """Whether it integrates by fixed steps, whose number its caller must choose and check."""
@@ -139,52 +261,71 @@ class Likelihood(abc.ABC):
         traced = isinstance(steps, jax.core.Tracer)
         return dataclasses.replace(self, steps=steps if traced else np.int32(steps))
 
+    @property
+    def resolution(self) -> int:
+        """A number that grows as `adapted_to` refines it, in proportion to its work."""
+        return int(self.steps) * self.n_states
+
+    def is_finer_than(self, other: Self) -> bool:
+        return self.resolution > other.resolution
+
     def record(self) -> dict[str, Any]:
-        """Its numerical settings, for a fit's `diagnostics`."""
+        """Return its numerical settings, for a checkpoint or a fit's `diagnostics`."""
         return {"steps": int(self.steps)}
 
     def as_recorded(self, record: Mapping[str, Any]) -> Self:
         return self.with_steps(record.get("steps", _USUAL_STEPS))
 
-    @property
-    def lanes(self) -> int:
-        """The paths that one evaluation advances, which sets how many points run together."""
-        return CPU_LANES
+    def strengthened(self) -> Self | None:
+        """Return it with more of whatever could make every point look impossible, if it can be."""
+        if self.takes_steps and self.steps < _STIFF_STEPS:
+            return self.with_steps(8 * int(self.steps))
+        return None
+
+    def adapted_to(self, probe: Probe, draws: np.ndarray, rng: np.random.Generator) -> Self:
+        """Return it with the numerical settings that suit a posterior with these draws."""
+        if not self.takes_steps:
+            return self
+        steps = integration_steps.steps_for_draws(
+            lambda steps, points: probe(self.with_steps(steps), points)[0],
+            rng.permutation(draws),
+            is_exact=self.kind.accuracy == "exact",
+        )
+        return self.with_steps(steps)
+
+    def widened(self, error_bounds: np.ndarray) -> Self:
+        """Return it with more states wherever these bounds are too large, if it `truncates`."""
+        return self
+
+    def with_more_events(self, model: Model, data: Counts) -> Self | None:
+        """Return it with a larger budget of events than the user's `model` gets, if it can be."""
+        return None
 
     @property
-    def n_units(self) -> int:
-        return len(self.series.times)
+    def n_twisting_features(self) -> int:
+        """The states that a twisting function would read, or 0 if its filter can take none."""
+        return 0
 
-    def variables_of(self, *families: str) -> tuple[str, ...]:
-        """The variables in the data whose observations are of these families."""
-        return tuple(k for k in self.series.counts if self.model.family(k) in families)
+    # What is wrong at a point
+
+    def cautions(self, data: Counts, reports: Any) -> list[Caution]:
+        """Return the warnings that these `Trial.reports` of one point call for."""
+        return []
 
 
-def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> str | None:
-    """Words on the first count that a likelihood without simulation could not score."""
+def impossible_count(model: Model, data: Counts, contributions: np.ndarray) -> Caution | None:
+    """Name the first count that a likelihood without simulation could not score."""
     for unit, index in np.argwhere(~np.isfinite(contributions))[:1]:
         seen = [name for name, table in data.values.items() if not np.isnan(table[unit, index])]
         place = data.place((seen or list(data.values))[0], unit, index)
         if np.isneginf(contributions[unit, index]):
-            return (
-                f"{place} is impossible under this model, as when a count follows an exact zero or "
-                "is zero on a log scale. Allow for counting error or immigration (--error, "
-                "--immigration), or correct the count."
-            )
+            return Code.IMPOSSIBLE_COUNT(place=place)
         if series_of_variables(seen, model.traits.partly_seen) and not model.traits.deterministic:
-            return (
-                f"{place} gave NaN. A Gaussian filter cannot score a count that is censored or "
-                "masked. Use a particle method, such as jp.pmmh or jp.particle_filter."
-            )
+            return Code.CENSORED_COUNT(place=place)
         if isinstance(model.process, ODE):
-            return (
-                f"{place} gave NaN. Either observe has an invalid argument there, or the path "
-                f"{model.process.advice(Status.SOLVER_FAILED)}."
-            )
+            advice = model.process.advice(Status.SOLVER_FAILED)
+            return Code.UNSOLVED_COUNT(place=place, advice=advice)
         if model.traits.deterministic:
-            return f"{place} {Status.NOT_A_NUMBER.advice}."
-        return (
-            f"{place} gave NaN: a rate, scale or variance went negative, or the equations blew up. "
-            "Check the parameters, or try jp.MomentClosure(network, closure='lna')."
-        )
+            return Code.INVALID_COUNT(place=place, advice=Status.NOT_A_NUMBER.advice)
+        return Code.MOMENTS_FAILED(place=place)
     return None

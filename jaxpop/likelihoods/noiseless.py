@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.data.counts import Counts
-from jaxpop.filters.gaussian_update import Prediction
+from jaxpop.likelihoods.gaussian.update import Prediction
 from jaxpop.likelihoods.integrated import IntegratedLikelihood, Noise
 from jaxpop.likelihoods.interface import Details
 from jaxpop.likelihoods.kind import LikelihoodKind
@@ -50,6 +50,10 @@ class Noiseless(IntegratedLikelihood):
     def kind(self) -> LikelihoodKind:
         densities = self.variables_of("normal", "lognormal")
         return LikelihoodKind(self.name, "exact", densities, differentiable=True)
+
+    @property
+    def title(self) -> str:
+        return "the model's one path"
 
     @property
     def hidden_sites(self) -> dict[str, Any]:

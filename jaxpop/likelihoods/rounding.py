@@ -12,7 +12,7 @@ import scipy  # whose stats, which is slow to import, then loads at its first us
 from scipy.special import log_ndtr
 
 from jaxpop.data.slots import plain_series
-from jaxpop.filters.gaussian_update import Prediction
+from jaxpop.likelihoods.gaussian.update import Prediction
 from jaxpop.likelihoods.interface import Likelihood
 
 _WIDE_SD = 2.0  # from here on, the two differ by about 1% for a typical count

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.elements import Shape
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.elements import Shape
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.model.covariate import Column, as_known
 from jaxpop.model.known import tables_of

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.calls import require_float64
-from jaxpop.base.devices import float_type
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.calls import require_float64
+from jaxpop.core.devices import float_type
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model.covariate import Covariate
 from jaxpop.model.model import Model
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.elements import whole_arrays
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.core.elements import whole_arrays
+from jaxpop.core.errors import JaxpopError, require_choice
 
 
 class Varying:

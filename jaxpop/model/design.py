@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.data.names import find_name, fold
 
 EACH_UNIT = "unit"

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpop.base.elements import element_name, split_element
-from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.core.elements import element_name, split_element
+from jaxpop.core.errors import JaxpopError, suggestion
 
 MAX_DEPTH = 200
 TIME = "t"

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.base.devices import float_type
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.tracing import digest, trace_briefly
+from jaxpop.core.devices import float_type
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.tracing import digest, trace_briefly
+from jaxpop.distributions.interface import draw, log_density
 from jaxpop.model.covariate import with_values
-from jaxpop.model.rehearsal import Recorder, Rehearsable, Traits
-from jaxpop.random.distributions import draw, log_density
+from jaxpop.model.traits import Recorder, Traceable, Traits
 from jaxpop.random.streams import Stream
 
 _LIBRARIES = ("numpyro.", "jaxpop.")
@@ -51,7 +51,7 @@ def _gather(value: Any, arrays: list[Any], words: list[str]) -> bool:
     return all(settled)
 
 
-def fingerprint(model: Rehearsable, traits: Traits) -> str:
+def fingerprint(model: Traceable, traits: Traits) -> str:
     """A digest of all that the user gave, from the parameters and states that `traits` lists."""
     words = [repr((model.reset, model.covariates, model.shapes))]
     if not (getattr(model, "observe", None) or hasattr(model.process, "step")) and all(

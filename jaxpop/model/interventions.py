@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.gradients import safe_sqrt
+from jaxpop.core.gradients import safe_sqrt
+from jaxpop.distributions.introspection import certain
 from jaxpop.model.expression import (
     DRAWS,
     OPERATIONS,
@@ -29,7 +30,6 @@ from jaxpop.model.expression import (
 )
 from jaxpop.model.reactions import Intervention
 from jaxpop.model.rounding import may_be_fractions, rounded_together
-from jaxpop.random.anatomy import certain
 from jaxpop.random.samplers import binomial, poisson
 from jaxpop.random.streams import Stream
 

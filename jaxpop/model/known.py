@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.base.elements import Shape, element_name, element_names, shapes_implied, split_element
-from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.core.elements import Shape, element_name, element_names, shapes_implied, split_element
+from jaxpop.core.errors import JaxpopError, listing, suggestion
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import find_name, fold
 from jaxpop.data.slots import series_of_variables, slot_of

@@ -12,21 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.cache import bound_compiled_code
-from jaxpop.base.calls import call_token
-from jaxpop.base.devices import float_type
-from jaxpop.base.elements import Shape, as_elements, element_names
-from jaxpop.base.errors import JaxpopError, listing, suggestion
-from jaxpop.base.tracing import call_safely
+from jaxpop.core.cache import bound_compiled_code
+from jaxpop.core.calls import call_token
+from jaxpop.core.devices import float_type
+from jaxpop.core.elements import Shape, as_elements, element_names
+from jaxpop.core.errors import JaxpopError, listing, suggestion
+from jaxpop.core.tracing import call_safely
 from jaxpop.data.slots import slot_of
+from jaxpop.distributions.interface import certain, draw, is_random
 from jaxpop.model.covariate import Column, Covariate, as_known, as_written, needs_units
 from jaxpop.model.expression import TIME
 from jaxpop.model.fingerprint import fingerprint
 from jaxpop.model.observation import score_counts
 from jaxpop.model.process import Params, Process, State
-from jaxpop.model.rehearsal import ShapesUnknownError, States, Traits, checked_shapes, rehearse
 from jaxpop.model.resets import ResetRule
-from jaxpop.random.distributions import certain, draw, is_random
+from jaxpop.model.traits import ShapesUnknownError, States, Traits, checked_shapes, trace_model
 from jaxpop.random.streams import Stream
 
 _MOST_VARIANTS = 64
@@ -211,7 +211,7 @@ class Model:
             trial = copy.copy(self)
             vars(trial).update(covariates={**self.covariates, **covariates}, shapes=shapes)
             try:
-                traits = rehearse(trial, may_defer=False)
+                traits = trace_model(trial, may_defer=False)
             except JaxpopError:
                 return None
             return traits.state_shapes, traits.observed_shapes
@@ -276,7 +276,7 @@ class Model:
             if not isinstance(table, Covariate | Column):
                 raise JaxpopError(f"covariates[{name!r}] must be a jp.Covariate(times, values).")
         self.process.check_initial(self.initial)
-        traits = rehearse(self)
+        traits = trace_model(self)
         for name, entry in self.initial.items():
             choices = [*traits.families, *[None] * (len(traits.families) == 1)]
             if isinstance(entry, FirstCount) and entry.of not in choices:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.elements import split_element
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.elements import split_element
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model import switches
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import CONSTANTS, TIME, Call, Expression, call, names

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.elements import Shape, element_name
-from jaxpop.base.gradients import safe_divide
+from jaxpop.core.elements import Shape, element_name
+from jaxpop.core.gradients import safe_divide
 from jaxpop.data.slots import slot_of
+from jaxpop.distributions.densities import log_prob
+from jaxpop.distributions.introspection import certain, is_random, split_affine
+from jaxpop.distributions.moments import moments_or_nan
+from jaxpop.distributions.tails import log_tails
+from jaxpop.distributions.variates import draw
 from jaxpop.model.process import State
-from jaxpop.random.anatomy import certain, is_random, split_affine
-from jaxpop.random.densities import log_prob
-from jaxpop.random.moments import moments_or_nan
 from jaxpop.random.streams import Stream
-from jaxpop.random.tails import log_tails
-from jaxpop.random.variates import draw
 
 Laws = Mapping[str, Any]
 _MULTINOMIALS = dist.MultinomialProbs, dist.MultinomialLogits

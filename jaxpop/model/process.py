@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import CPU_LANES
-from jaxpop.base.elements import Shape
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.status import Status, then
+from jaxpop.core.devices import CPU_LANES
+from jaxpop.core.elements import Shape
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.status import Status, then
+from jaxpop.model import cost
 from jaxpop.model.covariate import Varying
 from jaxpop.random.streams import Stream
 
@@ -49,6 +50,10 @@ class Process(abc.ABC):
 
     #: Whether a step costs enough to share one filter's particles among devices.
     costly: ClassVar[bool] = True
+    #: Whether states are whole numbers of individuals.
+    whole: ClassVar[bool] = False
+    #: Whether it fires each event in turn, so that a population that explodes uses up a budget.
+    fires_events: ClassVar[bool] = False
 
     @property
     def cpu_lanes(self) -> int:
@@ -65,7 +70,7 @@ class Process(abc.ABC):
         """
 
     @abc.abstractmethod
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> Any:
+    def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> Any:
         """Read the parameters that one path needs, and refuse a state that does not fit.
 
         Returns the result of any function of the user's that it ran.
@@ -139,6 +144,27 @@ class Process(abc.ABC):
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         """Why paths are not smooth functions of the parameters, or None if they are."""
         return None
+
+    def work(self, load: cost.Workload) -> float:
+        """Price one path by the cost model, without the scoring of its counts."""
+        return cost.DRAW * load.n_states * self.n_steps(load)
+
+    def n_steps(self, load: cost.Workload) -> float:
+        """Count the steps of one path, or its intervals if it has no step of a fixed length."""
+        return load.duration / self.step_length if self.step_length else load.n_counts
+
+    @property
+    def step_length(self) -> float | None:
+        return getattr(self, "dt", None)
+
+    @property
+    def is_in_discrete_time(self) -> bool:
+        """Whether a path is the same however it is cut into pieces."""
+        return False
+
+    def has_rare_event(self, x: State, p: Params, t: jax.Array, share: float) -> jax.Array:
+        """Say whether some event can happen to one path, but has under this share of the rate."""
+        return jnp.bool_(False)
 
     def with_budget(self, events: int) -> "Process":
         """This process with an event budget, unless the user chose one."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model.expression import (
     BEFORE,
     ELEMENT,

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.core.errors import JaxpopError, listing, suggestion
 from jaxpop.data.slots import series_of_variables
 
 ROUNDING = 0.01

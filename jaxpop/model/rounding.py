@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.gradients import safe_divide
+from jaxpop.core.gradients import safe_divide
 from jaxpop.model.expression import COMPARISONS, Call, Expression
 from jaxpop.model.reactions import Intervention
 

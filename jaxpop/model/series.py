@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.calls import FLOAT32_WHOLE, require_float64
-from jaxpop.base.devices import float_type
-from jaxpop.base.elements import element_name, element_names, shapes_implied
-from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.core.calls import FLOAT32_WHOLE, require_float64
+from jaxpop.core.devices import float_type
+from jaxpop.core.elements import element_name, element_names, shapes_implied
+from jaxpop.core.errors import JaxpopError, listing, suggestion
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import series_of_variables, slot_of
 from jaxpop.data.time_units import CALENDAR_YEARS
-from jaxpop.model import resets
+from jaxpop.model import cost, resets
 from jaxpop.model.clock import Clock, checked_times, clock_for
 from jaxpop.model.known import Visits, known_values
 from jaxpop.model.model import Model, UnstatedStart
@@ -241,3 +241,23 @@ def layout_of(model: Model, data: Counts) -> Series:
         if not isinstance(model.reset, Mapping):
             resets.refuse_doubtful_windows(state, rule, start, times, counted)
     return Series(start, times, counts, first, zero_at, known_values(model, data, visits))
+
+
+def has_counts(counts: Mapping[str, jax.Array]) -> jax.Array:
+    """Whether any series has a count, at each place in these tables."""
+    return jnp.any(~jnp.isnan(jnp.stack(list(counts.values()))), axis=0)
+
+
+def workload(model: Model, series: Series, events: float | None = None) -> cost.Workload:
+    """Describe these counts to the cost model. `events` are those of one path, if known."""
+    if events is None:
+        counted = sum(np.nansum(np.abs(table)) for table in series.counts.values())
+        events = cost.EVENTS_OF_AN_INDIVIDUAL * counted
+    duration = np.sum(series.times[:, -1] - series.start)
+    return cost.Workload(series.times.size, float(duration), float(events), len(model.initial))
+
+
+def work_of_a_path(model: Model, series: Series, events: float | None = None) -> float:
+    """Price the simulation and the scoring of one path through every unit."""
+    load = workload(model, series, events)
+    return model.process.work(load) + cost.COUNT * load.n_counts

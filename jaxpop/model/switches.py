@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.gradients import safe_divide
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.gradients import safe_divide
 from jaxpop.model.calculus import degree, derivative
 from jaxpop.model.covariate import Varying, values_at
 from jaxpop.model.expression import (

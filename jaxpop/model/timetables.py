@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxpop.base.gradients import safe_divide
-from jaxpop.base.pytrees import static
+from jaxpop.core.gradients import safe_divide
+from jaxpop.core.pytrees import static
 from jaxpop.model.covariate import Varying
 
 

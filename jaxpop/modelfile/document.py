@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.core.errors import JaxpopError, suggestion
 
 MAX_CHARACTERS = 64_000
 MAX_NESTING = 8

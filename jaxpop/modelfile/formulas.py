@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.elements import split_element
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.elements import split_element
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model import expression as expressions
 from jaxpop.model.expression import BEFORE, DRAWS, OPERATIONS, VECTOR, Call, Expression, walk
-from jaxpop.model.rehearsal import MOST_ELEMENTS
+from jaxpop.model.traits import MOST_ELEMENTS
 from jaxpop.modelfile.document import PlacedError
 from jaxpop.modelfile.laws import FAMILIES, KEEPS_A_LAW, is_law, transformed
 

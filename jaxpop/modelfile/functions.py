@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-from jaxpop.base.errors import JaxpopError, listing, suggestion
+from jaxpop.core.errors import JaxpopError, listing, suggestion
+from jaxpop.distributions.interface import draw
 from jaxpop.model.expression import TIME, Call, Expression, call
 from jaxpop.model.model import FirstCount
 from jaxpop.model.process import Params, Process, State
@@ -25,7 +26,6 @@ from jaxpop.modelfile.formulas import (
 )
 from jaxpop.modelfile.laws import is_law
 from jaxpop.processes.maps import Map, Simulator
-from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream
 
 Formulas = Mapping[str, Formula]

@@ -8,9 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
-from jaxpop.base.errors import JaxpopError
-from jaxpop.random.anatomy import split_affine
-from jaxpop.random.rounded import Rounded
+from jaxpop.core.errors import JaxpopError
+from jaxpop.distributions.introspection import split_affine
+from jaxpop.distributions.rounded import Rounded
 
 _LARGEST_MATRIX = 50
 

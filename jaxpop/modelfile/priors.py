@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model.covariate import Column
 from jaxpop.modelfile.document import Document
 from jaxpop.modelfile.formulas import constant, is_one_law, parse, require_short

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.core.errors import JaxpopError, suggestion
 from jaxpop.data.names import fold
 from jaxpop.model.expression import Expression, call
 from jaxpop.model.network import LineError, Network, parse_lines

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.base.elements import Shape, shapes_implied, split_element
-from jaxpop.base.errors import JaxpopError, suggestion
+from jaxpop.core.elements import Shape, shapes_implied, split_element
+from jaxpop.core.errors import JaxpopError, suggestion
 from jaxpop.model.expression import CONSTANTS, NAME, RESERVED, TIME, names, substitute
 from jaxpop.model.model import UNSTATED_START, Model, Source
 from jaxpop.model.process import Process
-from jaxpop.model.rehearsal import checked_shapes
+from jaxpop.model.traits import checked_shapes
 from jaxpop.modelfile.document import Document, PlacedError, read_text
 from jaxpop.modelfile.formulas import Formula, parse
 from jaxpop.modelfile.functions import initial_of, observe_of, stepping_process, without_first

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from jaxpop.analysis.accuracy import EXACT, SECOND_EXACT
-from jaxpop.analysis.calibration import N_RANKS
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.checks.accuracy import EXACT, SECOND_EXACT
+from jaxpop.checks.calibration import N_RANKS
+from jaxpop.core.errors import JaxpopError, require_choice
 from jaxpop.data.naming import Naming
 from jaxpop.plots.style import BLUE, GREY, ORANGE, RED, SKY, colour, legend_above, one_axes, panels
 from jaxpop.plots.time_axis import name_times

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxpop.analysis.draws import effects_of
-from jaxpop.analysis.learning import priors_by_term
-from jaxpop.analysis.readings import CHANCES
-from jaxpop.base.errors import require_choice
+from jaxpop.checks.learning import priors_by_term
+from jaxpop.core.errors import require_choice
+from jaxpop.distributions.densities import log_prob
 from jaxpop.plots.style import (
     BLUE,
     GREY,
@@ -24,7 +23,8 @@ from jaxpop.plots.style import (
     panels,
 )
 from jaxpop.plots.time_axis import name_times
-from jaxpop.random.densities import log_prob
+from jaxpop.predictions.readings import CHANCES
+from jaxpop.results.draws import effects_of
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxpop.analysis.forecasts import AS_FITTED, Forecast
-from jaxpop.base.elements import as_elements, element_name, read_element, split_element
-from jaxpop.base.errors import require_choice
+from jaxpop.core.elements import as_elements, element_name, read_element, split_element
+from jaxpop.core.errors import require_choice
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import BOUNDS, plain_series, series_of_variables, slot_of
 from jaxpop.plots.style import BLUE, GREY, ORANGE, colour, legend_above, one_axes, panels, text
 from jaxpop.plots.time_axis import name_times
+from jaxpop.predictions.forecasts import AS_FITTED, Forecast
 
 MOST_PANELS = 30
 _HEADROOM = 1.1  # above the largest finite limit, so that an infinite one is seen to pass it

@@ -9,12 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import PowerTransform
 
-from jaxpop.base.calls import prefer_float64
-from jaxpop.base.devices import float_type, is_traced
-from jaxpop.base.errors import JaxpopError, listing
-from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat, least_gap, log_range
-from jaxpop.priors.joint import require_joint_coordinates
-from jaxpop.random.anatomy import (
+from jaxpop.core.calls import prefer_float64
+from jaxpop.core.devices import float_type, is_traced
+from jaxpop.core.errors import JaxpopError, listing
+from jaxpop.distributions.arguments import collapse, is_valid
+from jaxpop.distributions.introspection import (
     bounds,
     certain,
     is_discrete,
@@ -27,8 +26,9 @@ from jaxpop.random.anatomy import (
     name_of,
     with_floats,
 )
-from jaxpop.random.arguments import collapse, is_valid
-from jaxpop.random.variates import require_drawable
+from jaxpop.distributions.variates import require_drawable
+from jaxpop.priors.coordinates import Coordinate, bounded_sides, is_flat, least_gap, log_range
+from jaxpop.priors.joint import require_joint_coordinates
 
 #: These never crowd against a bound, and are too common to spend a compilation on finding that.
 _SPREAD_OUT = (

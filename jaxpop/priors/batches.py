@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import float_type, in_batches
-from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.core.devices import float_type, in_batches
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
 

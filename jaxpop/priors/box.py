@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.devices import float_type
-from jaxpop.base.elements import Shape
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.devices import float_type
+from jaxpop.core.elements import Shape
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.model.covariate import as_known
 from jaxpop.model.model import Model

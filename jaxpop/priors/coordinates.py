@@ -16,8 +16,10 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions.transforms import AbsTransform, AffineTransform, Transform
 
-from jaxpop.random import masses
-from jaxpop.random.anatomy import (
+from jaxpop.distributions import masses
+from jaxpop.distributions.densities import log_prob
+from jaxpop.distributions.families import LARGE_SHAPE, either
+from jaxpop.distributions.introspection import (
     CENSORED,
     RESHAPED,
     bounds,
@@ -27,11 +29,9 @@ from jaxpop.random.anatomy import (
     stacked,
     transforms_of,
 )
-from jaxpop.random.densities import log_prob
-from jaxpop.random.families import LARGE_SHAPE, either
-from jaxpop.random.normal_scores import unconstrained_spread
+from jaxpop.distributions.normal_scores import unconstrained_spread
+from jaxpop.distributions.variates import draw, log_gamma
 from jaxpop.random.streams import Stream
-from jaxpop.random.variates import draw, log_gamma
 
 _GAMMAS = (dist.Gamma, dist.Chi2, dist.InverseGamma)
 _BETAS = (dist.Beta, dist.BetaProportion)

@@ -6,9 +6,9 @@ from typing import Any
 import numpyro.distributions as dist
 from numpyro.distributions.util import lazy_property
 
+from jaxpop.distributions.introspection import is_numpyros
 from jaxpop.model.covariate import Column, Covariate
 from jaxpop.priors.effects import Effects
-from jaxpop.random.anatomy import is_numpyros
 
 #: What tells apart NumPyro's wrappers, transforms and constraints that have no arguments.
 _SHAPING = ("loc", "scale", "low", "high", "support", "lower_bound", "upper_bound", "transforms")

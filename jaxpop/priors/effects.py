@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.errors import JaxpopError, require_choice
+from jaxpop.core.errors import JaxpopError, require_choice
+from jaxpop.distributions.introspection import bounds, with_floats
 from jaxpop.model.design import formula_columns
-from jaxpop.random.anatomy import bounds, with_floats
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,10 +11,10 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from jaxpop.base.elements import Shape
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.elements import Shape
+from jaxpop.core.errors import JaxpopError
+from jaxpop.distributions.introspection import certain
 from jaxpop.priors.coordinates import FLAT_SD, Coordinate, log_range
-from jaxpop.random.anatomy import certain
 from jaxpop.random.streams import Stream
 
 

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpop.base.elements import split_element
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.pytrees import static
+from jaxpop.core.elements import split_element
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.pytrees import static
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import find_name, fold
+from jaxpop.distributions.interface import unconstrained_spread
 from jaxpop.model.design import EACH_UNIT, Design, design_columns, labels_of
 from jaxpop.priors.admission import admitted
 from jaxpop.priors.effects import Effects
-from jaxpop.random.distributions import unconstrained_spread
 
 
 def _unit_column(name: str, data: Counts) -> str:
     """The column that a formula names. It must have one known value for each unit."""
-    from jaxpop.data.descriptions import by_visit_remedy  # late, since the reader loads pandas
+    from jaxpop.io.descriptions import by_visit_remedy  # late, since the reader loads pandas
 
     covariates = {fold(split_element(each)[0]) for each in data.covariates}
     if fold(name) in covariates - set(map(fold, data.units)):
@@ -34,7 +34,7 @@ def _unit_column(name: str, data: Counts) -> str:
 
 
 def _require_no_missing(name: str, data: Counts) -> None:
-    from jaxpop.data.numbers import missing_labels  # late, since the reader loads pandas
+    from jaxpop.io.numbers import missing_labels  # late, since the reader loads pandas
 
     labels = data.units[name].tolist()
     for label in missing_labels(labels) if data.units[name].dtype.kind == "U" else ():

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import float_type
-from jaxpop.base.elements import Shape, as_elements, element_name, element_names
-from jaxpop.base.errors import JaxpopError, listing
-from jaxpop.base.pytrees import static
+from jaxpop.core.devices import float_type
+from jaxpop.core.elements import Shape, as_elements, element_name, element_names
+from jaxpop.core.errors import JaxpopError, listing
+from jaxpop.core.pytrees import static
 from jaxpop.data.counts import Counts
+from jaxpop.distributions.interface import unconstrained_spread
 from jaxpop.model.covariate import as_known
 from jaxpop.model.model import Model
 from jaxpop.priors.admission import admitted
@@ -22,7 +23,6 @@ from jaxpop.priors.effects import Effects
 from jaxpop.priors.joint import coordinate_of, free_shape, varying_elements
 from jaxpop.priors.ordering import Laws
 from jaxpop.priors.regression import Regression
-from jaxpop.random.distributions import unconstrained_spread
 from jaxpop.random.streams import Stream
 
 SCALE_SITES = (".sd", ".shrinkage", ".local")

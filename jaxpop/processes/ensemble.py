@@ -1,6 +1,6 @@
 """Running any process over many paths."""
 
-from jaxpop.base.devices import map_blocks
+from jaxpop.core.devices import map_blocks
 from jaxpop.model.process import Params, Process, SampledBlock, Schedule, State, split_params
 from jaxpop.random.streams import Stream
 

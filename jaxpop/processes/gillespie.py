@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.devices import float_type
-from jaxpop.base.errors import require_whole
-from jaxpop.base.fusion import as_one_kernel, compute_once
-from jaxpop.base.status import Status, flag
+from jaxpop.core.devices import float_type
+from jaxpop.core.errors import require_whole
+from jaxpop.core.fusion import as_one_kernel, compute_once
+from jaxpop.core.status import Status, flag
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, zeroed
 from jaxpop.model.switches import snapped
 from jaxpop.processes.kinetics import DenseKinetics, Kinetics
@@ -75,6 +75,7 @@ class Gillespie(NetworkProcess):
     max_events: int | None = None
 
     whole = True
+    fires_events = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,7 +84,11 @@ class Gillespie(NetworkProcess):
         self.check_covariates({})
 
     def with_budget(self, events: int) -> "Gillespie":
-        return dataclasses.replace(self, max_events=self.max_events or events)
+        return self if self.max_events else dataclasses.replace(self, max_events=events)
+
+    def has_rare_event(self, x: State, p: Params, t: jax.Array, share: float) -> jax.Array:
+        rates = self.kinetics.rates(self.kinetics.pack(x), self.network.scope(p, t, t))
+        return has_rare_reaction(rates, share)
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import require_positive, require_whole
-from jaxpop.base.fusion import fuses_small_loops
-from jaxpop.base.status import Status, flag
+from jaxpop.core.errors import require_positive, require_whole
+from jaxpop.core.fusion import fuses_small_loops
+from jaxpop.core.status import Status, flag
+from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params
 from jaxpop.model.resets import open_windows
@@ -136,6 +137,9 @@ class SolvedProcess(NetworkProcess):
         super().__post_init__()
         require_positive(rtol=self.rtol or 1, atol=self.atol)
         require_whole(max_steps=self.max_steps)
+
+    def work(self, load: cost.Workload) -> float:
+        return cost.SOLVE * load.n_counts
 
     def advice(self, status: Status) -> str:
         if status != Status.SOLVER_FAILED:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import require_positive, require_whole
-from jaxpop.base.gradients import safe_sqrt
+from jaxpop.core.errors import require_positive, require_whole
+from jaxpop.core.gradients import safe_sqrt
 from jaxpop.model.process import Params
 from jaxpop.processes.network_process import rates_are_usable
 from jaxpop.processes.stepping import SteppedProcess

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.elements import Shape, as_elements, element_names, split_element, whole_arrays
-from jaxpop.base.errors import JaxpopError, listing
+from jaxpop.core.elements import Shape, as_elements, element_names, split_element, whole_arrays
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.model.calculus import add
 from jaxpop.model.covariate import values_at, with_values
 from jaxpop.model.expression import CONSTANTS, TIME, Expression, call, names, substitute

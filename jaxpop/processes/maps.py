@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.devices import CPU_LANES
-from jaxpop.base.errors import JaxpopError, listing, require_positive
-from jaxpop.base.fusion import fuses_small_loops
-from jaxpop.base.status import Status, flag, flag_large
-from jaxpop.base.tracing import call_safely, may_round_a_chance, outputs_reading
+from jaxpop.core.devices import CPU_LANES
+from jaxpop.core.errors import JaxpopError, listing, require_positive
+from jaxpop.core.fusion import fuses_small_loops
+from jaxpop.core.status import Status, flag, flag_large
+from jaxpop.core.tracing import call_safely, may_round_a_chance, outputs_reading
+from jaxpop.distributions.interface import certain, draw, is_discrete, is_random
 from jaxpop.model.covariate import as_written
 from jaxpop.model.process import (
     Params,
@@ -24,8 +25,7 @@ from jaxpop.model.process import (
     each_path,
     step_through,
 )
-from jaxpop.processes.tuning import tuned
-from jaxpop.random.distributions import certain, draw, is_discrete, is_random
+from jaxpop.processes.rewriting import tuned
 from jaxpop.random.streams import Stream
 
 #: In steps. A time this far from one step is three times as far from the next, so is not in doubt.
@@ -55,7 +55,7 @@ class DiscreteProcess(Process):
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         """One path's state after the step that begins at `t`."""
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> State:
+    def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> State:
         moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
         for name, value in x.items():
             if moved[name].shape != value.shape:
@@ -102,6 +102,10 @@ class DiscreteProcess(Process):
                 "within a quarter of a step of one."
             )
         return np.where(offsets < _ON_A_STEP, times, origin + self.dt * np.round(steps))
+
+    @property
+    def is_in_discrete_time(self) -> bool:
+        return True
 
     def last_time_until(self, origin: Any, end: Any) -> Any:
         return origin + self.dt * np.floor((end - origin) / self.dt + _ON_A_STEP)

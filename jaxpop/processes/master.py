@@ -17,8 +17,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import expm_multiply
 
-from jaxpop.base.calls import entry_point
-from jaxpop.base.errors import JaxpopError, listing, require_whole, warn
+from jaxpop.core.calls import entry_point
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
+from jaxpop.core.errors import JaxpopError, listing, require_whole
+from jaxpop.distributions.interface import log_density
 from jaxpop.model.binding import bind
 from jaxpop.model.expression import names
 from jaxpop.model.model import Model
@@ -30,7 +33,6 @@ from jaxpop.processes.gillespie import Gillespie
 from jaxpop.processes.moments import network_of, single_values
 from jaxpop.processes.simulate import output_times
 from jaxpop.processes.windows import require_separate_windows, window_openings
-from jaxpop.random.distributions import log_density
 
 MAX_STATES = 5_000_000
 
@@ -219,5 +221,5 @@ def master_equation(
             rows.append(np.maximum(mass, 0))
     lost = np.maximum(1 - np.sum(rows, axis=1), 0)
     if lost[-1] > 1e-3:
-        warn(f"The limits lose {lost[-1]:.2g} of the probability by time {grid[-1]:g}. Raise them.")
+        warn(Code.LOST_PROBABILITY(lost=lost[-1], time=grid[-1]))
     return Probabilities(grid, space.species, np.reshape(rows, (-1, *space.shape)), lost)

@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import JaxpopError, require_choice
-from jaxpop.base.gradients import safe_divide, safe_sqrt
-from jaxpop.base.status import flag_large
+from jaxpop.core.errors import JaxpopError, require_choice
+from jaxpop.core.gradients import safe_divide, safe_sqrt
+from jaxpop.core.status import flag_large
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.calls import FLOAT32_WHOLE, entry_point, prefer_float64
-from jaxpop.base.devices import compiled, is_traced
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.gradients import forward_gradient, safe_sqrt
-from jaxpop.base.status import Status, widen_if_it_may_help
+from jaxpop.core.calls import FLOAT32_WHOLE, entry_point, prefer_float64
+from jaxpop.core.devices import compiled, is_traced
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.gradients import forward_gradient, safe_sqrt
+from jaxpop.core.status import Status, widen_if_it_may_help
+from jaxpop.distributions.interface import mean_and_variance
 from jaxpop.model.binding import bind
 from jaxpop.model.interventions import count_draws, with_normal_draws
 from jaxpop.model.model import Model
@@ -24,7 +25,6 @@ from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.ode import ODE
 from jaxpop.processes.simulate import on_own_clock, output_times
 from jaxpop.processes.windows import require_separate_windows, window_openings
-from jaxpop.random.distributions import mean_and_variance
 
 _CLEARLY_NEGATIVE = -1e-3  # beyond the solver's error about zero
 

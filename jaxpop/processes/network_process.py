@@ -3,16 +3,17 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.elements import Shape, shapes_implied, split_element
-from jaxpop.base.errors import JaxpopError, listing, suggestion
-from jaxpop.base.fusion import any_set
-from jaxpop.base.status import Status, flag, flag_large
+from jaxpop.core.elements import Shape, shapes_implied, split_element
+from jaxpop.core.errors import JaxpopError, listing, suggestion
+from jaxpop.core.fusion import any_set
+from jaxpop.core.status import Status, flag, flag_large
+from jaxpop.model import cost
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import TIME, names
 from jaxpop.model.interventions import CHANCE, Drawing
@@ -33,9 +34,6 @@ _INTERVENTIONS = 2**29  # the child of a path's stream from which its interventi
 class NetworkProcess(Process):
     network: Network
 
-    #: Whether states are whole numbers of individuals.
-    whole: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         if not isinstance(self.network, Network):
             raise JaxpopError(
@@ -52,6 +50,9 @@ class NetworkProcess(Process):
         rows = zip(self.network.species, self.network.changes, strict=True)
         return [name for name, row in rows if row.min() < 0]
 
+    def work(self, load: cost.Workload) -> float:
+        return cost.LEAP * self.n_steps(load) if self.step_length else load.events
+
     def check_initial(self, initial: Mapping[str, Any]) -> None:
         for name, value in initial.items():
             whole = self.whole and name in self.consumed
@@ -59,7 +60,7 @@ class NetworkProcess(Process):
                 kind = "a whole number" if whole else "a number"
                 raise JaxpopError(f"initial[{name!r}] must be {kind}, 0 or more, not {value}.")
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+    def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
         network = self.network
         for name, value in x.items():
             if name not in network.species:

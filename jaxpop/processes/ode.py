@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.status import flag_large
+from jaxpop.core.status import flag_large
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, each_path, step_through
 from jaxpop.processes.equations import MomentEquations, equations_of
 from jaxpop.processes.integrate import SolvedProcess
@@ -21,8 +21,8 @@ class ODE(SolvedProcess):
     def equations(self) -> MomentEquations:
         return equations_of(self.network, None)
 
-    def rehearse(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
-        super().rehearse(x, p, reset)
+    def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> None:
+        super().trace(x, p, reset)
         require_crossable(self.network)
 
     def drawing(self, p: Params, stream: Stream) -> Params:

@@ -5,8 +5,8 @@ from numbers import Real
 import jax
 import numpy as np
 
-from jaxpop.base.calls import entry_point
-from jaxpop.base.errors import JaxpopError, require_whole
+from jaxpop.core.calls import entry_point
+from jaxpop.core.errors import JaxpopError, require_whole
 from jaxpop.model.binding import bind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.calls import entry_point
-from jaxpop.base.devices import (
+from jaxpop.core.calls import entry_point
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
+from jaxpop.core.devices import (
     MANY_PATHS,
     compiled,
     float_type,
@@ -18,10 +20,11 @@ from jaxpop.base.devices import (
     mention_idle_cores,
     require_memory,
 )
-from jaxpop.base.errors import JaxpopError, require_whole, warn
-from jaxpop.base.gradients import forward_gradient
-from jaxpop.base.status import Status, widen_if_it_may_help
+from jaxpop.core.errors import JaxpopError, require_whole
+from jaxpop.core.gradients import forward_gradient
+from jaxpop.core.status import Status, widen_if_it_may_help
 from jaxpop.data.counts import Counts
+from jaxpop.distributions.interface import draw
 from jaxpop.model.binding import bind
 from jaxpop.model.clock import checked_times, clock_for
 from jaxpop.model.covariate import Column, needs_units
@@ -31,7 +34,6 @@ from jaxpop.model.process import Params, Schedule, State, each_path, split_param
 from jaxpop.model.series import require_resolved_counts
 from jaxpop.processes.maps import flag_fragile
 from jaxpop.processes.windows import refuse_burn_in, sample_windows, window_openings
-from jaxpop.random.distributions import draw
 from jaxpop.random.streams import Stream, as_key
 
 
@@ -202,11 +204,8 @@ def report_status(model: Model, status: Any, what: str = "paths") -> None:
         return
     widen_if_it_may_help(codes)
     for code, number in zip(*np.unique(codes[codes > 0], return_counts=True), strict=True):
-        warn(
-            f"{number:,} of {codes.size:,} {what} {model.process.advice(Status(code))}. They are "
-            "NaN from where they stopped. jaxpop's summaries count them on the side where they "
-            "stopped, and leaving them out would bias your own."
-        )
+        advice = model.process.advice(Status(code))
+        warn(Code.STOPPED_PATHS(n=number, total=codes.size, what=what, advice=advice))
 
 
 @entry_point
@@ -252,5 +251,5 @@ def simulate(key: jax.Array, model: Model, params: Params, times: Any, n: int = 
     fine = np.asarray(paths.status) == 0
     for name, table in paths.observations.items():
         if np.isnan(np.asarray(table))[fine].any():
-            warn(f"Some observations of {name!r} {Status.NOT_A_NUMBER.advice}.")
+            warn(Code.INVALID_OBSERVATIONS(name=name, advice=Status.NOT_A_NUMBER.advice))
     return paths

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.status import Status, flag
+from jaxpop.core.status import Status, flag
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import evaluate, factors, names
 from jaxpop.model.process import Params, SampledBlock, Schedule, State, step_through

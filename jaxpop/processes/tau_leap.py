@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError, listing, require_positive, require_whole
-from jaxpop.base.fusion import stack_rows
+from jaxpop.core.errors import JaxpopError, listing, require_positive, require_whole
+from jaxpop.core.fusion import stack_rows
 from jaxpop.model.calculus import degree
 from jaxpop.model.covariate import Varying
 from jaxpop.model.expression import names

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.gradients import safe_divide
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.gradients import safe_divide
 from jaxpop.model.expression import COMPARISONS, Call, Expression, call, evaluate, walk
 from jaxpop.model.network import Network
 from jaxpop.model.process import Params

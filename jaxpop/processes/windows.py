@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model.clock import Clock
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, SampledBlock, Schedule, State

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxpop.base.devices import float_type
+from jaxpop.core.devices import float_type
+from jaxpop.distributions.introspection import with_floats
 from jaxpop.random import samplers
-from jaxpop.random.anatomy import with_floats
 from jaxpop.random.samplers import for_one_path
 from jaxpop.random.streams import Stream
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.fusion import in_any_lane, keep_inline
+from jaxpop.core.fusion import in_any_lane, keep_inline
 from jaxpop.random.logarithm import log1p_less_itself, positive_log
 from jaxpop.random.streams import Stream, normal_quantile
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.base.devices import float_type
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.fusion import compute_once
+from jaxpop.core.devices import float_type
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.fusion import compute_once
 
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

@@ -8,20 +8,21 @@ import jax
 import numpy as np
 
 from jaxpop import plots
-from jaxpop.analysis.contrasts import MEASURES
-from jaxpop.analysis.finding import Finding
-from jaxpop.analysis.learning import Term
-from jaxpop.analysis.meanings import called, meanings_of
-from jaxpop.analysis.predictive import Predictive, predict
-from jaxpop.base.elements import element_names
-from jaxpop.base.errors import JaxpopError, withheld_warnings
+from jaxpop.checks.learning import Term
+from jaxpop.core.cautions import Caution, withheld_warnings
+from jaxpop.core.elements import element_names
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.data.slots import slot_of
 from jaxpop.model.covariate import Column
 from jaxpop.model.model import Model
 from jaxpop.plots.series import MOST_PANELS
 from jaxpop.plots.style import text
+from jaxpop.predictions.contrasts import MEASURES
+from jaxpop.predictions.predictive import Predictive, predict
 from jaxpop.priors.describe import describe
+from jaxpop.report.finding import Finding
+from jaxpop.report.meanings import called, meanings_of
 from jaxpop.report.page import block, folded, paragraph, verbatim
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
@@ -70,7 +71,7 @@ def _counts_by_visit(model: Model) -> bool:
     return any(uses[k].variables for k in uses if isinstance(model.covariates[k], Column))
 
 
-def simulated(key: jax.Array, model: Model, fit: Fit) -> tuple[Predictive, list[str]]:
+def simulated(key: jax.Array, model: Model, fit: Fit) -> tuple[Predictive, list[Caution]]:
     """Paths from each unit's start, and any warnings about them."""
     data, times = fit.data, None
     if (
@@ -83,10 +84,10 @@ def simulated(key: jax.Array, model: Model, fit: Fit) -> tuple[Predictive, list[
         return predict(key, model, fit, times, 500), notes
 
 
-def predictions(model: Model, prediction: Predictive, notes: Sequence[str]) -> list[str]:
+def predictions(model: Model, prediction: Predictive, notes: Sequence[Caution]) -> list[str]:
     data = prediction.data
     shown = f" These are the first {MOST_PANELS} units." * (data.n_units > MOST_PANELS)
-    blocks = list(map(paragraph, notes))
+    blocks = [paragraph(str(note)) for note in notes]
     for name in _plotted(data, model):
         caption = (
             f"{data.naming.column(name)} as counted, and as simulated from each unit's start. "

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.analysis.draws import design_of
-from jaxpop.analysis.finding import estimates_of, number
-from jaxpop.analysis.learning import Term
-from jaxpop.analysis.meanings import Meaning, is_named, joined, meanings_of, scheme, written
+from jaxpop.checks.learning import Term
+from jaxpop.distributions.introspection import is_random, name_of, split_affine
 from jaxpop.model.expression import unparse
 from jaxpop.model.model import FirstCount, Model
 from jaxpop.model.network import parse_lines
 from jaxpop.model.reactions import Reaction, parse_line
 from jaxpop.priors.describe import describe
 from jaxpop.priors.recorded import as_text, kind_of
-from jaxpop.random.anatomy import is_random, name_of, split_affine
 from jaxpop.report import page
+from jaxpop.report.finding import estimates_of, number
+from jaxpop.report.meanings import Meaning, is_named, joined, meanings_of, scheme, written
+from jaxpop.results.draws import design_of
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 

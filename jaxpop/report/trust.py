@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxpop.analysis.verdict import QUESTION, Verdict
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import APPROXIMATION, EVIDENCE, IDENTIFICATION, SAMPLER, TIME
+from jaxpop.report.judgement import Judgement, Suitability
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
 
@@ -11,6 +13,7 @@ class Answer(NamedTuple):
     heading: str
     fine: bool
     details: list[str]
+    cautions: list[Caution]  # the fit's warnings that bear on it
 
 
 def _convergence(fit: Fit) -> Answer:
@@ -30,24 +33,24 @@ def _convergence(fit: Fit) -> Answer:
             f" The log evidence, by which models are compared, is {fit.log_evidence:.2f} "
             f"(s.e. {fit.log_evidence_se:.2f})."
         )
-    kinds = "sampler", "time", "evidence", "identification"
     details = [fit.diagnostics["route"]] if "route" in fit.diagnostics else []
-    details += [figures, *(text for kind in kinds for text in fit.warnings.get(kind, ()))]
     heading = f"Did it converge? {'Yes.' if fit.converged else 'Not reliably.'}"
-    return Answer(heading, fit.converged, details)
+    cautions = fit.warnings.on(SAMPLER, TIME, EVIDENCE, IDENTIFICATION)
+    return Answer(heading, fit.converged, [*details, figures], cautions)
 
 
 def _accuracy(fit: Fit) -> list[Answer]:
-    """Nothing for a fit that used no approximation, and was warned of none."""
+    """There is no answer for a fit that used no approximation, and was warned of none."""
     # Only a fit that an earlier release saved can have warnings of its "setup".
-    doubts = [text for kind in ("approximation", "setup") for text in fit.warnings.get(kind, ())]
+    doubts = fit.warnings.on(APPROXIMATION, "setup")
     if not (doubts or fit._approximations):
         return []
     answer = "Perhaps not." if doubts else "Nearly, as far as is known."
     heading = f"Is this the answer for the model that was meant? {answer}"
-    return [Answer(heading, not doubts, [*fit._approximations, *doubts])]
+    return [Answer(heading, not doubts, fit._approximations, doubts)]
 
 
-def answers(fit: Fit, verdict: Verdict) -> list[Answer]:
-    suits = Answer(f"{QUESTION} {verdict.answer}", verdict.fine, verdict.details)
+def answers(fit: Fit, judgement: Judgement) -> list[Answer]:
+    is_fine = judgement.answer is Suitability.NO_MISFIT
+    suits = Answer(judgement.heading, is_fine, judgement.reasons, judgement.cautions)
     return [_convergence(fit), *_accuracy(fit), suits]

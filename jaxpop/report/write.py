@@ -11,18 +11,19 @@ import jax
 import numpy as np
 
 from jaxpop import plots
-from jaxpop.analysis.draws import effects_of, fitted_model
-from jaxpop.analysis.finding import Finding, finding
-from jaxpop.analysis.learning import little_learnt
-from jaxpop.analysis.meanings import written
-from jaxpop.analysis.verdict import Verdict, judge_model
-from jaxpop.base.calls import entry_point
-from jaxpop.base.devices import in_background
-from jaxpop.base.files import atomic
+from jaxpop.checks.learning import little_learnt
+from jaxpop.core.calls import entry_point
+from jaxpop.core.codes import MODEL
+from jaxpop.core.devices import in_background
+from jaxpop.core.files import atomic
 from jaxpop.model.model import Model
 from jaxpop.report import figures, page
+from jaxpop.report.finding import MISFIT, Finding, finding
+from jaxpop.report.judgement import Judgement, Suitability, judge_model
+from jaxpop.report.meanings import written
 from jaxpop.report.model_section import model_section
 from jaxpop.report.trust import Answer, answers
+from jaxpop.results.draws import effects_of, fitted_model
 from jaxpop.results.fit import Fit
 
 UNTITLED = "jaxpop fit"
@@ -30,7 +31,6 @@ NO_MODEL = (
     "This fit does not carry its model, so it cannot be put in words or checked. Give the model "
     "to jp.write_report, or to jaxpop report with --model."
 )
-_MISFIT = "Take care: the model does not suit these counts."
 
 
 class Conclusions(NamedTuple):
@@ -38,14 +38,14 @@ class Conclusions(NamedTuple):
 
     finding: Finding | None
     answers: list[Answer]
-    verdict: Verdict
+    judgement: Judgement
 
 
-def _with_caution(found: Finding, verdict: Verdict) -> Finding:
+def _with_caution(found: Finding, fit: Fit, judgement: Judgement) -> Finding:
     """Only the residuals can show some misfits, and whoever reads the finding must hear of them."""
-    if verdict.answer != "No." or _MISFIT in found.headline:
+    if judgement.answer is not Suitability.MISFIT or fit.warnings.on(MODEL):
         return found
-    return dataclasses.replace(found, headline=f"{_MISFIT} {found.headline}")
+    return dataclasses.replace(found, headline=f"{MISFIT} {found.headline}")
 
 
 def _after(earlier: Future, task: Callable[[], Any]) -> Future:
@@ -77,27 +77,28 @@ def make_report(
         counts, predictions = figures.counts(model, fit), []
         if model:
             prediction, notes = simulating.result()
-            given = {text for texts in fit.warnings.values() for text in texts}
-            news = [note for note in dict.fromkeys(notes) if note not in given]
-            predictions = figures.predictions(model, prediction, news)
-        verdict, found = judging.result(), summing_up.result()
-        if verdict.residuals is not None:
+            predictions = figures.predictions(model, prediction, notes)
+        judgement, found = judging.result(), summing_up.result()
+        if judgement.residuals is not None:
             caption = (
                 "One-step residuals: how far each count lies from its prediction by the earlier "
                 "ones. If the model is right, 95% are in the band, with no pattern, and on the "
                 "right they follow the line."
             )
-            predictions.append(page.block(caption, plots.residuals(verdict.residuals)))
-        trust, opening = answers(fit, verdict), [page.paragraph(NO_MODEL)]
+            predictions.append(page.block(caption, plots.residuals(judgement.residuals)))
+        trust, opening = answers(fit, judgement), [page.paragraph(NO_MODEL)]
         if found:
-            found = _with_caution(found, verdict)
+            found = _with_caution(found, fit, judgement)
             kind = "" if all(each.fine for each in trust) else "doubt"
             opening = [page.box(kind, found._repr_html_()), *figures.treatments(found, fit)]
         little = found.little_learnt if found else little_learnt(fit, priors)
         estimates += figures.little_learnt(fit, priors, little) + figures.summaries(fit)
         sections = {
             "What was found": opening,
-            "Can it be trusted?": [page.answer(*each) for each in trust],
+            "Can it be trusted?": [
+                page.answer(each.heading, each.fine, [*each.details, *map(str, each.cautions)])
+                for each in trust
+            ],
             "The model": model_section(model, fit, little),
             "Data": counts,
             "Predictions": predictions + [page.block(*item) for item in (extras or {}).items()],
@@ -107,7 +108,7 @@ def make_report(
         if model and title == UNTITLED:
             title = written(model).get("title", title)
         partial.write_text(page.whole(title, sections), encoding="utf-8")
-    return Conclusions(found, trust, verdict)
+    return Conclusions(found, trust, judgement)
 
 
 def write_report(
@@ -132,4 +133,4 @@ def write_report(
     Returns:
         The verdict on whether the model fits.
     """
-    return str(make_report(path, fit, model, priors, title, extras, overwrite).verdict)
+    return str(make_report(path, fit, model, priors, title, extras, overwrite).judgement)

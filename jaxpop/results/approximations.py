@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from jaxpop.likelihoods.kind import LikelihoodKind
 
-ClosureCheck = Literal["not needed", "passed", "failed", "out of reach"]
+CheckOutcome = Literal["not needed", "passed", "failed", "out of reach"]
 
 _LIKELIHOODS = {
     "closure": "a moment closure, which follows only the population's mean and covariance",
@@ -13,7 +13,7 @@ _LIKELIHOODS = {
     "laplace": "by Laplace's method, which takes the hidden path as Normal about its mode",
     "master": "that of the master equation, which leaps follow only as their steps shrink",
 }
-_CHECKS: dict[ClosureCheck, str] = {
+_CHECKS: dict[CheckOutcome, str] = {
     "not needed": " It is close here, since events are many and the counts are bell-shaped.",
     "passed": " A particle filter of the model as written found no gap that matters.",
     "failed": "",  # the warning says more
@@ -31,8 +31,8 @@ def approximation_notes(
     notes = []
     if likelihood and likelihood.accuracy == "approximate":
         words = _LIKELIHOODS.get(likelihood.name, f"the one named {likelihood.name!r}")
-        outcome = diagnostics.get("closure_check") or diagnostics.get("laplace_check", "")
-        check = _CHECKS.get(outcome, "")
+        outcomes = (value for name, value in diagnostics.items() if name.endswith("_check"))
+        check = _CHECKS.get(next(outcomes, "failed"), "")
         notes.append(f"Approximate: the likelihood is {words}.{check}")
     if method == "sis" and settings.get("jitter"):
         notes.append(

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -12,6 +15,7 @@ SUMMARY_COLUMNS = ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
+LARGEST_RUN_R_HAT = 1.05  # for a population's runs, which are short, so that theirs is noisier
 _FEWEST_DRAWS = 4  # in a chain, for either figure to be defined
 
 
@@ -46,37 +50,29 @@ def summary_table(
     return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
 
-def mixing_troubles(
-    summary: "pd.DataFrame", remedy: str, largest_r_hat: float = LARGEST_R_HAT
-) -> list[str]:
-    """Warnings if the chains disagree or are too short. One that never moved gets both."""
+def mixing_cautions(
+    summary: "pd.DataFrame", remedy: Caution, largest_r_hat: float = LARGEST_R_HAT
+) -> list[Caution]:
+    """Warn if the chains disagree or are too short. One that never moved gets both warnings."""
     table = summary.fillna({"ess": 0.0, "r_hat": np.inf})
     names = (table["parameter"] + " " + table["term"]).str.strip()
-    troubles = []
-    if table["r_hat"].max() > largest_r_hat:
-        troubles.append(
-            f"R-hat is {table['r_hat'].max():.3f} for {names[table['r_hat'].idxmax()]}, above "
-            f"{largest_r_hat}: the independent runs disagree, so do not rely on this fit yet. "
-            f"{remedy}"
+    cautions = []
+    if (r_hat := table["r_hat"].max()) > largest_r_hat:
+        name = names[table["r_hat"].idxmax()]
+        cautions.append(
+            Code.CHAINS_DISAGREE(r_hat=r_hat, name=name, largest=largest_r_hat, remedy=remedy)
         )
-    if table["ess"].min() < _LEAST_ESS:
-        troubles.append(
-            f"The effective sample size is {table['ess'].min():.0f} for "
-            f"{names[table['ess'].idxmin()]}, under {_LEAST_ESS}, so its interval is imprecise. "
-            f"{remedy}"
+    if (ess := table["ess"].min()) < _LEAST_ESS:
+        name = names[table["ess"].idxmin()]
+        cautions.append(
+            Code.FEW_EFFECTIVE_DRAWS(ess=ess, name=name, least=_LEAST_ESS, remedy=remedy)
         )
-    return troubles
+    return cautions
 
 
-def divergence_troubles(
-    sample_stats: Mapping[str, Any],
-    remedy: str = "Sample again with a smaller step, or tighten vague priors.",
-) -> list[str]:
-    """A warning if a Hamiltonian sampler marked any transition as "diverging"."""
+def divergence_cautions(sample_stats: Mapping[str, Any], remedy: Caution) -> list[Caution]:
+    """Warn if a Hamiltonian sampler marked any transition as "diverging"."""
     diverging = np.asarray(sample_stats.get("diverging", False), bool)
     if not diverging.any():
         return []
-    return [
-        f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
-        f"may be missed. {remedy}"
-    ]
+    return [Code.DIVERGENCES(n=diverging.sum(), total=diverging.size, remedy=remedy)]

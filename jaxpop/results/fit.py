@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from jaxpop.base.elements import Shape, split_element
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.codes import SAMPLER, Code
+from jaxpop.core.elements import Shape, split_element
+from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.results.approximations import approximation_notes
-from jaxpop.results.diagnostics import divergence_troubles, mixing_troubles, summary_table
+from jaxpop.results.diagnostics import divergence_cautions, mixing_cautions, summary_table
+from jaxpop.results.followed_plan import FollowedPlan
+from jaxpop.results.warnings import Warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,8 +27,6 @@ if TYPE_CHECKING:
     from jaxpop.model.model import Model
 
 Arrays = dict[str, np.ndarray]
-INTERRUPTED = "The run was interrupted"
-MORE_DRAWS = "Run the sampler for longer."
 
 
 def short_number(value: float) -> str:
@@ -75,9 +76,10 @@ class Fit:
         diagnostics: single figures, such as the number of divergences.
         warnings: everything that the fit warned of, under "sampler" or "model". The keys
             "approximation", "time", "evidence" and "identification" are there only if it
-            warned of those.
+            warned of those. `warnings.cautions` holds the code and the figures of each.
         log_evidence: set, with `log_evidence_se`, by `fit`, `smc2`, `sis` and `sir`.
         likelihood: the kind of likelihood that the fit used, or None if that is not known.
+        plan: the stages that the fit took, each with its verdict.
 
     To make one from another sampler's draws, use the `to_fit` of `jp.log_density`.
     """
@@ -94,11 +96,12 @@ class Fit:
     sample_stats: Arrays = _empty()
     extras: Arrays = _empty()
     diagnostics: dict[str, Any] = _empty()
-    warnings: dict[str, list[str]] = _empty()
+    warnings: Warnings = _empty()
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     versions: dict[str, str] = dataclasses.field(default_factory=_versions)
     likelihood: LikelihoodKind | None = None
+    plan: FollowedPlan = FollowedPlan()
 
     _is_sample: ClassVar[bool] = True
 
@@ -106,12 +109,16 @@ class Fit:
         if not isinstance(self.likelihood, LikelihoodKind | None):
             raise JaxpopError("likelihood must be that of a jp.log_density or of a fit, or None.")
         self._require_chains_of_draws()
+        warnings = self.warnings
+        if not isinstance(warnings, Warnings):
+            warnings = Warnings.of_words(warnings)
         # A method gives its verdict under "sampler". Draws that come with none are judged here, so
         # that nobody's silence reads as convergence.
-        if self._is_sample and self.draws and "sampler" not in self.warnings:
-            troubles = divergence_troubles(self.sample_stats)
-            troubles += mixing_troubles(self._summary, MORE_DRAWS)
-            object.__setattr__(self, "warnings", {"sampler": troubles, **self.warnings})
+        if self._is_sample and self.draws and SAMPLER not in warnings:
+            cautions = divergence_cautions(self.sample_stats, Code.SMALLER_STEP())
+            cautions += mixing_cautions(self._summary, Code.RUN_LONGER())
+            warnings = Warnings([*cautions, *warnings.cautions], [SAMPLER, *warnings])
+        object.__setattr__(self, "warnings", warnings)
 
     def _require_chains_of_draws(self) -> None:
         shapes = {name: np.shape(table) for name, table in self.draws.items()}
@@ -190,7 +197,7 @@ class Fit:
 
     @property
     def interrupted(self) -> bool:
-        return any(text.startswith(INTERRUPTED) for text in self.warnings.get("sampler", ()))
+        return self.warnings.has(Code.INTERRUPTED)
 
     def _heading(self) -> list[str]:
         n_chains, n_draws = next(iter(self.draws.values())).shape[:2]

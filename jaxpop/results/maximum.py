@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 from jaxpop.model.covariate import as_known
 from jaxpop.results.fit import Fit
 

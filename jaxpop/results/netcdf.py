@@ -1,4 +1,4 @@
-"""Saved fits: NetCDF in ArviZ's layout. docs/results.md describes the format."""
+"""Saved fits: NetCDF in ArviZ's layout. docs/saved_fits.md describes the format."""
 
 import dataclasses
 import json
@@ -12,14 +12,14 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from jaxpop.base.errors import JaxpopError
-from jaxpop.base.files import atomic
+from jaxpop.core.errors import JaxpopError
+from jaxpop.core.files import atomic
 from jaxpop.data.counts import unpadded_counts
 from jaxpop.data.naming import Naming
-from jaxpop.data.slots import slot_of
 from jaxpop.likelihoods.kind import LikelihoodKind
-from jaxpop.model.covariate import as_known
 from jaxpop.priors.describe import describe
+from jaxpop.results.followed_plan import FollowedPlan, FollowedStage
+from jaxpop.results.warnings import Warnings
 
 FORMAT_VERSION = 2
 _PLAIN_FIELDS = (
@@ -53,14 +53,6 @@ def _dataset(
     return xr.Dataset(variables, coordinates)
 
 
-def _format_needed(fields: Mapping[str, Any]) -> int:
-    """The earliest that holds this fit, so that an earlier jaxpop opens what it can read whole."""
-    data = fields["data"]
-    has_slots = any(slot_of(name).variable != name for name in data.values)
-    has_known = data.covariates or any(map(as_known, fields["priors"].values()))
-    return 2 if has_slots or has_known or fields["settings"].get("shapes") else 1
-
-
 def tree_of(fields: Mapping[str, Any], is_sample: bool) -> xr.DataTree:
     """The fields of a posterior sample, or else of a search for a maximum."""
     data, stats = fields["data"], dict(fields["sample_stats"])
@@ -86,7 +78,9 @@ def tree_of(fields: Mapping[str, Any], is_sample: bool) -> xr.DataTree:
     tree.attrs["likelihood"] = json.dumps(fields["likelihood"] and fields["likelihood"].to_record())
     tree.attrs["notes"] = json.dumps(fields["notes"])  # for other readers: a Fit derives them
     tree.attrs["naming"] = json.dumps(dataclasses.asdict(data.naming))
-    tree.attrs["jaxpop_format"] = _format_needed(fields)
+    tree.attrs["cautions"] = json.dumps(fields["warnings"].to_record())
+    tree.attrs["plan"] = json.dumps([stage._asdict() for stage in fields["plan"]])
+    tree.attrs["jaxpop_format"] = FORMAT_VERSION
     return tree
 
 
@@ -145,6 +139,10 @@ def _read(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
         "sample_stats": stats,
         **{name: arrays(name) for name in ("unit_params", "states", "extras")},
     }
+    cautions = json.loads(tree.attrs.get("cautions", "null"))
+    fields["warnings"] = Warnings.from_record(json.loads(tree.attrs["warnings"]), cautions)
+    stages = json.loads(tree.attrs.get("plan", "[]"))
+    fields["plan"] = FollowedPlan(FollowedStage(**stage) for stage in stages)
     if "likelihood" in tree.attrs:
         record = json.loads(tree.attrs["likelihood"])
         fields["likelihood"] = record and LikelihoodKind.from_record(record)

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError
+from jaxpop.core.errors import JaxpopError
 
 _PACKAGES = ("comp", "multi", "qual", "arrays", "distrib", "spatial", "dyn")
 

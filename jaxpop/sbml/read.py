@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jaxpop.base.errors import JaxpopError, listing, optional
+from jaxpop.core.errors import JaxpopError, listing, optional
 from jaxpop.model.expression import TIME, Expression, evaluate, names
 from jaxpop.model.model import Model
 from jaxpop.model.network import Network

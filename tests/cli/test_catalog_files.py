@@ -8,8 +8,8 @@ import jaxpop as jp
 from jaxpop.cli.arguments import MODELS
 from jaxpop.cli.catalog_files import Choices, catalog_file
 from jaxpop.cli.main import main
+from jaxpop.distributions.interface import log_density
 from jaxpop.modelfile.read import model_of_text
-from jaxpop.random.distributions import log_density
 
 ERRORS = [Choices("aphid", error, True) for error in jp.catalog.ERRORS]
 GIVEN = {"sir": {"population": 900}, "nicholson": {"delay": 2}}

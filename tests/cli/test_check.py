@@ -55,7 +55,7 @@ def test_a_fit_can_start_compiling_before_the_slowest_imports():
     script = """
 import shlex
 import sys
-import jaxpop.cli.fit, jaxpop.methods.mcmc.nuts
+import jaxpop.cli.fit, jaxpop.inference.recipes.chains
 print(*{"scipy.stats", "scipy.integrate", "xarray", "matplotlib.pyplot"} & set(sys.modules))
 """
     assert not output_of(python(script)).strip()

@@ -12,8 +12,8 @@ FORMULA = "(Water + Nitrogen + Block)**2"
     [
         ("lamesa_weeks_3_to_7", "joint", 0.15),
         pytest.param("simulated_trial", "joint", 0.15, marks=pytest.mark.study),
-        pytest.param("lamesa_weeks_3_to_7", "filter", 0.6, marks=pytest.mark.study),
-        pytest.param("simulated_trial", "filter", 0.25, marks=pytest.mark.study),
+        pytest.param("lamesa_weeks_3_to_7", "closure", 0.6, marks=pytest.mark.study),
+        pytest.param("simulated_trial", "closure", 0.25, marks=pytest.mark.study),
     ],
 )
 @pytest.mark.slow
@@ -33,8 +33,7 @@ def test_the_command_reproduces_the_reference_posteriors(
     command += ["--effects", FORMULA, "--reference", "Water=Low", "--out", str(tmp_path)]
     assert (
         main(
-            command
-            + (["--likelihood", "filter"] if likelihood == "filter" else ["--method", "nuts"])
+            command + ["--method", "nuts"] + ["--likelihood", "closure"] * (likelihood == "closure")
         )
         == 0
     )
@@ -47,9 +46,9 @@ def test_the_command_reproduces_the_reference_posteriors(
     assert ((both["sd"] / both["sd_exact"] - 1).abs() < 0.1).all()
     assert both["ess"].min() >= 2000 and both["r_hat"].max() < 1.01
     fit, real = jp.load(tmp_path / "fit.nc"), name.startswith("lamesa")
-    assert fit.diagnostics["divergences"] == 0 and fit.diagnostics["likelihood"] == likelihood
+    assert fit.diagnostics["divergences"] == 0 and fit.likelihood.name == likelihood
     assert ("far noisier" in capsys.readouterr().err) == real
     assert ("Does the model fit? No" in (tmp_path / "report.html").read_text()) == real
-    if likelihood == "filter":
+    if likelihood == "closure":
         assert fit.diagnostics["squared_residuals"] == pytest.approx(910 if real else 77, abs=1.5)
     assert len(pd.read_csv(tmp_path / "extra_aphids.csv")) == 18

@@ -6,8 +6,8 @@ from oracles import assert_mean
 from scipy import stats
 
 import jaxpop as jp
-from jaxpop.likelihoods.closure import Closure
-from jaxpop.methods.posterior import Posterior
+from jaxpop.inference.posterior import Posterior
+from jaxpop.likelihoods.gaussian.closure import Closure
 
 ARRIVALS = jp.MomentClosure(jp.Network("0 -> N @ alpha"))
 TIMES = np.array([1.0, 1.5, 4.0, 6.0])

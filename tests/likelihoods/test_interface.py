@@ -39,12 +39,12 @@ SPRAYED = ARRIVALS.replace(
     [
         (ARRIVALS, "auto", "closure (approximate, a mass, differentiable)"),
         (ARRIVALS, "particles", "particles (unbiased, a mass, not differentiable)"),
-        (COHORT, "filter", "closure (approximate, a density, differentiable)"),
+        (COHORT, "closure", "closure (approximate, a density, differentiable)"),
         (COHORT, "joint", "joint (approximate, a density, differentiable)"),
         (COHORT, "particles", "particles (unbiased, a mass, not differentiable)"),
         (SPRAYED, "auto", "particles (unbiased, a mass, not differentiable)"),
         (CURVE, "auto", "noiseless (exact, a mass, differentiable)"),
-        (CURVE, "filter", "noiseless (exact, a mass, differentiable)"),
+        (CURVE, "closure", "noiseless (exact, a mass, differentiable)"),
         (CURVE, "particles", "particles (exact, a mass, differentiable)"),
         (CURVE_FROM_A_GUESS, "auto", "particles (unbiased, a mass, not differentiable)"),
         (jp.catalog.logistic(), "auto", "noiseless (exact, a density, differentiable)"),
@@ -87,7 +87,7 @@ class Increments(Likelihood):
 
     @classmethod
     def suits(cls, model, data):
-        return model is WALK
+        return model.process is WALK.process
 
     @property
     def kind(self):
@@ -111,7 +111,8 @@ def test_a_new_likelihood_needs_no_change_to_any_method(key, monkeypatch, tmp_pa
         precision = 1 + rises.size / 4
         return rises.sum() / 4 / precision, precision**-0.5
 
-    for method in jp.nuts, jp.metropolis:
+    assert "Exact: the increments likelihood" in repr(jp.plan(WALK, priors, data))
+    for method in jp.fit, jp.nuts, jp.metropolis:
         fit = method(key, WALK, priors, data)
         assert_posterior(fit, *exact(rises))
         assert fit.likelihood.name == "increments"

@@ -15,10 +15,10 @@ from oracles import (
 from scipy import stats
 
 import jaxpop as jp
-from jaxpop.base.errors import withheld_warnings
-from jaxpop.filters.stages import stages_of
+from jaxpop.core.errors import withheld_warnings
 from jaxpop.likelihoods.interface import Point
-from jaxpop.likelihoods.laplace import Laplace
+from jaxpop.likelihoods.laplace.likelihood import Laplace
+from jaxpop.likelihoods.laplace.transitions import transitions_of
 
 RICKER = {"r": 44.0, "sigma": 0.3, "phi": 10.0}
 
@@ -114,7 +114,7 @@ def test_a_vector_state_with_a_lag_a_random_start_and_an_exact_count_is_the_kalm
 def test_only_a_model_proved_linear_is_called_exact(mean, scale, is_gaussian):
     step = jp.Map(lambda x, p, t: {"N": dist.LogNormal(mean(x["N"]), scale(x["N"]))})
     model = jp.Model(step, {"N": 1.0}, lambda x, p: {"y": dist.Normal(jnp.log(x["N"]), 1.0)})
-    assert stages_of(model).is_gaussian == is_gaussian
+    assert transitions_of(model).is_gaussian == is_gaussian
 
 
 def test_a_chaotic_map_with_zero_counts_is_close_to_quadrature_with_its_own_gradient(ricker_counts):

@@ -18,7 +18,7 @@ from scipy import stats
 
 import jaxpop as jp
 from jaxpop.likelihoods.interface import Point
-from jaxpop.likelihoods.master import TOLERANCE, Master
+from jaxpop.likelihoods.master.likelihood import TOLERANCE, Master
 
 
 @jax.jit

@@ -5,7 +5,7 @@ from cases import LEVEL, LOG_LEVEL, UNITS, Y, normal_posterior
 from oracles import assert_posterior
 
 import jaxpop as jp
-from jaxpop.analysis.draws import treated_values
+from jaxpop.results.draws import treated_values
 
 
 def test_default_effects_are_flat_on_their_own_scale(key):

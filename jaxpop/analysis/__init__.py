@@ -1,1 +1,0 @@
-"""Predictions, contrasts, checks and comparisons made from fits."""

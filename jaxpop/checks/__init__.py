@@ -1,0 +1,1 @@
+"""Whether a model suits its counts, and whether a method can be trusted."""

@@ -1,0 +1,1 @@
+"""Comparing models, or the values of a parameter, by their fits."""

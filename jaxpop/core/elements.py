@@ -1,0 +1,74 @@
+"""Arrays as named single numbers: `A[0,1]` is one element of `A`.
+
+Kernels batch parameters and counts over paths, units and draws. They can do that in one way for
+all models because each name holds one number, and arrays are rebuilt only for a user's function.
+"""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.core.errors import JaxpopError, require_choice
+
+Shape = tuple[int, ...]
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
+
+
+def element_name(name: str, index: Shape) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def element_names(name: str, shape: Shape) -> list[str]:
+    """In row-major order. A single number keeps its own name."""
+    return [element_name(name, index) for index in np.ndindex(shape)]
+
+
+def split_element(name: str) -> tuple[str, Shape]:
+    """The array's name and the index, which is empty for a plain name."""
+    match = _ELEMENT.fullmatch(name) if name.endswith("]") else None
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
+
+
+def shapes_implied(names: Iterable[str]) -> dict[str, Shape]:
+    """The smallest shape that holds the named elements, for each array among these names."""
+    shapes: dict[str, Shape] = {}
+    for array, index in map(split_element, names):
+        if index:
+            pairs = itertools.zip_longest(shapes.get(array, ()), index, fillvalue=0)
+            shapes[array] = tuple(max(size, place + 1) for size, place in pairs)
+    return shapes
+
+
+def as_elements(arrays: Mapping[str, Any], shapes: Mapping[str, Shape]) -> dict[str, Any]:
+    """Split the last axes of each array that has an entry in `shapes`."""
+    return {
+        element_name(name, index): value[(..., *index)] if index else value
+        for name, value in arrays.items()
+        for index in np.ndindex(shapes.get(name, ()))
+    }
+
+
+def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    """Each array whose elements are all among these single numbers."""
+    import jax.numpy as jnp  # only here, so that reading a file need not wait for JAX
+
+    arrays = {}
+    for name, shape in shapes_implied(numbers).items():
+        parts = element_names(name, shape)
+        if name not in numbers and all(part in numbers for part in parts):
+            arrays[name] = jnp.stack([numbers[part] for part in parts]).reshape(shape)
+    return arrays
+
+
+def read_element(tables: Mapping[str, Any], name: str, n_axes: int, what: str) -> np.ndarray:
+    """A table, or one element of it. Its own axes are those after the first `n_axes`."""
+    array, index = (name, ()) if name in tables else split_element(str(name))
+    require_choice(what, array, tables)
+    table: Any = np.asarray(tables[array])
+    shape = table.shape[n_axes:]
+    if index and (len(index) != len(shape) or np.any(np.greater_equal(index, shape))):
+        raise JaxpopError(f"{array!r} has the shape {shape}, so {name!r} is no element of it.")
+    return table[(..., *index)]

@@ -1,0 +1,1 @@
+"""What jaxpop asks of a NumPyro distribution: its draws, densities, tails and moments."""

@@ -1,1 +1,0 @@
-"""Particle and Gaussian filters, resampling and smoothing."""

@@ -1,0 +1,1 @@
+"""The numerical methods, which work on plain densities and know nothing of plans."""

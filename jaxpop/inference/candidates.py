@@ -1,0 +1,200 @@
+"""The likelihoods that a model has, each joined to the priors and priced. Nothing is compiled."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.core.devices import float_type, sequential_float64
+from jaxpop.core.errors import JaxpopError
+from jaxpop.data.counts import Counts
+from jaxpop.inference.algorithms.weights import nan_to_neg_inf
+from jaxpop.inference.posterior import SMALL_BATCH, Posterior
+from jaxpop.inference.settings import Settings
+from jaxpop.likelihoods import choice
+from jaxpop.likelihoods.interface import Likelihood, Signs
+from jaxpop.likelihoods.particle.tuning import (
+    AIMED_VARIANCE,
+    FEWEST_PARTICLES,
+    Noise,
+    power_of_two,
+)
+from jaxpop.model.model import Model
+from jaxpop.priors.space import Space
+from jaxpop.random.streams import Stream
+
+NO_LIKELIHOOD = (
+    "No likelihood suits this model: its closure fails, and no simulated path can meet an exact "
+    "count of a continuous state. Allow for counting error, or use jp.Gillespie."
+)
+#: From so many units or counts, a sum of terms makes a filter's noise bell-shaped.
+_MANY_UNITS = 4
+_MANY_COUNTS = 200
+_SMALL_FILTER = 256  # particles in all, up to which more pairs cost next to nothing
+
+
+def measure_noise(
+    stream: Stream, posterior: Posterior, draws: np.ndarray
+) -> tuple[Noise, np.ndarray]:
+    """Run two filters at each of the first draws. Return their noise, and their (2, points) lp."""
+    likelihood = posterior.likelihood
+    n_pairs = SMALL_BATCH
+    if likelihood.n_units >= _MANY_UNITS or likelihood.series.times.size > _MANY_COUNTS:
+        n_pairs //= 2
+    elif likelihood.n_particles * likelihood.n_units <= _SMALL_FILTER:
+        n_pairs *= 2
+    points = draws[:n_pairs]
+    scores = posterior.score(stream, np.concatenate([points, points]))
+    noise = Noise.between(*np.split(nan_to_neg_inf(scores.by_unit), 2))
+    return noise, nan_to_neg_inf(scores.lp).reshape(2, -1)
+
+
+def _work_of_a_path(posterior: Posterior, events: float | None) -> float:
+    space = posterior.space
+    varying = space.fixed | {each.name: np.ones(1) for each in space.regressions}
+    return float(posterior.likelihood.work(varying, events))
+
+
+class Candidate(NamedTuple):
+    """A posterior with its price, and with its noise once that has been measured."""
+
+    posterior: Posterior
+    work_of_a_path: float  # through every unit, or that of a whole point if it has no particles
+    noise: Noise | None = None
+    #: Two estimates of the log density at each of the draws at which the noise was measured.
+    paired_lp: Any = None
+
+    @classmethod
+    def priced(cls, posterior: Posterior, signs: Signs | None = None) -> "Candidate":
+        """An approximation's `signs` tell the events, and the particles, that will be needed."""
+        events = np.nan if signs is None else float(np.median(signs.events_per_path))
+        found = cls(posterior, _work_of_a_path(posterior, events if np.isfinite(events) else None))
+        return found.with_particles(power_of_two(posterior.likelihood.particles_expected(signs)))
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.posterior.likelihood.is_noisy
+
+    @property
+    def n_particles(self) -> int:
+        return self.posterior.likelihood.n_particles
+
+    @property
+    def variance(self) -> float:
+        return self.noise.variance if self.noise else AIMED_VARIANCE * self.is_noisy
+
+    @property
+    def work(self) -> float:
+        """That of one point, with the particles that would bring its variance to the aim."""
+        if not self.is_noisy:
+            return self.work_of_a_path
+        wanted = max(self.n_particles * self.variance / AIMED_VARIANCE, FEWEST_PARTICLES)
+        return wanted * self.work_of_a_path
+
+    def cost(self, settings: Settings) -> float:
+        """Return its work, less the allowance that an answer with no noise is worth."""
+        return self.work / (1 if self.is_noisy else settings.worth_of_no_noise)
+
+    def most_particles(self, settings: Settings) -> int:
+        return power_of_two(settings.most_work_of_a_point / self.work_of_a_path)
+
+    def is_in_reach(self, settings: Settings) -> bool:
+        fewest = FEWEST_PARTICLES if self.is_noisy else 1
+        return fewest * self.work_of_a_path < settings.most_work_of_a_point
+
+    def with_particles(self, n: int) -> "Candidate":
+        if not self.is_noisy or n == self.n_particles:
+            return self
+        noise = self.noise and Noise(self.noise.by_unit * self.n_particles / n)
+        return self._replace(posterior=self.posterior.with_particles(n), noise=noise)
+
+    def measured(self, stream: Stream, draws: np.ndarray) -> "Candidate":
+        """Adapt it to these draws, and measure its noise at the first of them."""
+        adapted = self.posterior.adapted_to(stream, draws)
+        if self.is_noisy:
+            return Candidate(adapted, self.work_of_a_path, *measure_noise(stream, adapted, draws))
+        growth = adapted.likelihood.resolution / self.posterior.likelihood.resolution
+        lp = nan_to_neg_inf(adapted.score(stream, draws[:SMALL_BATCH]).lp)
+        no_noise = Noise(np.zeros(adapted.likelihood.n_units))
+        return Candidate(adapted, growth * self.work_of_a_path, no_noise, np.array([lp, lp]))
+
+
+def by_price(
+    posteriors: list[Posterior], settings: Settings, signs: Signs | None = None
+) -> tuple[Candidate, ...]:
+    """Price each, and put first the one that is likeliest to be the cheapest."""
+
+    def expected_cost(candidate: Candidate) -> float:
+        if not candidate.is_noisy:
+            return candidate.cost(settings)
+        return candidate.posterior.likelihood.particles_expected(signs) * candidate.work_of_a_path
+
+    return tuple(sorted((Candidate.priced(each, signs) for each in posteriors), key=expected_cost))
+
+
+@dataclasses.dataclass
+class Likelihoods:
+    """Those of `choice.LIKELIHOODS` that take a model. Each sort is built when first asked for."""
+
+    model: Model
+    priors: Mapping[str, Any]
+    data: Counts
+    #: Whether a likelihood that can draw a hidden path does so with each score.
+    draws_paths: bool = False
+    #: For each likelihood that was tried and does not take the model, the reason.
+    refusals: dict[str, str] = dataclasses.field(default_factory=dict)
+    _spaces: dict[np.dtype, Space] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def cheap(self) -> Posterior | None:
+        """The likelihood that can find the posterior for next to nothing: an exact one if any."""
+        approximation = None
+        for posterior in self._build(is_costly=False):
+            if not posterior.is_approximate:
+                return posterior
+            approximation = approximation or posterior
+        return approximation
+
+    @functools.cached_property
+    def costly(self) -> list[Posterior]:
+        """Every other likelihood that is exact or unbiased."""
+        return [each for each in self._build(is_costly=True) if not each.is_approximate]
+
+    @property
+    def exact(self) -> list[Posterior]:
+        return [self.cheap] if self.cheap and not self.cheap.is_approximate else self.costly
+
+    def _build(self, is_costly: bool) -> Iterator[Posterior]:
+        for kind in choice.LIKELIHOODS:
+            if (
+                kind.is_costly != is_costly
+                or kind.is_joint
+                or not kind.suits(self.model, self.data)
+            ):
+                continue
+            for variant in kind.variants(self.model, self.data):
+                precision = jax.enable_x64(variant.needs_float64 or float_type() == np.float64)
+                with precision if kind.simulates else sequential_float64(self.data.n_units):
+                    space = self._space()
+                    likelihood = self._or_refusal(kind, variant.options)
+                    posterior = likelihood and Posterior.of(space, likelihood)
+                if posterior:
+                    yield posterior.replace(draws_paths=self.draws_paths and kind.simulates)
+
+    def _space(self) -> Space:
+        if float_type() not in self._spaces:
+            self._spaces[float_type()] = Space.build(self.model, self.priors, self.data)
+        return self._spaces[float_type()]
+
+    def _or_refusal(self, kind: type[Likelihood], options: Mapping[str, Any]) -> Likelihood | None:
+        try:
+            kind.require(self.model)
+            return kind.build(self.model, self.data, **options)
+        except JaxpopError as refusal:
+            if kind.simulates:  # which every model can, so the fault lies in the input
+                raise
+            self.refusals[kind.name] = str(refusal)
+            return None

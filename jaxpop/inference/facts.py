@@ -1,0 +1,69 @@
+"""The few facts about a model and its counts from which a plan is made. They are plain numbers."""
+
+import dataclasses
+
+from jaxpop.inference.candidates import Candidate, Likelihoods
+from jaxpop.inference.settings import Settings
+
+
+@dataclasses.dataclass(frozen=True)
+class LikelihoodFacts:
+    title: str
+    work: float  # of one point
+    simulates: bool = False
+    is_costly: bool = False
+    is_differentiable: bool = True
+    n_states: int = 1
+    can_be_twisted: bool = False
+
+    @classmethod
+    def of(cls, candidate: Candidate) -> "LikelihoodFacts":
+        likelihood = candidate.posterior.likelihood
+        return cls(
+            title=likelihood.title,
+            work=candidate.work,
+            simulates=likelihood.simulates,
+            is_costly=likelihood.is_costly,
+            is_differentiable=bool(candidate.posterior.kind.differentiable),
+            n_states=likelihood.n_states,
+            can_be_twisted=likelihood.n_twisting_features > 0,
+        )
+
+    def suits_gradients(self, settings: Settings) -> bool:
+        is_small = self.n_states <= settings.most_states_for_gradients
+        return self.is_differentiable and is_small and not self.simulates
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    n_coordinates: int
+    n_units: int = 1
+    #: Whether the sd of some effects is learnt, which makes a funnel that no mixture follows.
+    learns_scales: bool = False
+    is_proper: bool = True  # whether the priors are, so that there is an evidence
+    approximation: LikelihoodFacts | None = None
+    #: The exact and unbiased likelihoods, with the likeliest to be the cheapest first.
+    exact: tuple[LikelihoodFacts, ...] = ()
+    #: The effective number of draws that is wanted.
+    ess: float = 1000
+
+    @classmethod
+    def of(cls, found: Likelihoods, exact: tuple[Candidate, ...], ess: float = 0) -> "Facts":
+        space = (found.cheap or exact[0].posterior).space
+        approximation = None
+        if found.cheap and found.cheap.is_approximate:
+            approximation = LikelihoodFacts.of(Candidate.priced(found.cheap))
+        return cls(
+            n_coordinates=space.size,
+            n_units=found.data.n_units,
+            learns_scales=any(each.groups or each.shrinkage for each in space.regressions),
+            is_proper=space.is_proper,
+            approximation=approximation,
+            exact=tuple(map(LikelihoodFacts.of, exact)),
+            ess=ess,
+        )
+
+    def work(self, exactly: bool) -> float:
+        """Return the work of one point, by the first exact likelihood or by the approximation."""
+        likelihoods = self.exact if exactly else (self.approximation,)
+        return next((each.work for each in likelihoods if each), 0.0)

@@ -1,0 +1,69 @@
+"""What the stages of `jp.maximize` hand to one another, for one setting of the fixed parameters."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxpop.inference.algorithms.newton import Climb, LogDensity
+from jaxpop.inference.candidates import Candidate, Likelihoods
+from jaxpop.inference.maxima.uncertainty import determined_axes
+from jaxpop.inference.posterior import Posterior
+from jaxpop.random.streams import Stream
+
+NO_START = (
+    "No start in the box could have given these counts. Check the box, or allow for counting error."
+)
+_DRAWS = 256  # about a maximum, at which to check it
+
+
+class Optimum(NamedTuple):
+    climbed: Posterior  # whose curvature is `precision`
+    exact: Posterior | None  # by which to score it, if the model has one in reach
+    climbs: list[Climb]  # highest first
+    u: np.ndarray
+    precision: np.ndarray
+    route: str  # what was done, in words that are only ever shown
+    is_confirmed: bool = True  # as the maximum of the exact likelihood too
+    at_a_wall: np.ndarray | bool = False  # for each coordinate, whether the likelihood ends there
+
+    def draws(self, stream: Stream) -> np.ndarray:
+        """Draw mirrored pairs from the Normal law of the estimates, without its flat directions."""
+        factor = determined_axes(self.climbed, self.precision)[0]
+        factor = factor / np.maximum(
+            np.linalg.norm(factor, axis=0), 1
+        )  # beyond this it is not Normal
+        half = stream.numpy().normal(size=(_DRAWS // 2, factor.shape[1])) @ factor.T
+        return self.u + np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Climbing:
+    likelihoods: Likelihoods
+    box: Mapping[str, Any]  # as the user would have written it for these fixed values
+    pool: np.ndarray  # of points in the box, from which to start
+    n_starts: int
+    optimum: Optimum | None = None
+    #: The exact likelihoods that are in reach of an approximation's maximum, cheapest first.
+    candidates: tuple[Candidate, ...] = ()
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+def log_likelihood_of(posterior: Posterior, stream: Stream, is_local: bool = False) -> LogDensity:
+    """If `is_local`, each call's points are near the best of the last call, which gives a guess."""
+    streams = map(stream.child, itertools.count())
+    guess = None
+
+    def log_likelihood(u: np.ndarray) -> np.ndarray:
+        nonlocal guess
+        scores = posterior.score(next(streams), u, guess=guess)
+        values = scores.log_likelihood
+        if is_local and scores.guess is not None and np.isfinite(values).any():
+            guess = scores.guess[values.argmax()]
+        return values
+
+    return log_likelihood

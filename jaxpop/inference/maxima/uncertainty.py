@@ -1,0 +1,158 @@
+"""Standard errors and intervals from the curvature at a maximum, and what it leaves undecided."""
+
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import constraints
+from scipy import stats
+
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
+from jaxpop.core.errors import listing
+from jaxpop.distributions.introspection import bounds
+from jaxpop.inference.algorithms.newton import LogDensity, axes_of
+from jaxpop.inference.posterior import Posterior
+from jaxpop.priors.space import Space
+
+BOUNDARY = "on a boundary"
+NOT_IDENTIFIED = "not identified"
+#: A standard error at which a direction is flat: in a log or a logit, its interval then spans a
+#: factor of e**20. A noisy surface cannot show so slight a curvature.
+_FLAT = 5.0
+_FLAT_IF_NOISY = 1.5
+_ROOM_OF_A_REAL_LINE = 20  # times that, since a narrow box would else make a parameter look flat
+_LEAST_SHARE = 0.02  # of a flat direction, for a parameter to take part in it
+_PROBES = np.array([3.0, 10, 30])  # distances, in which to look for a fall on one side
+_NUDGE = 1e-3  # in standard errors
+_LEVEL = 0.95
+_DRAWS = 400  # of the estimates, which are enough for the ends of a forecast's interval
+
+
+def _has_bounds(law: Any) -> bool:
+    if law.event_shape:
+        return law.support is not constraints.real_vector
+    return any(np.isfinite(end).any() for end in bounds(law))
+
+
+def _is_bounded(posterior: Posterior) -> np.ndarray:
+    """Say whether each coordinate is a log or a logit, as against the parameter itself."""
+    space = posterior.space
+    return np.repeat([_has_bounds(law) for law in space.laws], space.sizes)
+
+
+def determined_axes(posterior: Posterior, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one standard error along each direction that has one, and the flat directions."""
+    effects = ~posterior.space.shared
+    room = np.where(_is_bounded(posterior) | effects, 1, _ROOM_OF_A_REAL_LINE)
+    sds, axes = axes_of(room[:, None] * precision * room)
+    is_flat = sds > (_FLAT_IF_NOISY if posterior.likelihood.is_noisy else _FLAT)
+    if posterior.likelihood.is_noisy:
+        is_flat |= np.diag(axes.T @ (room[:, None] * precision * room) @ axes) < 0
+    return room[:, None] * (axes * sds)[:, ~is_flat], axes[:, is_flat]
+
+
+def _states(
+    posterior: Posterior, log_likelihood: LogDensity, u: np.ndarray, flat: np.ndarray
+) -> np.ndarray:
+    """A parameter that is flat by itself, and falls away on one side, is at its range's end."""
+    shares, states = np.linalg.norm(flat, axis=1), np.full(len(u), "ok", object)
+    for index in np.flatnonzero(shares > _LEAST_SHARE):
+        states[index] = NOT_IDENTIFIED
+        if shares[index] ** 2 > 1 - _LEAST_SHARE**2 * (25 if posterior.likelihood.is_noisy else 1):
+            offsets = np.outer([0, *_PROBES, *-_PROBES], np.eye(len(u))[index])
+            level, *probes = log_likelihood(u + offsets)
+            falls = np.reshape(probes, (2, -1)) < level - stats.chi2.ppf(_LEVEL, 1) / 2 - 1
+            if falls.any(axis=1).sum() == 1:
+                states[index] = BOUNDARY
+    return states.astype(str)
+
+
+def _coordinates_of_columns(space: Space) -> tuple[list[np.ndarray], list[bool]]:
+    """Return each reported number's coordinates, and whether it is a function of just one."""
+    sites, own, is_curved = np.repeat(space.sites, space.sizes), [], []
+    for name in space.reported_names:
+        places = np.flatnonzero([name in (site, site.rpartition(".")[0]) for site in sites])
+        is_joint = name in space.arrays and bool(space.laws[space.sites.index(name)].event_shape)
+        own += [places] * len(space.terms[name]) if is_joint else list(places[:, None])
+        is_curved += [name in space.plain and not is_joint] * (len(own) - len(is_curved))
+    return own, is_curved
+
+
+def uncertainty(
+    posterior: Posterior,
+    log_likelihood: LogDensity,
+    u: np.ndarray,
+    precision: np.ndarray,
+    at_a_wall: Any,
+) -> tuple[dict[str, Any], list[Caution]]:
+    """Return a Maximum's `extras`, and warnings of any parameter that has no standard error."""
+    factor, flat = determined_axes(posterior, precision)
+    states, size = (
+        np.where(at_a_wall, BOUNDARY, _states(posterior, log_likelihood, u, flat)),
+        len(u),
+    )
+    reach = stats.norm.ppf((1 + _LEVEL) / 2)
+    ends = np.diag(reach * np.linalg.norm(factor, axis=1))
+    points = u + np.vstack([np.zeros(size), -ends, ends, _NUDGE * factor.T, -_NUDGE * factor.T])
+
+    def errors_of(table: np.ndarray) -> np.ndarray:
+        above, below = np.split(table[1 + 2 * size :], 2)
+        return np.linalg.norm(above - below, axis=0) / (2 * _NUDGE)
+
+    with_digits = posterior.replace(in_float64=True)  # float32 would lose the nudges
+    columns = with_digits.columns(points)
+    table = np.array(list(columns.values())).T
+    space = posterior.space
+    own, is_curved = _coordinates_of_columns(space)
+    # An element of a joint prior has no error if any of that prior's coordinates has none.
+    states = np.array([min(states[places], key=lambda state: state == "ok") for places in own])
+    errors, is_ok = errors_of(table), states == "ok"
+    # A plain parameter's interval is made on its own scale, and so stays within its range.
+    firsts, numbers = np.array([places[0] for places in own]), np.arange(len(own))
+    curved = np.sort([table[1 + firsts, numbers], table[1 + size + firsts, numbers]], axis=0)
+    straight = table[0] + reach * np.outer([-1, 1], errors)
+    intervals = np.where(is_curved, curved, straight)
+    extras = {
+        "estimate_errors": np.where(is_ok, errors, np.nan),
+        "estimate_intervals": np.where(is_ok, intervals, np.nan).T,
+        "estimate_states": states,
+    }
+    reported, by_unit = with_digits.read(points)
+    for name in space.arrays:
+        failed = [
+            state != "ok"
+            for k, state in zip(columns, states, strict=True)
+            if k.startswith(f"{name} [")
+        ]
+        errors = errors_of(reported[name])
+        is_unknown = np.reshape(failed, errors.shape) if len(failed) == errors.size else any(failed)
+        extras[f"element_errors_{name}"] = np.where(is_unknown, np.nan, errors)
+    # Draws from the Normal law of the estimates, which carry their doubt into a forecast.
+    normals = np.random.default_rng(0).normal(size=(_DRAWS // 2, factor.shape[1]))
+    reported, varying = with_digits.read(u + np.vstack([normals, -normals]) @ factor.T)
+    extras |= {f"draws_{k}": v for k, v in (reported | varying).items() if k in space.order}
+    for each in posterior.space.regressions:
+        mine = np.repeat(
+            [site.startswith(f"{each.name}.") for site in posterior.space.sites],
+            posterior.space.sizes,
+        )
+        moved = np.any(
+            np.abs(np.column_stack([np.ones(len(each.matrix)), each.matrix]) @ flat[mine])
+            > _LEAST_SHARE,
+            axis=1,
+        )
+        extras[f"unit_errors_{each.name}"] = np.where(moved, np.nan, errors_of(by_unit[each.name]))
+    return extras, _cautions(np.array(list(columns)), states)
+
+
+def _cautions(names: np.ndarray, states: np.ndarray) -> list[Caution]:
+    return [
+        code(
+            names=listing(names[states == state]), verb="is" if sum(states == state) == 1 else "are"
+        )
+        for state, code in {
+            BOUNDARY: Code.ON_A_BOUNDARY,
+            NOT_IDENTIFIED: Code.NOT_IDENTIFIED,
+        }.items()
+        if state in states
+    ]

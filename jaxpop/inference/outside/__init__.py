@@ -1,0 +1,1 @@
+"""The posterior for other libraries' samplers, and their draws as a `Fit`."""

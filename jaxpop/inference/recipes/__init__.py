@@ -1,0 +1,1 @@
+"""The public fitting calls, each of which checks its arguments and names a list of stages."""

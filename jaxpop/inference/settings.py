@@ -1,0 +1,156 @@
+"""Every number that steers a fit: which stage comes next, when one stops, and what it may spend.
+
+Work is counted as in `model/cost.py`, where 1e8 is about a second of one core. A number with no
+other source was set on the zoo (`tests/zoo.py`) and on the hard fits of docs/performance.md. The
+constants of one algorithm's arithmetic, such as the size of a finite difference, stay beside its
+equations.
+"""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    # The route
+
+    #: Beyond this, weights from a mixture degenerate faster than NUTS slows down.
+    most_coordinates_to_weigh: int = 12
+    #: Beyond this, a truncated likelihood's gradient costs more than correcting an approximation.
+    most_states_for_gradients: int = 300
+    #: With fewer units, one weight for all of them wastes little, so none is corrected by itself.
+    fewest_units_to_correct: int = 4
+
+    # Time
+
+    #: Seconds that a stage may run past a shorter limit, if there can be no answer without it.
+    patience: float = 300.0
+    #: A loop is given up if it needs this many times the time left, since its forecast is rough.
+    hopeless_overrun: float = 2.0
+    #: Of the time limit, for learning a correction. The rest is for sampling what was learnt.
+    correction_time_share: float = 0.8
+
+    # Work
+
+    #: Of one point, so that a batch takes a quarter of a minute at most, and limits can be kept.
+    most_work_of_a_point: float = 1e8
+    #: The same after a noisy search, which ends wide of the posterior, where filters are noisier.
+    most_work_after_a_search: float = 1e7
+    #: Of one point, below which a whole fit takes less time than compiling another filter would.
+    trifling_work: float = 2e5
+    #: Of one point, above which a twisted filter repays its compiling and its lessons.
+    work_worth_twisting: float = 5e5
+    #: Of one point, below which a maximum is climbed on an exact likelihood without noise.
+    most_work_to_climb: float = 2e7
+    #: Of a second search of the priors, by the exact likelihood: under a minute.
+    affordable_search: float = 4e9
+    #: Of weighing every draw exactly, beyond which units are corrected instead: a minute or two.
+    affordable_weights: float = 1e10
+    #: Of the check that a named method makes of its approximation: two seconds.
+    affordable_check: float = 2e8
+    #: The factor in work that an answer with no noise is worth, since its weights are so even.
+    worth_of_no_noise: float = 4.0
+    #: For pricing: the points that a search scores, and the draws for each effective one.
+    points_of_a_search: int = 2500
+    draws_for_an_effective_one: int = 3
+    #: For pricing: the share of a prior's draws that explode, and use up their budget of events.
+    exploding_share: float = 0.3
+
+    # Particles
+
+    #: In log units behind the typical point, at which a filter is given up. Such a point has a
+    #: weight of e**-50.
+    abandoned_gap: float = 50.0
+    #: The range of a search's particles. A low temperature hides noise, and wild draws are dear.
+    search_particles: tuple[int, int] = (32, 128)
+    #: Of one unit's filter in a correction, below which each particle costs more.
+    fewest_particles_for_a_unit: int = 64
+    #: The variance of the log-likelihood times its temperature, above which moves seldom land.
+    largest_tempered_noise: float = 2.5
+    #: A variance at which chains stick (Doucet, Pitt, Deligiannidis and Kohn 2015).
+    sticky_variance: float = 4.0
+    #: The share of the posterior that cut paths or NaN must reach to be mended or warned of.
+    share_that_matters: float = 0.01
+    #: Draws to run on with more events. More mean that the posterior itself outruns the budget.
+    most_draws_to_run_on: int = 32
+
+    # Tempering
+
+    #: The share of the effective size that each rise of the temperature keeps. A half is usual
+    #: (Chopin and Papaspiliopoulos 2020), and a search that only shapes a proposal can be bolder.
+    kept_share: float = 0.45
+    #: The points of a search by a costly likelihood. A cheap one gets two or four times as many.
+    population: int = 128
+    #: Populations that are drawn from the priors, at most, to find possible points.
+    prior_populations: int = 8
+    #: A temperature from which weights can finish the job, with fewer filters than moves need.
+    near_enough: float = 0.25
+    #: Of an approximation that has proved poor, for the density from which tempering starts.
+    widening: float = 2.5
+
+    # Importance sampling
+
+    #: Above this, weights cannot be trusted (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+    largest_pareto_k: float = 0.7
+    #: A weight under this over the effective size changes nothing, whatever the Pareto k.
+    harmless_weight: float = 5.0
+    #: Effective draws for each draw, before any noise: below the first a mixture is refitted, and
+    #: below the second, once the refits are spent, it is given up.
+    good_efficiency: float = 0.4
+    hopeless_efficiency: float = 0.01
+    most_refits: int = 10
+    #: Draws for each coordinate before a mixture is judged, counting four coordinates at least.
+    draws_before_a_review: int = 64
+    #: Times that weighing starts again because its draws outran the steps or the states.
+    most_refinements: int = 5
+    #: An exact sample of this effective size beats an approximate one: its means are within 0.1 sd.
+    usable_ess: float = 100.0
+    #: Of an approximation that is nearly as dear as its correction. It is just over the 400 below
+    #: which a fit warns.
+    ess_of_a_costly_approximation: float = 450.0
+    #: When one weight dominates, the evidence's error nears 1 however bad it is.
+    largest_evidence_error: float = 0.35
+
+    # The gap of an approximation
+
+    #: The gap's variance over the posterior, above which whole modes may have been missed.
+    large_gap: float = 4.0
+    #: In sds. A correction with this Monte Carlo error beats none.
+    usable_correction_error: float = 0.1
+    #: Of the log evidence, for a correction.
+    aimed_level_error: float = 0.07
+    #: In sds. A posterior that moves further has left the points at which its gap was measured.
+    largest_shift: float = 1.5
+    #: The variance of the gap that a polynomial may leave. Being uncorrelated with every term, that
+    #: part moves no mean or sd to first order.
+    largest_misfit: float = 1.0
+    most_corrections: int = 4
+
+    # Markov chains
+
+    #: Of a run that only shows where to measure the gap.
+    pilot_ess: float = 100.0
+    #: Shares of the transitions that diverge. Under the first a correction is kept, since the short
+    #: run before it would seldom show so few. Over the second, more draws will not help.
+    rare_divergences: float = 0.005
+    hopeless_divergences: float = 0.1
+    #: Times that NUTS starts again with a smaller step after a divergence.
+    most_restarts: int = 3
+    #: Runge-Kutta steps over every count, beyond which the user decides whether to wait.
+    most_steps_in_all: int = 20_000
+
+    # The maximum
+
+    #: In standard errors. An approximation that moves the maximum so far loses 0.02 log units.
+    harmless_shift: float = 0.2
+    #: A filter's variance, above which a shift that matters could pass unseen.
+    most_noise_for_a_check: float = 0.5
+    #: Of a correction, in standard errors. One with three times this error is not used.
+    aimed_shift_error: float = 0.06
+    #: Of the log-likelihood under a quadratic surface, so that the bias of its log hardly tilts it.
+    surface_variance: float = 0.25
+    #: Beyond this, a surface needs too many filters, since they grow with the square.
+    most_coordinates_for_a_surface: int = 15
+    #: Of the log-likelihood that a maximum reports.
+    aimed_score_error: float = 0.07
+    #: In log units. A second search that ends this near the best is taken to be on the same hill.
+    agreement: float = 5.0

@@ -1,0 +1,211 @@
+"""Choosing the cheapest exact likelihood and its particles, and what its gap says of the route."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.core.codes import Code
+from jaxpop.inference.algorithms.approximation_error import gap_variance
+from jaxpop.inference.candidates import Candidate, by_price
+from jaxpop.inference.checkpoints import storable
+from jaxpop.inference.facts import Facts
+from jaxpop.inference.knowledge import Knowledge
+from jaxpop.inference.posterior import LARGE_BATCH, Posterior
+from jaxpop.inference.runner import Runner
+from jaxpop.inference.settings import Settings
+from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.inference.stages.importance import with_gap_at
+from jaxpop.inference.stages.tempering import for_a_search
+from jaxpop.likelihoods.interface import TooLargeError
+from jaxpop.likelihoods.particle.likelihood import event_budget
+from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, Noise, power_of_two, tune_particles
+from jaxpop.random.streams import Stream
+
+storable(Noise)
+#: A unit's filter is tuned so that this share of the units have at most half of the aimed variance.
+_SHARE_OF_UNITS = 0.8
+
+
+class ForUnits(NamedTuple):
+    """The exact likelihood over each unit's own parameters, with the particles that one needs."""
+
+    posterior: Posterior
+
+
+def _cheapest(
+    stream: Stream,
+    candidates: Sequence[Candidate],
+    draws: np.ndarray,
+    settings: Settings,
+    is_pointless: Callable[[Candidate], bool],
+) -> tuple[int, Candidate]:
+    """Measure each in turn, but for those that cannot be worth compiling."""
+    tried: dict[int, Candidate] = {}
+    for index, candidate in enumerate(candidates):
+        least = min((each.cost(settings) for each in tried.values()), default=np.inf)
+        if any(map(is_pointless, tried.values())):
+            break
+        if least >= max(settings.trifling_work, candidate.cost(settings) / 2):
+            with contextlib.suppress(TooLargeError):
+                tried[index] = candidate.measured(stream.child(index), draws)
+    if not tried:
+        raise TooLargeError("Every exact likelihood of this model needs too many states.")
+    return min(tried.items(), key=lambda item: item[1].cost(settings))
+
+
+def choose_exact(
+    runner: Runner,
+    candidates: Sequence[Candidate],
+    draws: np.ndarray,
+    *,
+    by_unit: bool = False,
+    is_pointless: Callable[[Candidate], bool] = lambda _: False,
+    most_work: float | None = None,
+) -> tuple[Candidate, ...]:
+    """Put first the candidate that is cheapest near these draws, with its particles tuned.
+
+    Args:
+        by_unit: whether the particles are to suit each unit alone, and not their sum.
+        is_pointless: whether a measurement shows that the draws are in the wrong place, so that no
+            more need be made.
+        most_work: of one point, beyond which the particles are not raised.
+    """
+    settings = runner.settings
+    fewest = settings.fewest_particles_for_a_unit if by_unit else 0
+
+    def affordable(candidate: Candidate) -> Candidate:
+        n_units = candidate.posterior.likelihood.n_units if by_unit else 1
+        most = candidate.most_particles(settings)
+        n = max(min(candidate.n_particles, most) // n_units, fewest)
+        return candidate.with_particles(min(n, most))
+
+    def choose(stream: Stream) -> tuple:
+        index, best = _cheapest(
+            stream, list(map(affordable, candidates)), draws, settings, is_pointless
+        )
+
+        def variance_with(n: int) -> float:
+            nonlocal best
+            if n != best.n_particles:
+                best = best.with_particles(n).measured(stream.child(len(candidates) + n), draws)
+            assert best.noise is not None
+            if is_pointless(best):
+                return AIMED_VARIANCE
+            return (
+                2 * np.quantile(best.noise.by_unit, _SHARE_OF_UNITS) if by_unit else best.variance
+            )
+
+        if best.is_noisy:
+            work = settings.most_work_of_a_point if most_work is None else most_work
+            most = max(power_of_two(work / best.work_of_a_path), best.n_particles)
+            n = tune_particles(variance_with, best.n_particles, AIMED_VARIANCE, most)[0]
+            best = best.with_particles(max(n, min(best.n_particles, fewest)))
+        return index, best.posterior.likelihood.record(), *best[1:]
+
+    runner.wait()
+    index, record, *measurements = runner.once("trying exact likelihoods", choose)
+    chosen = Candidate(candidates[index].posterior.as_recorded(record), *measurements)
+    return chosen, *candidates[:index], *candidates[index + 1 :]
+
+
+def in_reach(
+    candidates: Sequence[Candidate], approximation: Posterior, draws: np.ndarray, settings: Settings
+) -> tuple[Candidate, ...]:
+    """Price the exact likelihoods again by what the approximation shows at these draws."""
+    priced = by_price([each.posterior for each in candidates], settings, approximation.signs(draws))
+    return tuple(each for each in priced if each.is_in_reach(settings))
+
+
+def _out_of_reach(known: Knowledge) -> tuple[Knowledge, Verdict]:
+    obstacle = Code.TOO_MANY_EVENTS() if known.candidates else Code.NO_PATH_CAN_MEET()
+    return known.replace(obstacle=obstacle), Verdict.OUT_OF_REACH
+
+
+def _gaps(known: Knowledge, candidate: Candidate) -> np.ndarray:
+    """Return two estimates of the gap at each of the approximate sample's first draws."""
+    return candidate.paired_lp - known.sample.sample_stats["lp"][0, : candidate.paired_lp.shape[1]]
+
+
+def _is_plainly_far(gaps: np.ndarray, settings: Settings) -> bool:
+    variance, error = gap_variance(gaps)
+    return variance > settings.large_gap + 3 * error
+
+
+@dataclasses.dataclass(frozen=True)
+class ChooseExact(Stage[Knowledge]):
+    #: Whether the points are those of an exact search, and not the approximation's sample.
+    after_search: bool = False
+
+    @property
+    def summary(self) -> str:
+        return "Choose the cheapest exact likelihood, and tune its particles"
+
+    def applies(self, facts: Facts) -> bool:
+        return not self.after_search or any(each.simulates for each in facts.exact)
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        settings = runner.settings
+        if self.after_search:
+            if not known.candidates[0].is_noisy:
+                return known, Verdict.DONE
+            most = settings.most_work_after_a_search
+            with runner.patiently(known.approximate is None):
+                chosen = choose_exact(runner, known.candidates, known.points, most_work=most)
+            return known.replace(candidates=chosen), Verdict.DONE
+        candidates = in_reach(known.candidates, known.posterior, known.points, settings)
+        if not candidates:
+            return _out_of_reach(known)
+
+        def is_far(candidate: Candidate) -> bool:
+            return _is_plainly_far(_gaps(known, candidate), settings)
+
+        with runner.patiently():  # since even an approximate answer needs the size of its gap
+            chosen = choose_exact(runner, candidates, known.points, is_pointless=is_far)
+        return known.replace(candidates=chosen), Verdict.DONE
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasureGap(Stage[Knowledge]):
+    @property
+    def summary(self) -> str:
+        return "Measure the approximation's gap from the exact likelihood"
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        job, settings, exact = runner.job, runner.settings, known.candidates[0]
+        gaps = _gaps(known, exact)
+        known = with_gap_at(known, known.points[: gaps.shape[1]], np.logaddexp(*gaps))
+        is_seldom_possible = np.isinf(gaps).all(axis=0).mean() > 0.5
+        if known.sample.cautions or is_seldom_possible or _is_plainly_far(gaps, settings):
+            work = exact.work_of_a_path
+            if exact.is_noisy and job.model.process.fires_events:
+                work += settings.exploding_share * job.data.n_units * event_budget(job.data)
+            work *= settings.points_of_a_search * for_a_search(exact, settings).n_particles
+            return (
+                known,
+                Verdict.FAR if work < settings.affordable_search else Verdict.FAR_AND_COSTLY,
+            )
+        work = settings.draws_for_an_effective_one * known.ess * exact.work
+        has_many_units = job.data.n_units >= settings.fewest_units_to_correct
+        is_costly = work > settings.affordable_weights and has_many_units
+        return known, Verdict.COSTLY if is_costly else Verdict.DONE
+
+
+@dataclasses.dataclass(frozen=True)
+class ChooseForUnits(Stage[Knowledge]):
+    @property
+    def summary(self) -> str:
+        return "Choose the cheapest exact likelihood of one unit, and tune its particles"
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        draws = runner.stream().numpy().permutation(known.points)[:LARGE_BATCH]
+        candidates = in_reach(known.candidates, known.posterior, draws, runner.settings)
+        if not candidates:
+            return _out_of_reach(known)
+        values = known.posterior.unit_values(draws)
+        own = [each._replace(posterior=each.posterior.over_units(values)[0]) for each in candidates]
+        with runner.patiently():  # since even an approximate answer needs the size of its gap
+            chosen = choose_exact(runner, own, known.posterior.over_units(values)[1], by_unit=True)
+        return known.noting(ForUnits(chosen[0].posterior)), Verdict.DONE

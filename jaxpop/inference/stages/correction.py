@@ -1,0 +1,258 @@
+"""Correcting an approximate likelihood for each unit, and sampling again until it stays put."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.core.codes import Code
+from jaxpop.inference.algorithms import discrepancy
+from jaxpop.inference.algorithms.approximation_error import ApproximationError
+from jaxpop.inference.algorithms.discrepancy import Measurements
+from jaxpop.inference.algorithms.weights import concatenated, nan_to_neg_inf
+from jaxpop.inference.facts import Facts
+from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.posterior import SMALL_BATCH, Posterior
+from jaxpop.inference.runner import LoopState, Runner
+from jaxpop.inference.settings import Settings
+from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.inference.stages.choice import ForUnits
+from jaxpop.likelihoods.corrected import Corrected, Correction
+from jaxpop.random.streams import Stream
+
+_FEWEST_POINTS = 48  # from which the errors of a regression can be told
+_MOST_DRAWS = 1024  # over which a correction's effect is worked out
+_MOST_GROWTH = 100  # of the points, that one review may call for
+_REVIEW_EVERY = 1.3  # times the points so far, so that reviews take little of the time
+_FAR_COORDINATE = 30  # at which a parameter that can turn negative surely has
+
+
+def correctable(posterior: Posterior) -> Posterior[Corrected]:
+    """Give a likelihood a correction of zero, unless it has one that was learnt."""
+    if posterior.likelihood.is_corrected:
+        return posterior
+    return posterior.using(Corrected.of(posterior.likelihood, len(posterior.space.free_numbers)))
+
+
+class Learnt(NamedTuple):
+    """A correction, and what it does to the posterior at which it was measured."""
+
+    posterior: Posterior  # with the correction
+    seen: Measurements  # which the next correction can use too
+    largest: ApproximationError = ApproximationError("", 0, np.inf)
+    error: float = np.inf  # the Monte Carlo error of any mean, at most, in sds
+    level_error: float = np.inf  # and that of the log evidence
+    misfit: float = np.inf
+    will_move: bool = False
+    is_too_rough: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class _State(LoopState):
+    """`done` counts the new points."""
+
+    seen: Measurements | None
+    review_at: float = np.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class _Regressor:
+    approximate: Posterior[Corrected]
+    exact: Posterior  # over each unit's own parameters
+    draws: np.ndarray
+    frame: Correction
+    settings: Settings
+
+    def measure(self, stream: Stream, values: np.ndarray) -> Measurements:
+        approximate, u = self.approximate.uncorrected.over_units(values)
+        base = approximate.score(stream, u).by_unit
+        exact = nan_to_neg_inf(self.exact.score(stream, np.concatenate([u, u])).by_unit)
+        with np.errstate(invalid="ignore"):
+            ratios = exact.reshape(2, len(u), -1) - np.where(np.isfinite(base), base, np.nan)
+        return Measurements(values, ratios.swapaxes(0, 1))
+
+    def estimate(self, seen: Measurements) -> Learnt:
+        settings, likelihood = self.settings, self.approximate.likelihood
+        found = discrepancy.fit_discrepancy(self.frame, seen, settings.largest_misfit / 4)
+        if found is None:
+            return Learnt(self.approximate, seen)
+        draws = self.draws[:: max(len(self.draws) // _MOST_DRAWS, 1)]
+        values, columns = self.approximate.unit_values(draws), self.approximate.columns(draws)
+        largest, error, level_error = discrepancy.effects_of(
+            found, likelihood.correction, values, columns
+        )
+        will_move = bool(abs(largest.shift) > settings.largest_shift + 2 * largest.error)
+        correction = discrepancy.with_trust_radius(found.correction, will_move)
+        return Learnt(
+            self.approximate.using(likelihood.with_correction(correction)),
+            seen,
+            largest,
+            error,
+            level_error,
+            misfit=found.misfit,
+            will_move=will_move,
+            is_too_rough=found.misfit > settings.largest_misfit + 2 * found.misfit_error,
+        )
+
+
+def learn_correction(
+    runner: Runner,
+    approximate: Posterior,
+    exact: Posterior,
+    draws: np.ndarray,
+    aimed_error: float,
+    aimed_level_error: float = np.inf,
+    earlier: Measurements | None = None,
+) -> Learnt:
+    """Measure each unit's gap until its error is small, or it is plain that the draws will move.
+
+    `exact` is over each unit's own parameters, as `Posterior.over_units` gives it.
+    """
+    approximate = correctable(approximate)
+    values = approximate.unit_values(draws)
+    axes = _FAR_COORDINATE * np.eye(draws.shape[1])
+    extremes = approximate.unit_values(draws.mean(axis=0) + np.concatenate([axes, -axes]))
+    # A parameter is taken by its log only if no point of the space makes it negative.
+    logged = np.asarray(~(np.concatenate([values, extremes]) <= 0).any(axis=(0, 1)))
+    frame, points = discrepancy.design(values, logged)
+    points = runner.stream().numpy().permutation(points)
+    regressor = _Regressor(approximate, exact, draws, frame, runner.settings)
+    n_terms = int(np.sum(discrepancy.degrees_of_terms(len(logged)) <= 2))
+    fewest = max(discrepancy.POINTS_FOR_A_TERM * n_terms, _FEWEST_POINTS)
+
+    def step(stream: Stream, state: _State) -> _State:
+        n = state.done + SMALL_BATCH // 2
+        new = regressor.measure(stream, points[np.arange(state.done, n) % len(points)])
+        seen = concatenated([state.seen, new]) if state.seen else new
+        state = state.replace(seen=seen, done=n)
+        if n < min(state.total, state.review_at):
+            return state
+        found = regressor.estimate(seen)
+        if found.will_move or (found.is_too_rough and n >= 4 * fewest):
+            return state.replace(total=n, useful_from=0)
+        excess = np.fmax(found.error / aimed_error, found.level_error / aimed_level_error)
+        usable_error = max(runner.settings.usable_correction_error, aimed_error)
+        return state.replace(
+            total=int(n * min(excess**2, _MOST_GROWTH)),
+            useful_from=n * min((found.error / usable_error) ** 2, _MOST_GROWTH),
+            review_at=_REVIEW_EVERY * n,
+        )
+
+    patient_until = 0 if earlier else fewest  # an approximate answer needs the size of its gap
+    first = _State(earlier, total=fewest)
+    state = runner.repeat("measuring each unit's gap", lambda _: first, step, patient_until)
+    assert state.seen is not None
+    return regressor.estimate(state.seen)
+
+
+class _Rounds(NamedTuple):
+    """The corrections so far."""
+
+    number: int
+    learnt: Learnt
+    measured_at: Sample
+
+
+def _too_rough(known: Knowledge) -> tuple[Knowledge, Verdict]:
+    return known.replace(obstacle=Code.GAP_TOO_ROUGH()), Verdict.TOO_ROUGH
+
+
+def _with_error_so_far(known: Knowledge, learnt: Learnt) -> Knowledge:
+    assert known.approximate is not None
+    return known.replace(error=known.approximate.error_against(known.sample, learnt.error))
+
+
+@dataclasses.dataclass(frozen=True)
+class CorrectUnits(Stage[Knowledge]):
+    @property
+    def summary(self) -> str:
+        return "Correct the approximation by a regression of each unit's gap"
+
+    def work(self, facts: Facts, settings: Settings) -> float:
+        # Each of about `ess` filters has the particles of one unit, and not those of their sum.
+        return facts.ess * facts.work(exactly=True) / facts.n_units**0.5
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        settings, exact, rounds = runner.settings, known.note(ForUnits), known.note(_Rounds)
+        assert exact is not None
+        if rounds:
+            known = _with_error_so_far(known, rounds.learnt)
+            if rounds.number >= settings.most_corrections:
+                return _too_rough(known)
+        aimed_error = known.ess**-0.5
+        level_error = settings.aimed_level_error if known.posterior.space.is_proper else np.inf
+        with runner.limited_to(settings.correction_time_share * runner.time_limit):
+            learnt = learn_correction(
+                runner,
+                known.posterior,
+                exact.posterior,
+                known.points,
+                aimed_error,
+                level_error,
+                rounds.learnt.seen if rounds else None,
+            )
+        if not rounds and np.isfinite(learnt.largest.error):
+            known = known.replace(error=learnt.largest)
+        number = rounds.number + 1 if rounds else 1
+        corrected = known.replace(posterior=learnt.posterior)
+        corrected = corrected.noting(_Rounds(number, learnt, known.sample))
+        if learnt.will_move:
+            return corrected, Verdict.WILL_MOVE
+        if learnt.is_too_rough:
+            return _too_rough(known)
+        if learnt.error > max(settings.usable_correction_error, aimed_error):
+            return known, Verdict.STOPPED
+        return corrected, Verdict.DONE
+
+
+def is_troubled(sample: Sample, settings: Settings) -> bool:
+    """Say whether it has a warning other than of rare divergences, which do not undo it."""
+    are_rare = np.mean(sample.sample_stats.get("diverging", 0)) < settings.rare_divergences
+    return any(not (each.code is Code.DIVERGENCES and are_rare) for each in sample.cautions)
+
+
+@dataclasses.dataclass(frozen=True)
+class ConfirmCorrection(Stage[Knowledge]):
+    @property
+    def summary(self) -> str:
+        return "Confirm that the posterior stayed where its gap was measured"
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        exact, rounds, sample = known.note(ForUnits), known.note(_Rounds), known.sample
+        assert exact is not None and rounds is not None and known.approximate is not None
+        if is_troubled(sample, runner.settings) and not known.approximate.cautions:
+            return _too_rough(known)
+        learnt = rounds.learnt
+        known = _with_error_so_far(known, learnt)
+        shift = rounds.measured_at.error_against(sample, 0).shift
+        if abs(shift) >= runner.settings.largest_shift + 1:
+            return known, Verdict.HAS_MOVED
+        route = (
+            f"{sample.route} on {known.posterior.likelihood.title}, corrected for each unit by "
+            f"{exact.posterior.likelihood.title} to within {learnt.error:.2f} sd"
+        )
+        figures = {
+            "correction_points": len(learnt.seen.values),
+            "correction_error": float(learnt.error),
+            "correction_misfit": float(max(learnt.misfit, 0)),
+        }
+        evidence = sample.evidence
+        evidence = evidence and (evidence[0], np.hypot(evidence[1], learnt.level_error))
+        # The fit is to name the exact likelihood, but keeps the precision of its own draws.
+        posterior = sample.posterior.using(exact.posterior.likelihood)
+        sample = sample.replace(posterior=posterior, route=route, evidence=evidence)
+        return known.replace(exact=sample.adding(figures)), Verdict.DONE
+
+
+@dataclasses.dataclass(frozen=True)
+class DropCorrection(Stage[Knowledge]):
+    @property
+    def summary(self) -> str:
+        return "Go back to the approximation alone"
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        sample = known.approximate
+        if sample is None or not sample.is_finished:
+            return known, Verdict.STOPPED
+        known = known.replace(posterior=sample.posterior, latest=sample, points=sample.draws)
+        return known, Verdict.DONE

@@ -1,0 +1,286 @@
+"""Importance sampling from a mixture, which is refitted until its weights can be relied on.
+
+    weight(u) = prior(u) * likelihood(u) / mixture(u),    evidence = the mean weight.
+
+The likelihood may be a noisy, unbiased estimate, and the answer is still exact (Tran, Scharth, Pitt
+and Kohn 2014). A finished run keeps only the draws from the last mixture, so that no fit of a
+mixture can bias them.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
+from jaxpop.inference.algorithms.adaptive_importance import Draws, Round, learn_mixture, pooled
+from jaxpop.inference.algorithms.approximation_error import GapRegression, normal_scores
+from jaxpop.inference.algorithms.mixture import Mixture, fit_mixture
+from jaxpop.inference.algorithms.weights import (
+    concatenated,
+    mean_and_error,
+    nan_to_neg_inf,
+    pareto_k,
+    resample_indices,
+)
+from jaxpop.inference.audits.failures import Failures, hidden_shares, with_cut_paths_run_on
+from jaxpop.inference.candidates import Candidate, measure_noise
+from jaxpop.inference.facts import Facts
+from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.posterior import Posterior
+from jaxpop.inference.runner import LoopState, Runner, StoppedError
+from jaxpop.inference.settings import Settings
+from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, particles_for
+from jaxpop.random.streams import Stream
+
+_DRAWS_FOR_AN_EFFECTIVE_ONE = 4  # in the equally weighted sample, which so loses little
+_LIGHT_STEP = 512  # particles of one point, below which a step takes several batches
+_EXCELLENT_EFFICIENCY = 0.7  # at which a mixture is not worth fitting again for the next stage
+#: The share of a mixture's efficiency that is to be hoped for from it on a posterior much alike.
+_KEPT_EFFICIENCY = 0.6
+_LEAST_HOPED_EFFICIENCY = 0.1
+_LARGEST_EXCUSED_VARIANCE = 1.5  # beyond this, noise is mended by a refit too
+_NEARLY_AS_DEAR = 0.25  # an approximation's work, as a share of the exact likelihood's
+
+
+@dataclasses.dataclass(frozen=True)
+class _State(LoopState):
+    """`done` is the effective size so far."""
+
+    mixture: Mixture
+    record: dict[str, Any]  # the likelihood's numerical settings
+    variance: float  # of the log-likelihood
+    draws: Draws | None = None  # from that mixture
+    earlier: tuple[Round, ...] = ()
+    review_at: int = 0
+    has_failed: bool = False
+
+    @property
+    def rounds(self) -> list[Round]:
+        return [*self.earlier, *([Round(self.draws, self.mixture)] if self.draws else [])]
+
+
+class _Approximated(NamedTuple):
+    """The rounds that weighed the approximation, from which to propose for the exact posterior."""
+
+    sample: Sample
+    state: _State
+
+
+def is_reliable(draws: Draws, ess: float, settings: Settings) -> bool:
+    return ess > 0 and (
+        softmax(draws.log_weights).max() * ess < settings.harmless_weight
+        or pareto_k(draws.log_weights) <= settings.largest_pareto_k
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampler:
+    runner: Runner
+    candidate: Candidate
+    efficiency: float  # before the filter's noise, below which a mixture is refitted
+
+    def _more_draws(self, stream: Stream, posterior: Posterior, state: _State) -> Draws:
+        likelihood, floor = posterior.likelihood, -np.inf
+        n_batches = 2
+        if likelihood.simulates:
+            n_batches = int(
+                np.clip(_LIGHT_STEP // (likelihood.n_particles * likelihood.n_units), 1, 8)
+            )
+            if state.draws and not posterior.kind.densities:  # a density could make up lost ground
+                typical = np.median(state.draws.log_likelihood)
+                floor = min(typical, 0) - self.runner.settings.abandoned_gap
+        u = state.mixture.draw(stream.numpy(), n_batches * posterior.batch)
+        new = Draws.scored(posterior, stream, u, state.mixture.log_density(u), floor)
+        return concatenated([state.draws, new]) if state.draws else new
+
+    def _refitted(self, stream: Stream, posterior: Posterior, state: _State) -> _State:
+        """Begin a new round, whose mixture and filter have learnt from all the earlier ones."""
+        mixture, likely = learn_mixture(stream.numpy(), state.rounds)
+        state = state.replace(earlier=tuple(state.rounds), draws=None, done=0.0, review_at=0)
+        state = state.replace(mixture=mixture or state.mixture)
+        if not posterior.likelihood.is_noisy:
+            return state
+        n = posterior.likelihood.n_particles
+        variance = measure_noise(stream, posterior, likely)[0].variance
+        most = self.candidate.most_particles(self.runner.settings)
+        wanted = particles_for(n, variance, AIMED_VARIANCE, most)
+        record = posterior.with_particles(wanted).likelihood.record()
+        return state.replace(record=record, variance=variance * n / wanted)
+
+    def step(self, stream: Stream, state: _State) -> _State:
+        settings = self.runner.settings
+        posterior = self.candidate.posterior.as_recorded(state.record)
+        draws = self._more_draws(stream.child(0), posterior, state)
+        if (ess := draws.ess) >= state.total:
+            draws = with_cut_paths_run_on(self.runner.job, posterior, draws, settings)
+            ess = draws.ess
+        state = state.replace(draws=draws, done=ess)
+        n_drawn = len(draws.u)
+        first_review = settings.draws_before_a_review * max(posterior.space.size, 4)
+        if not state.is_finished and n_drawn < max(state.review_at, first_review):
+            return state
+        state = state.replace(review_at=2 * n_drawn)
+        if state.is_finished:
+            is_poor = is_hopeless = not is_reliable(draws, ess, settings)
+        else:
+            expected = self.efficiency * np.exp(-min(state.variance, _LARGEST_EXCUSED_VARIANCE))
+            # A new round throws this one away, which pays only while most of the work is ahead.
+            is_poor = ess < expected * n_drawn and ess < state.total / 3
+            is_hopeless = (
+                ess < settings.hopeless_efficiency * n_drawn and n_drawn >= 4 * first_review
+            )
+        if is_poor and len(state.earlier) < settings.most_refits:
+            return self._refitted(stream.child(1), posterior, state)
+        return state.replace(done=state.total, has_failed=True) if is_hopeless else state
+
+    def run(self, mixture: Mixture, ess: float) -> _State:
+        posterior = self.candidate.posterior
+        first = _State(mixture, posterior.likelihood.record(), self.candidate.variance, total=ess)
+        label = f"weighing draws {'approximately' if posterior.is_approximate else 'exactly'}"
+        state = self.runner.repeat(label, lambda _: first, self.step)
+        if state.is_finished:
+            return state
+        # Out of time, the earlier rounds are worth the slight bias of having shaped the later ones.
+        rounds = state.rounds
+        draws = max((pooled(rounds[k:]) for k in range(len(rounds))), key=lambda each: each.ess)
+        return state.replace(draws=draws, done=0)
+
+
+def _failures(draws: Draws, settings: Settings) -> tuple[dict[str, Any], list[Caution]]:
+    """Cut paths and NaN are warned of only if they reach the posterior, and not just far tails."""
+    failures = Failures.among(draws.lp, draws.lp_if_uncut, draws.cut)
+    if not hidden_shares(draws).sum() > settings.share_that_matters:
+        failures = failures._replace(mattered=0)
+    weights = softmax(draws.log_weights)
+    edge = np.quantile(draws.log_proposal, 0.05, weights=weights, method="inverted_cdf")
+    has_holes = np.isnan(draws.lp[draws.log_proposal >= edge]).mean() > settings.share_that_matters
+    return failures.report(warns_of_nan=has_holes)
+
+
+def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) -> Sample | None:
+    """Resample the draws to equal weights. The result is None if none has any weight."""
+    draws = state.draws
+    if not draws or not (ess := draws.ess):
+        return None
+    k = pareto_k(draws.log_weights)
+    figures, cautions = _failures(draws, runner.settings)
+    if state.has_failed or not is_reliable(draws, ess, runner.settings):
+        cautions.append(Code.HEAVY_WEIGHTS(k=k))
+    figures |= {"pareto_k": k, "weighted_draws": len(draws.u)}
+    if posterior.likelihood.is_noisy:
+        figures |= {"log_likelihood_variance": float(state.variance)}
+    n = _DRAWS_FOR_AN_EFFECTIVE_ONE * int(state.total)
+    chosen = resample_indices(runner.stream().numpy(), draws.log_weights, n)
+    return Sample(
+        posterior,
+        draws.u[chosen][None],
+        ess,
+        route,
+        state.is_finished,
+        is_resampled=True,
+        largest_r_hat=np.inf,
+        evidence=mean_and_error(draws.log_weights),
+        states={name: table[chosen][None] for name, table in draws.states.items()},
+        sample_stats={"lp": draws.lp[chosen][None]},
+        diagnostics=figures,
+        cautions=cautions,
+    )
+
+
+def with_gap_at(known: Knowledge, u: np.ndarray, gaps: np.ndarray) -> Knowledge:
+    """Estimate the approximate sample's error from the gaps at some points, if they suffice."""
+    assert known.approximate is not None
+    columns = known.approximate.posterior.columns
+    found = GapRegression.fit(normal_scores(columns(known.approximate.draws), columns(u)), gaps)
+    return known.replace(error=found.largest_shift) if found else known
+
+
+@dataclasses.dataclass(frozen=True)
+class ImportanceSample(Stage[Knowledge]):
+    exactly: bool = False
+    in_overtime: bool = False
+
+    @property
+    def summary(self) -> str:
+        by = "the exact likelihood" if self.exactly else "the approximation"
+        return f"Weigh draws from a mixture by {by}"
+
+    def work(self, facts: Facts, settings: Settings) -> float:
+        return settings.draws_for_an_effective_one * facts.ess * facts.work(self.exactly)
+
+    def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        if not self.exactly:
+            with runner.patiently(known.approximate is None), runner.in_overtime(self.in_overtime):
+                return self._approximately(runner, known)
+        with runner.patiently(known.approximate is None and not known.candidates[0].is_noisy):
+            return self._exactly(runner, known)
+
+    def _approximately(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        candidate, ess, is_first = (
+            Candidate.priced(known.posterior),
+            known.ess,
+            not known.approximate,
+        )
+        if is_first and any(
+            candidate.work > _NEARLY_AS_DEAR * k.work for k in known.candidates[:1]
+        ):
+            ess = min(ess, runner.settings.ess_of_a_costly_approximation)
+        mixture = fit_mixture(runner.stream().numpy(), known.points)
+        state = _Sampler(runner, candidate, runner.settings.good_efficiency).run(mixture, ess)
+        title = known.posterior.likelihood.title
+        route = f"weighted draws by {title}" if is_first else "weighted draws"
+        if not (sample := _as_sample(runner, state, known.posterior, route)):
+            if not is_first:
+                raise StoppedError
+            return known, Verdict.APPROXIMATION_FAILED
+        known = known.with_sample(sample, runner.settings.usable_ess).replace(source=title)
+        if is_first:
+            known = known.noting(_Approximated(sample, state))
+        return known, Verdict.of_a_loop(state.is_finished)
+
+    def _proposal(self, runner: Runner, known: Knowledge) -> tuple[Mixture, float]:
+        """Return a mixture for the points in hand, and the efficiency to hope for from it."""
+        rng, good = runner.stream().numpy(), runner.settings.good_efficiency
+        earlier = known.note(_Approximated)
+        if not earlier or earlier.sample is not known.latest:
+            return fit_mixture(rng, known.points), good
+        state = earlier.state
+        assert state.draws is not None
+        mixture, efficiency = state.mixture, state.draws.ess / len(state.draws.u)
+        if efficiency < _EXCELLENT_EFFICIENCY:
+            mixture = learn_mixture(rng, state.rounds)[0] or mixture
+        return mixture, float(np.clip(_KEPT_EFFICIENCY * efficiency, _LEAST_HOPED_EFFICIENCY, good))
+
+    def _exactly(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
+        ess, settings, candidate = known.ess, runner.settings, known.candidates[0]
+        mixture, efficiency = self._proposal(runner, known)
+        for refinements_left in reversed(range(settings.most_refinements + 1)):
+            try:
+                state = _Sampler(runner, candidate, efficiency).run(mixture, ess)
+            except StoppedError:
+                return known, Verdict.STOPPED
+            posterior = candidate.posterior.as_recorded(state.record)
+            route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
+            known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)
+            if not (sample := _as_sample(runner, state, posterior, route)):
+                if not state.is_finished:
+                    return known, Verdict.STOPPED
+                return known.replace(obstacle=Code.NO_PATH_MET()), Verdict.OUT_OF_REACH
+            known = known.with_sample(sample, settings.usable_ess, not state.has_failed)
+            if known.approximate and not known.exact and state.draws:
+                approximate = known.approximate.posterior.score(runner.stream(), state.draws.u)
+                with np.errstate(invalid="ignore"):
+                    gaps = nan_to_neg_inf(state.draws.lp) - approximate.lp
+                known = with_gap_at(known, state.draws.u, gaps)
+            if not state.is_finished:
+                return known, Verdict.UNFINISHED
+            # The draws may have reached further than the steps or the states were fitted to.
+            finer = posterior.adapted_to(runner.stream(), sample.draws)
+            if not refinements_left or not finer.likelihood.is_finer_than(posterior.likelihood):
+                break
+            candidate, mixture = candidate._replace(posterior=finer), state.mixture
+        return known, Verdict.UNRELIABLE if state.has_failed else Verdict.DONE

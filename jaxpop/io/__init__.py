@@ -1,0 +1,1 @@
+"""The reader, which turns a file or a DataFrame into `Counts`."""

@@ -1,0 +1,1 @@
+"""Reading a column of times, be it of numbers, durations or dates."""

@@ -1,0 +1,1 @@
+"""The Gaussian filter on a network's moments, and the likelihoods that it gives."""

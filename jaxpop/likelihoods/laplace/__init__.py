@@ -1,0 +1,1 @@
+"""Laplace's method over a map's hidden path, which for a linear one is the Kalman filter."""

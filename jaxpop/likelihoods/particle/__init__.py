@@ -1,0 +1,1 @@
+"""The particle filter: its one step, its one loop, and the unbiased likelihood that it gives."""

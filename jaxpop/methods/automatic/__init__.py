@@ -1,1 +1,0 @@
-"""`jp.fit` and `jp.maximize`: fast approximations propose, and exact likelihoods correct."""

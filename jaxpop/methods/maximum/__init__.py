@@ -1,1 +1,0 @@
-"""Searches for the maximum likelihood: `if2` and `gradient_ascent`."""

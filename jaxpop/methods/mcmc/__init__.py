@@ -1,1 +1,0 @@
-"""Markov chain samplers: `nuts`, `metropolis`, `gibbs` and `pmmh`."""

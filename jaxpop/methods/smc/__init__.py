@@ -1,1 +1,0 @@
-"""Samplers that weigh draws, and so give the evidence: `smc2`, `sis` and `sir`."""
