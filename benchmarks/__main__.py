@@ -16,7 +16,6 @@ TABLES = {
         "simulators": ["gillespie", "tau_leap", "cores"],
         "filters": ["filters", "scaling"],
         "epidemics": ["influenza"],
-        "release.timing": ["beside_release"],
         "automatic": ["fit_beside_pmmh", "jags", "tmb", "hard_fits"],
         "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
         "surveys": ["sites"],

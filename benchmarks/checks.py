@@ -5,7 +5,6 @@ They are timed inside the fit itself, since two runs of one fit can differ by mo
 
 import contextlib
 import functools
-import pkgutil
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,63 +16,32 @@ import numpyro.distributions as dist
 
 import jaxpop as jp
 from benchmarks.harness import COTTON_PRIORS, Row
-from jaxpop.core.devices import compiled
-from jaxpop.inference.audits import draws as draw_checks
+from jaxpop.inference.stages.checks import CheckDraws
+from jaxpop.inference.stages.solver import AuditSolver
 
 KEY = jax.random.key(0)
-_AUDITS = (
-    "draw_checks.check_against_model",
-    "draw_checks.solver_troubles",
-    "audits.solver.steps_needed",
-    "starts.mode._with_lesser_hills",
-    "starts.mode._distinct",
-    "starts.noisy_search._all_hills",
-)
 
 
-class _Stopwatch:
-    """Adds up the time spent in the audits, counting once an audit that calls another."""
+def _time_with_audits(fit: Callable[[], jp.Fit]) -> tuple[jp.Fit, float, float]:
+    """Return the fit, its seconds outside the audits, and the share of those that audits add."""
+    audits = []
 
-    def __init__(self) -> None:
-        self.seconds, self._running = 0.0, False
-        self.repeated = 0.0  # on work that was done only to time it
-        self._score_draws = draw_checks.score_draws
-        self._score_without_signs = compiled(draw_checks._score_draws.__wrapped__, draws=False)
-
-    def _timed(self, audit: Callable[..., Any], *arguments: Any) -> Any:
-        if self._running:
-            return audit(*arguments)
-        self._running, start = True, time.perf_counter()
-        result = jax.block_until_ready(audit(*arguments))
-        self._running, self.seconds = False, self.seconds + time.perf_counter() - start
-        return result
-
-    def _score_twice(self, *arguments: Any) -> Any:
-        """The closure's signs share a kernel with other work, so that is timed without them too."""
-        result = self._timed(self._score_draws, *arguments)
-        start = time.perf_counter()
-        with mock.patch.multiple(
-            draw_checks, read_signs=lambda *_: None, _score_draws=self._score_without_signs
-        ):
-            self._score_draws(*arguments)
-        bare = time.perf_counter() - start
-        self.seconds, self.repeated = self.seconds - bare, self.repeated + bare
-        return result
-
-    def time(self, fit: Callable[[], jp.Fit]) -> tuple[jp.Fit, float, float]:
-        """The fit, its seconds outside the audits, and the share of those that the audits add."""
-        self.seconds = self.repeated = 0.0
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(draw_checks, "score_draws", self._score_twice))
-            # Its kernel would otherwise be compiled in the background, where no stopwatch sees it.
-            stack.enter_context(mock.patch("jaxpop.methods.mcmc.nuts.prepare_checks"))
-            for name in (f"jaxpop.methods.{each}" for each in _AUDITS):
-                timed = functools.partial(self._timed, pkgutil.resolve_name(name))
-                stack.enter_context(mock.patch(name, timed))
+    def timed(run: Callable[..., Any]) -> Callable[..., Any]:
+        def timed_run(*arguments: Any) -> Any:
             start = time.perf_counter()
-            result = fit()
-        rest = time.perf_counter() - start - self.repeated - self.seconds
-        return result, rest, self.seconds / rest
+            result = run(*arguments)
+            audits.append(time.perf_counter() - start)
+            return result
+
+        return timed_run
+
+    with contextlib.ExitStack() as stack:
+        for stage in AuditSolver, CheckDraws:
+            stack.enter_context(mock.patch.object(stage, "run", timed(stage.run)))
+        start = time.perf_counter()
+        result = fit()
+        rest = time.perf_counter() - start - sum(audits)
+    return result, rest, sum(audits) / rest
 
 
 def _series(method: Any, model: jp.Model, truth: dict[str, float], n: int) -> Callable[[], jp.Fit]:
@@ -101,16 +69,13 @@ def _fits() -> Iterator[tuple[str, Callable[[], jp.Fit]]]:
     yield "The README's beetles, `nuts`", _series(jp.nuts, beetles, {"r": 0.8, "K": 150}, 12)
     cohort = _counted("N -> 0 @ mu * N", 100, lambda n: n)
     yield "A cohort with few deaths, `nuts`", _series(jp.nuts, cohort, {"mu": 0.001}, 60)
-    growth = {"r": 0.3, "K": 1.0, "sigma": 0.2, "tau": 0.1}
-    yield "Gompertz, `pmmh`", _series(jp.pmmh, jp.catalog.gompertz(), growth, 30)
 
 
 def checks() -> Iterator[Row]:
     for name, fit in _fits():
         jax.clear_caches()
-        stopwatch = _Stopwatch()
-        result, first, added_to_first = stopwatch.time(fit)
-        _, later, added_to_later = stopwatch.time(fit)
+        result, first, added_to_first = _time_with_audits(fit)
+        _, later, added_to_later = _time_with_audits(fit)
         yield {
             "Fit": name,
             "Closure check": result.diagnostics.get("closure_check", ""),

@@ -18,13 +18,11 @@ from benchmarks.harness import (
     DATA,
     FORMULA,
     LONG_ROUNDS,
-    RELEASE,
     ROOT,
     Row,
     data_file,
     is_quick,
     spread,
-    unpack,
 )
 
 # A child's own peak, which the kernel's usage figures would confuse with its parent's.
@@ -67,19 +65,16 @@ def _run(package: Path, arguments: list[str], cache: Path | str = "off") -> _Run
     return _Run(seconds, used / seconds, gigabytes, min(sizes, default=0), lines[0][1], answer)
 
 
-def _row(label: str, rounds: list[list[_Run]], staged: bool = True) -> Row:
-    """Each round has a run of this checkout, and then one of the release."""
-    now, then = (_Run(*side.T) for side in np.swapaxes(rounds, 0, 1))
-    stages = np.diff(np.median([now.started, now.answered, now.seconds], axis=1), prepend=0)
+def _row(label: str, runs: list[_Run], staged: bool = True) -> Row:
+    each = _Run(*np.transpose(runs))
+    stages = np.diff(np.median([each.started, each.answered, each.seconds], axis=1), prepend=0)
     return {
         "Command": label,
-        "Seconds": np.median(now.seconds),
-        "Start, fit, report": ", ".join(f"{each:.1f}" for each in stages) if staged else "",
-        "The release's": np.median(then.seconds),
-        "× release": spread(then.seconds / now.seconds),
-        "Cores": f"{now.cores.mean():.1f}, {then.cores.mean():.1f}",
-        "Peak memory, GB": now.gigabytes.max(),
-        "Least effective size": int(now.least_ess.min()),
+        "Seconds": spread(each.seconds),
+        "Start, fit, report": ", ".join(f"{stage:.1f}" for stage in stages) if staged else "",
+        "Cores": f"{each.cores.mean():.1f}",
+        "Peak memory, GB": each.gigabytes.max(),
+        "Least effective size": int(each.least_ess.min()),
     }
 
 
@@ -88,18 +83,17 @@ def commands() -> Iterator[Row]:
     fit += ["--time", "Time", "--count", "Aphids", "--method", "nuts"]
     fit += ["--effects", FORMULA, "--reference", "Water=Low"]
     with tempfile.TemporaryDirectory() as folder:
-        packages = Path(folder, "now"), Path(folder, "then")
-        shutil.copytree(ROOT / "jaxpop", packages[0] / "jaxpop")
-        unpack(RELEASE, packages[1])
+        package = Path(folder)
+        shutil.copytree(ROOT / "jaxpop", package / "jaxpop")
         compileall.compile_dir(folder, quiet=1)  # as an installer does
         cold, repeated = [], []
         for number in range(1 if is_quick() else LONG_ROUNDS):
             for runs in cold, repeated:
-                runs.append([_run(each, fit, each / f"cache {number}") for each in packages])
+                runs.append(_run(package, fit, package / f"cache {number}"))
         yield _row("`jaxpop fit --method nuts`, the 38 parameters, first run", cold)
         yield _row("The same, with its compilation cache", repeated)
         if not is_quick():
-            demos = [[_run(each, ["demo"]) for each in packages] for _ in range(LONG_ROUNDS)]
+            demos = [_run(package, ["demo"]) for _ in range(LONG_ROUNDS)]
             yield _row("`jaxpop demo`, first run", demos, staged=False)
 
 

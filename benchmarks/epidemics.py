@@ -12,7 +12,7 @@ import jaxpop as jp
 from benchmarks.filters import same_answer, seeded
 from benchmarks.harness import Row, cores_used, data_file, race
 from benchmarks.plain_c import GENERATOR, compile_c
-from benchmarks.release.workloads import (
+from benchmarks.workloads import (
     INFLUENZA,
     PARTICLES,
     RECOVERY,

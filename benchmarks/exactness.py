@@ -64,7 +64,7 @@ def zoo() -> Iterator[Row]:
         jax.clear_caches()
         all_ranks += ranks
         is_wrong = np.any(np.array(errors) > _WRONG, axis=1)
-        row = {
+        yield {
             "Family": name,
             "Route": "; ".join(f"{way} ({n})" for way, n in ways.most_common()),
             **_worst(errors),
@@ -73,8 +73,6 @@ def zoo() -> Iterator[Row]:
             "Ranks uniform, p": _uniformity(ranks),
             "Seconds": sum(seconds),
         }
-        print(row, flush=True)
-        yield row
     yield {"Family": f"All {len(all_ranks)}", "Ranks uniform, p": _uniformity(all_ranks)}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import jaxpop as jp
 from benchmarks import peers
 from benchmarks.harness import Laps, Row, cores_used, data_file, has_peer, race, same_mean, timed
-from benchmarks.release.workloads import HASSELL, LOTKA_VOLTERRA
+from benchmarks.workloads import HASSELL, LOTKA_VOLTERRA
 from tests.oracles import SERIES_B
 
 MUSTARD = {"lam": 1.7, "mu": 0.01, "alpha": 4.0, "tau": 4.0, "sigma2": 10.0}

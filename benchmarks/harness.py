@@ -20,7 +20,6 @@ import numpy as np
 import jaxpop as jp
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "487fcc0"
 DATA = Path(os.environ.get("JAXPOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
 FORMULA = "(Water + Nitrogen + Block)**2"
 COTTON_PRIORS = dict.fromkeys(["lam", "mu"], jp.Effects(FORMULA, reference={"Water": "Low"}))

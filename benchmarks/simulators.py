@@ -24,7 +24,7 @@ from benchmarks.harness import (
     spread,
 )
 from benchmarks.plain_c import compile_network
-from benchmarks.release.workloads import NETWORKS, ensemble, network_case
+from benchmarks.workloads import NETWORKS, ensemble, network_case
 from jaxpop.model.expression import evaluate
 
 _PEER_PATHS = 2000  # a loop over paths costs the same for each, so the peers need run no more
@@ -135,7 +135,7 @@ os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jaxpop as jp
 jp.use_all_cores()
 from benchmarks.harness import race
-from benchmarks.release.workloads import NETWORKS, ensemble
+from benchmarks.workloads import NETWORKS, ensemble
 laps = race({"": ensemble(NETWORKS[0], False, 100_000)}, 1)[""]
 print(laps.warm / sum(laps.results[0].events.tolist()))
 """

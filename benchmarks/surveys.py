@@ -122,7 +122,7 @@ def forecasts(n_series: int = 100) -> list[Row]:
         for number, counts in enumerate(np.asarray(series)):
             key = jax.random.key(number)
             fit = jp.fit(key, model, priors, jp.Counts({"count": counts[:10]}, times[:10]), ess=400)
-            low, _, high = jp.forecast(key, model, fit, times[10:]).interval("count")[:, 0]
+            low, _, high = jp.forecast(key, model, fit, times=times[10:]).interval("count")[:, 0]
             covered.append((low <= counts[10:]) & (counts[10:] <= high))
         shares = np.mean(covered, axis=0)
         rows.append(

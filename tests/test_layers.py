@@ -51,10 +51,6 @@ def test_imports_point_down_the_layers():
                 assert RANK[own] >= RANK["catalog"], (module, "uses the public API from below it")
             elif parts[0] == "jaxpop":
                 assert RANK[parts[1]] <= RANK[own], (module, name)
-                assert own != "catalog" or parts[1] == "catalog", (
-                    module,
-                    "must use the public API",
-                )
             if own in ("random", "distributions", "processes", "likelihoods", "priors"):
                 assert parts[0] not in ("pandas", "tqdm", "matplotlib"), (module, name)
 

@@ -1,4 +1,4 @@
-"""`jp.fit` and `jp.maximize` against the release's `pmmh`, JAGS and TMB, and on hard cases."""
+"""`jp.fit` and `jp.maximize` against `jp.pmmh`, JAGS and TMB, and on hard cases."""
 
 import json
 import os
@@ -17,17 +17,16 @@ from benchmarks.filters import blowfly_data
 from benchmarks.harness import (
     DATA,
     LONG_ROUNDS,
-    RELEASE,
     ROOT,
     Missing,
     Row,
     data_file,
     least_ess,
     spread,
-    unpack,
 )
 
 HERE = Path(__file__).parent
+HARD_CASES = ["cotton", "pea_aphids", "lamesa", "influenza"]
 Run = dict[str, Any]  # what program.py prints
 # Its default run on Eyam would take hours, so that is cut short, with the same share of warm-up.
 _PMMH_OPTIONS = {"eyam": {"n_draws": 200, "n_warmup": 50, "n_particles": 4096}}
@@ -35,7 +34,7 @@ _JAGS_ITERATIONS = 30_000
 _TMB_STARTS = "2.5 1700 .45 .9\n2.1 2800 .3 1.1\n2.9 1100 .7 .75\n2.3 2200 .55 .8\n"
 
 
-def _run(case: str, method: str, package: Path = ROOT, **options: Any) -> Run:
+def run_case(case: str, method: str, package: Path = ROOT, **options: Any) -> Run:
     done = subprocess.run(
         [sys.executable, HERE / "program.py", case, method, json.dumps(options), DATA.resolve()],
         env=os.environ | {"PYTHONPATH": str(package), "JAXPOP_DATA": str(DATA.resolve())},
@@ -90,11 +89,9 @@ def _r_results(package: str, script: str, *arguments: Any) -> tuple[np.ndarray, 
 
 def fit_beside_pmmh() -> Iterator[Row]:
     data_file("pomp/gompertz.csv")
-    with tempfile.TemporaryDirectory() as folder:
-        unpack(RELEASE, Path(folder))
-        for case in "beetles", "eyam", "gompertz":
-            peer = partial(_run, case, "pmmh", Path(folder), **_PMMH_OPTIONS.get(case, {}))
-            yield _beside(case.capitalize(), *_in_turn(partial(_run, case, "fit"), peer))
+    for case in "beetles", "eyam", "gompertz":
+        peer = partial(run_case, case, "pmmh", **_PMMH_OPTIONS.get(case, {}))
+        yield _beside(case.capitalize(), *_in_turn(partial(run_case, case, "fit"), peer))
 
 
 def jags() -> Iterator[Row]:
@@ -104,12 +101,12 @@ def jags() -> Iterator[Row]:
         ess, (seconds, cores) = least_ess(draws[None]), figures[0]
         return {"ess": ess, "last": seconds, "cores": cores, "means": draws.mean(axis=0)}
 
-    peer_runs, runs = _in_turn(peer, partial(_run, "blowflies", "fit"))
+    peer_runs, runs = _in_turn(peer, partial(run_case, "blowflies", "fit"))
     yield _beside("Blowflies", runs, peer_runs)
 
 
 def tmb() -> Iterator[Row]:
-    sides = (partial(_run, "blowfly_box", "maximize", n_starts=n) for n in (1, 4))
+    sides = (partial(run_case, "blowfly_box", "maximize", n_starts=n) for n in (1, 4))
     tables, *ours = _in_turn(lambda: _r_results("TMB", "tmb.R")[0], *sides)
     for runs, figures in zip(ours, np.moveaxis(tables, 0, -1), strict=True):
         n_starts, compiling, seconds, cores, height = figures
@@ -128,8 +125,8 @@ def tmb() -> Iterator[Row]:
 
 def hard_fits() -> Iterator[Row]:
     data_file("cotton/simulated_trial.csv")
-    for case in "cotton", "pea_aphids", "lamesa", "influenza":
-        ours = _run(case, "fit", once=True)
+    for case in HARD_CASES:
+        ours = run_case(case, "fit", once=True)
         yield {
             "Case": case.replace("_", " ").capitalize(),
             "Seconds, with compiling": ours["first"],

@@ -5,6 +5,7 @@ A short first call does the compiling, unless the options hold "once".
 """
 
 import json
+import runpy
 import sys
 import time
 import warnings
@@ -56,9 +57,8 @@ def blowfly_box(folder: Path) -> Case:
 
 
 def influenza(folder: Path) -> Case:
-    from benchmarks.release.workloads import influenza_model
-
-    model = influenza_model()
+    # By its path, since the package that is timed may be that of another commit.
+    model = runpy.run_path(str(Path(__file__).parents[1] / "workloads.py"))["influenza_model"]()
     ranges = {"Beta": (1.0, 5.0), "mu_I": (0.5, 3.0), "rho": (0.5, 1.0)}
     priors = {name: dist.Uniform(*ends) for name, ends in ranges.items()}
     return model, priors, jp.read_counts(folder / "as_saved/bsflu_data.txt", "day", "B")

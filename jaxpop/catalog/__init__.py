@@ -1,4 +1,4 @@
-"""The literature's models, written with the public API alone."""
+"""The literature's models. Each is written once, as a `Definition`."""
 
 from jaxpop.catalog.aphids import aphid, aphid_curve, aphid_priors, mustard, mustard_priors
 from jaxpop.catalog.errors import ERRORS, counting_error

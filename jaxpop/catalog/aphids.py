@@ -1,6 +1,5 @@
 """Aphids whose death rate grows with the cumulative population (Matis and others 2006, 2008)."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +7,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxpop as jp
-from jaxpop.catalog.errors import ERROR_MEANINGS, counting_error, error_priors
+from jaxpop.catalog.definition import Definition
+from jaxpop.catalog.errors import ERROR_MEANINGS, count_formula, error_priors
 
-_BIRTH, _DEATH = "birth: N -> 2 N + C @ lam * N", "death: N + C -> C @ mu * N * C"
+_BIRTH = "birth: N -> 2 N + C @ lam * N"
+_DEATH = "death: N + C -> C @ mu * N * C"
 _ARRIVAL = "immigration: 0 -> N + C @ alpha"
 _MEANINGS = {
     "N": "living aphids",
@@ -21,43 +22,46 @@ _MEANINGS = {
     "tau": "time at which breeding starts [time]",
     "n0": "expected aphids at the start [aphids]",
 }
+#: The population behind a first count is half an aphid more than it, so that a zero can still grow.
+_FIRST_MEAN = "(max(first(count), 0) + 0.5)"
+#: It is as uncertain as a count: these are the ratios of its variance to that mean `m`.
+_DISPERSIONS = {
+    "negative-binomial": "(1 + cv^2 * {m})",
+    "lognormal": "(expm1(sigma^2) * ({m} + 1)^2 / {m})",
+    "normal": "(sigma^2 / {m})",
+}
 
 
-def _shifted(law: dist.Distribution, by: Any) -> dist.Distribution:
-    return dist.TransformedDistribution(law, dist.transforms.AffineTransform(by, 1.0))
+def _first_population(error: str) -> str:
+    if error == "exact":
+        return "first(count)"
+    if error == "poisson":
+        return f"Gamma({_FIRST_MEAN}, 1)"
+    dispersion = _DISPERSIONS[error].format(m=_FIRST_MEAN)
+    return f"Gamma({_FIRST_MEAN} / {dispersion}, 1 / {dispersion})"
 
 
-def _true_count(error: str, count: Any, p: Any) -> dist.Distribution:
-    """The population behind a first count: half an aphid more, and as uncertain as a count."""
-    mean = jnp.maximum(count, 0) + 0.5
-    variance = {
-        "poisson": lambda: mean,
-        "negative-binomial": lambda: mean + (p["cv"] * mean) ** 2,
-        "lognormal": lambda: jnp.expm1(p["sigma"] ** 2) * (mean + 1) ** 2,
-        "normal": lambda: p["sigma"] ** 2,
-    }[error]()
-    return dist.Gamma(mean**2 / variance, mean / variance)
+def aphid_definition(error: str, immigration: bool) -> Definition:
+    count = count_formula(error)
+    parts = {
+        "reactions": [_BIRTH, _DEATH, _ARRIVAL] if immigration else [_BIRTH, _DEATH],
+        "initial": {"N": _first_population(error), "C": "N + Exponential(5)"},
+        "observe": {"count": count},
+    }
+    return Definition(parts, _MEANINGS | ERROR_MEANINGS.get(error, {}))
 
 
-@functools.lru_cache
 def aphid(error: str = "exact", immigration: bool = False) -> jp.Model:
     """The cotton aphid model of Gillespie and Golightly (2010), with parameters `lam` and `mu`.
 
     Each plot starts at its first count, with C = N + Gamma(shape 1, scale 0.2). `immigration` adds
     arrivals at the rate `alpha` throughout. `error` is one of `jp.catalog.ERRORS`.
     """
-    observe = counting_error(error)
-    first = jp.FirstCount(None if error == "exact" else functools.partial(_true_count, error))
-    return jp.Model(
-        jp.Gillespie(jp.Network("\n".join([_BIRTH, _DEATH, *[_ARRIVAL] * immigration]))),
-        initial={"N": first, "C": lambda x, p: _shifted(dist.Exponential(5.0), x["N"])},
-        observe=lambda x, p: {"count": observe(x["N"], p)},
-        meanings=_MEANINGS | ERROR_MEANINGS.get(error, {}),
-    )
+    return aphid_definition(error, immigration).model()
 
 
 def _scales(data: jp.Counts) -> tuple[float, float]:
-    """A typical series' length in time, and its peak."""
+    """Return a typical series' length in time, and its peak."""
     peaks = np.nan_to_num(next(iter(data.values.values()))).max(axis=1)
     return float(np.median(np.ptp(data.times, axis=1))) or 1.0, max(float(np.median(peaks)), 1.0)
 
@@ -65,7 +69,7 @@ def _scales(data: jp.Counts) -> tuple[float, float]:
 def aphid_priors(
     data: jp.Counts, error: str = "exact", immigration: bool = False
 ) -> dict[str, Any]:
-    """Priors for `aphid` that follow the data's units.
+    """Return priors for `aphid` that follow the data's units.
 
     `lam` and `mu` are log-uniform, as in the paper, over a factor of e**10 either side of the
     rates that would give a typical plot's rise and peak.
@@ -81,7 +85,24 @@ def aphid_priors(
     return priors | error_priors(error, peak)
 
 
-@functools.lru_cache
+def mustard_definition(immigration: str, error: str) -> Definition:
+    if immigration not in ("stops", "continues"):
+        raise jp.JaxpopError(f"immigration must be 'stops' or 'continues', not {immigration!r}.")
+    arrival = f"{_ARRIVAL} * (t < tau)" if immigration == "stops" else _ARRIVAL
+    if error == "thesis":
+        initial = {"N": "DiscreteUniform(4, 6)", "C": "N + 1"}
+        count = "Normal(N, sqrt(sigma2))"
+    else:
+        initial = {"N": "Poisson(n0)", "C": "N"}
+        count = count_formula(error)
+    parts = {
+        "reactions": [arrival, f"{_BIRTH} * (t >= tau)", f"{_DEATH} * (t >= tau)"],
+        "initial": initial,
+        "observe": {"count": count},
+    }
+    return Definition(parts, _MEANINGS | ERROR_MEANINGS.get(error, {}))
+
+
 def mustard(immigration: str = "continues", error: str = "thesis") -> jp.Model:
     """Mustard aphids (Wilkinson 2010): immigration alone until `tau`, then births and deaths.
 
@@ -89,31 +110,11 @@ def mustard(immigration: str = "continues", error: str = "thesis") -> jp.Model:
     from N(0) uniform on 4, 5, 6 and C(0) = N(0) + 1. With any of `jp.catalog.ERRORS` instead, the
     number of aphids at time 0 is Poisson with mean `n0`.
     """
-    if immigration not in ("stops", "continues"):
-        raise jp.JaxpopError(f"immigration must be 'stops' or 'continues', not {immigration!r}.")
-    lines = [_ARRIVAL + " * (t < tau)" * (immigration == "stops")]
-    process = jp.Gillespie(
-        jp.Network("\n".join(lines + [f"{r} * (t >= tau)" for r in (_BIRTH, _DEATH)]))
-    )
-    meanings = _MEANINGS | ERROR_MEANINGS.get(error, {})
-    if error == "thesis":
-        return jp.Model(
-            process,
-            initial={"N": dist.DiscreteUniform(4, 6), "C": lambda x, p: x["N"] + 1},
-            observe=lambda x, p: {"count": dist.Normal(x["N"], jnp.sqrt(p["sigma2"]))},
-            meanings=meanings,
-        )
-    observe = counting_error(error)
-    return jp.Model(
-        process,
-        initial={"N": lambda x, p: dist.Poisson(p["n0"]), "C": lambda x, p: x["N"]},
-        observe=lambda x, p: {"count": observe(x["N"], p)},
-        meanings=meanings,
-    )
+    return mustard_definition(immigration, error).model()
 
 
 def mustard_priors(error: str = "thesis") -> dict[str, Any]:
-    """The thesis's vague priors, or with another `error`, those for weekly densities such as J8."""
+    """Return the thesis's vague priors or, with another `error`, priors for weekly densities."""
     if error == "thesis":
         vague = {name: dist.Gamma(0.5, 0.1) for name in ("lam", "mu", "alpha")}
         return vague | {"tau": dist.Normal(4.0, 0.5**0.5), "sigma2": dist.Uniform(5.0, 15.0)}
@@ -133,7 +134,7 @@ def mustard_priors(error: str = "thesis") -> dict[str, Any]:
 
 
 def aphid_curve(times: Any, lam: Any, mu: Any, n0: Any, c0: Any) -> tuple[Any, Any]:
-    """N and C in closed form for the deterministic model without immigration, from time 0."""
+    """Return N and C from time 0 in closed form, for the deterministic model with no arrivals."""
     growth = lam - mu * c0
     speed = jnp.sqrt(2 * lam * mu * n0 + growth**2)
     # The form that avoids subtracting near equals, whichever sign the early growth has.

@@ -1,16 +1,22 @@
 """Classic models in discrete time. Each has log-normal process noise with sd `sigma`."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 import jaxpop as jp
+from jaxpop.catalog.definition import Definition
+from jaxpop.core.errors import require_positive
 
+#: The mean of the next log N.
+_NEXT_LOG = {
+    "ricker": "log(r * N) - N",
+    "beverton-holt": "log(a * N) - log1p(N / b)",
+    "hassell": "log(a * N) - alpha * log1p(N / b)",
+    "maynard-smith-slatkin": "log(a * N) - log1p((N / b)^alpha)",
+    "gompertz": "log(K) + exp(-r * {dt!r}) * log(N / K)",
+}
 _MEANINGS = {
     "N": "the population",
     "r": "factor by which a small population grows in a step [no unit]",
@@ -38,58 +44,74 @@ _BLOWFLY_MEANINGS = {
 }
 
 
-def _counted(log_growth: Callable[[Any, Any], Any], n0: float | str, dt: float) -> jp.Model:
-    def step(x: Any, p: Any, t: Any) -> dict[str, Any]:
-        return {"N": dist.LogNormal(jnp.log(x["N"]) + log_growth(x["N"], p), p["sigma"])}
-
-    return jp.Model(
-        jp.Map(step, dt),
-        {"N": n0},
-        lambda x, p: {"count": dist.Poisson(p["phi"] * x["N"])},
-        meanings=_MEANINGS,
-    )
+def map_definition(name: str, dt: float) -> Definition:
+    """Define one of the maps of a single population, which starts from the parameter `n0`."""
+    require_positive(dt=dt)
+    is_gompertz = name == "gompertz"
+    parts = {
+        "dt": dt,
+        "step": {"N": f"LogNormal({_NEXT_LOG[name].format(dt=float(dt))}, sigma)"},
+        "initial": {"N": "n0"},
+        "observe": {"count": "LogNormal(log(N), tau)" if is_gompertz else "Poisson(phi * N)"},
+    }
+    return Definition(parts, _MEANINGS | _GOMPERTZ_MEANINGS if is_gompertz else _MEANINGS)
 
 
 @functools.lru_cache
+def _map(name: str, n0: float | str, dt: float) -> jp.Model:
+    return map_definition(name, dt).model().replace(initial={"N": n0})
+
+
 def ricker(n0: float | str = 7.0, dt: float = 1.0) -> jp.Model:
-    """N' = r N exp(-N), with Poisson(phi N) counts."""
-    return _counted(lambda n, p: jnp.log(p["r"]) - n, n0, dt)
+    """The Ricker map N' = r N exp(-N), with Poisson(phi N) counts."""
+    return _map("ricker", n0, dt)
 
 
-@functools.lru_cache
 def beverton_holt(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """N' = a N / (1 + N / b), with Poisson(phi N) counts."""
-    return _counted(lambda n, p: jnp.log(p["a"] / (1 + n / p["b"])), n0, dt)
+    """The Beverton-Holt map N' = a N / (1 + N / b), with Poisson(phi N) counts."""
+    return _map("beverton-holt", n0, dt)
 
 
-@functools.lru_cache
 def hassell(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """N' = a N / (1 + N / b)**alpha, with Poisson(phi N) counts."""
-    return _counted(lambda n, p: jnp.log(p["a"]) - p["alpha"] * jnp.log1p(n / p["b"]), n0, dt)
+    """Hassell's map N' = a N / (1 + N / b)**alpha, with Poisson(phi N) counts."""
+    return _map("hassell", n0, dt)
 
 
-@functools.lru_cache
 def maynard_smith_slatkin(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """N' = a N / (1 + (N / b)**alpha), with Poisson(phi N) counts."""
-    return _counted(
-        lambda n, p: jnp.log(p["a"]) - jax.nn.softplus(p["alpha"] * jnp.log(n / p["b"])), n0, dt
-    )
+    """The map N' = a N / (1 + (N / b)**alpha), with Poisson(phi N) counts."""
+    return _map("maynard-smith-slatkin", n0, dt)
 
 
-@functools.lru_cache
 def gompertz(n0: float | str = 1.0, dt: float = 1.0) -> jp.Model:
-    """log N' = S log N + (1 - S) log K, where S = exp(-r dt), with log-normal error `tau`."""
+    """The Gompertz map, with log-normal counting error whose sd is `tau`.
 
-    def step(x: Any, p: Any, t: Any) -> dict[str, Any]:
-        centre = jnp.log(p["K"]) + jnp.exp(-p["r"] * dt) * jnp.log(x["N"] / p["K"])
-        return {"N": dist.LogNormal(centre, p["sigma"])}
+    log N' = S log N + (1 - S) log K, where S = exp(-r dt).
+    """
+    return _map("gompertz", n0, dt)
 
-    return jp.Model(
-        jp.Map(step, dt),
-        {"N": n0},
-        lambda x, p: {"count": dist.LogNormal(jnp.log(x["N"]), p["tau"])},
-        meanings=_MEANINGS | _GOMPERTZ_MEANINGS,
-    )
+
+def nicholson_definition(
+    history: Sequence[float], t0: float | None, stochastic: bool
+) -> Definition:
+    past = np.asarray(history, float)
+    if past.ndim != 1 or len(past) < 2 or not (past >= 0).all():
+        raise jp.JaxpopError(
+            "history must hold two or more daily counts, oldest first, none missing."
+        )
+    step = {"recruits": "P * earlier[0] * exp(-earlier[0] / N0)"}
+    if stochastic:
+        step["hazard"] = "delta * Gamma(sigmad^-2, sigmad^-2)"
+        step["N"] = "NegativeBinomial(recruits, sigmaP^-2) + Binomial(N, exp(-hazard))"
+    else:
+        step["N"] = "recruits + N * exp(-delta)"
+    step["earlier"] = "shift(earlier, N)"
+    parts = {
+        "t0": len(past) - 1.0 if t0 is None else t0,
+        "step": step,
+        "initial": {"N": np.round(past[-1]), "earlier": past[:-1]},
+        "observe": {"count": "NegativeBinomial(N, sigmay^-2)"},
+    }
+    return Definition(parts, _BLOWFLY_MEANINGS)
 
 
 def nicholson(
@@ -101,31 +123,4 @@ def nicholson(
     holds the adults on each day up to and including `t0`, oldest first, so 15 values give a delay
     of 14 days. By default it begins on day 0. Counts are negative binomial with size 1 / sigmay**2.
     """
-    past = np.asarray(history, float)
-    if past.ndim != 1 or len(past) < 2 or not (past >= 0).all():
-        raise jp.JaxpopError(
-            "history must hold two or more daily counts, oldest first, none missing."
-        )
-
-    def recruits(x: Any, p: Any) -> Any:
-        return p["P"] * x["earlier"][0] * jnp.exp(-x["earlier"][0] / p["N0"])
-
-    def aged(x: Any, adults: Any) -> dict[str, Any]:
-        return {"N": adults, "earlier": jnp.append(x["earlier"][1:], x["N"])}
-
-    def expected(x: Any, p: Any, t: Any) -> dict[str, Any]:
-        return aged(x, recruits(x, p) + x["N"] * jnp.exp(-p["delta"]))
-
-    def random(key: jax.Array, x: Any, p: Any, t: Any) -> dict[str, Any]:
-        births, weather, deaths = jax.random.split(key, 3)
-        hazard = p["delta"] * jp.random.gamma(weather, p["sigmad"] ** -2, p["sigmad"] ** -2)
-        born = jp.random.negative_binomial(births, recruits(x, p), p["sigmaP"] ** -2)
-        return aged(x, born + jp.random.binomial(deaths, x["N"], jnp.exp(-hazard)))
-
-    return jp.Model(
-        jp.Simulator(random) if stochastic else jp.Map(expected),
-        initial={"N": np.round(past[-1]), "earlier": past[:-1]},
-        observe=lambda x, p: {"count": dist.NegativeBinomial2(x["N"], p["sigmay"] ** -2)},
-        t0=len(past) - 1.0 if t0 is None else t0,
-        meanings=_BLOWFLY_MEANINGS,
-    )
+    return nicholson_definition(history, t0, stochastic).model()

@@ -1,16 +1,33 @@
 """Models of surveys: repeat counts at many sites, several species, and several stages."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpyro.distributions as dist
-
 import jaxpop as jp
+from jaxpop.catalog.definition import Definition
+from jaxpop.core.errors import require_positive
 
 
-@functools.lru_cache
+def dail_madsen_definition(dt: float) -> Definition:
+    require_positive(dt=dt)
+    parts = {
+        "t0": "first",
+        "reactions": [
+            f"arrival: 0 -> N @ gamma * -log(omega) / (1 - omega) / {float(dt)}",
+            f"death:   N -> 0 @ -log(omega) / {float(dt)} * N",
+        ],
+        "initial": {"N": "Poisson(lam)"},
+        "observe": {"count": "Binomial(N, p)"},
+    }
+    meanings = {
+        "N": "animals at a site",
+        "lam": "expected animals at the first visit [animals]",
+        "gamma": "expected arrivals in a season [animals]",
+        "omega": "chance of surviving a season [no unit]",
+        "p": "chance that a count sees an animal [no unit]",
+    }
+    return Definition(parts, meanings)
+
+
 def dail_madsen(dt: float = 1.0) -> jp.Model:
     """The open N-mixture model of Dail and Madsen (2011), for repeat counts at many sites.
 
@@ -21,26 +38,35 @@ def dail_madsen(dt: float = 1.0) -> jp.Model:
     It is written as arrivals and deaths in continuous time, which give exactly those seasons, and
     also allow visits at any time. The master equation then gives its exact likelihood.
     """
-    network = jp.Network(f"""
-        arrival: 0 -> N @ gamma * -log(omega) / (1 - omega) / {float(dt)}
-        death:   N -> 0 @ -log(omega) / {float(dt)} * N
-    """)
-    return jp.Model(
-        jp.Gillespie(network),
-        initial={"N": lambda x, p: dist.Poisson(p["lam"])},
-        observe=lambda x, p: {"count": dist.Binomial(x["N"], p["p"])},
-        t0="first",
-        meanings={
-            "N": "animals at a site",
-            "lam": "expected animals at the first visit [animals]",
-            "gamma": "expected arrivals in a season [animals]",
-            "omega": "chance of surviving a season [no unit]",
-            "p": "chance that a count sees an animal [no unit]",
-        },
-    )
+    return dail_madsen_definition(dt).model()
 
 
-@functools.lru_cache
+def multispecies_gompertz_definition(n_species: int, error: str, dt: float) -> Definition:
+    require_positive(dt=dt)
+    if error not in ("lognormal", "poisson"):
+        raise jp.JaxpopError(f"error must be 'lognormal' or 'poisson', not {error!r}.")
+    vectors = ["a", "sigma", "n0"] if error == "poisson" else ["a", "sigma", "n0", "tau"]
+    shapes: dict[str, Any] = dict.fromkeys(vectors, n_species)
+    parts = {
+        "dt": dt,
+        "t0": "first",
+        "step": {"N": "exp(CorrelatedNormal(a + dot(B, log(N)), sigma, L))"},
+        "initial": {"N": "LogNormal(log(n0), 1)"},
+        "observe": {"count": "Poisson(N)" if error == "poisson" else "LogNormal(log(N), tau)"},
+        "shapes": shapes | dict.fromkeys(["B", "L"], (n_species, n_species)),
+    }
+    meanings = {
+        "N": "the population of each species",
+        "a": "growth of each log N in a step, apart from B [no unit]",
+        "B": "effect of the log N of species j on the next of species i, as B[i,j] [no unit]",
+        "sigma": "sd of each step's noise in log N [no unit]",
+        "L": "Cholesky factor of the correlations of that noise [no unit]",
+        "tau": "sd of the counting error in log N [no unit]",
+        "n0": "median of each population at the start [units of N]",
+    }
+    return Definition(parts, meanings)
+
+
 def multispecies_gompertz(n_species: int, error: str = "lognormal", dt: float = 1.0) -> jp.Model:
     """Interacting species (Ives, Dennis, Cottingham and Carpenter 2003).
 
@@ -49,39 +75,36 @@ def multispecies_gompertz(n_species: int, error: str = "lognormal", dt: float = 
     Each log N starts at the first visit, as Normal about log `n0` with an sd of 1. Counts are
     "lognormal" with the sds `tau`, for which the likelihood is a Kalman filter, or "poisson".
     """
-    if error not in ("lognormal", "poisson"):
-        raise jp.JaxpopError(f"error must be 'lognormal' or 'poisson', not {error!r}.")
+    return multispecies_gompertz_definition(n_species, error, dt).model()
 
-    def step(x: Any, p: Any, t: Any) -> dict[str, Any]:
-        root = p["sigma"][:, None] * p["L"]
-        logs = dist.MultivariateNormal(p["a"] + p["B"] @ jnp.log(x["N"]), scale_tril=root)
-        return {"N": dist.TransformedDistribution(logs, dist.transforms.ExpTransform())}
 
-    def observe(x: Any, p: Any) -> dict[str, Any]:
-        if error == "poisson":
-            return {"count": dist.Poisson(x["N"])}
-        return {"count": dist.LogNormal(jnp.log(x["N"]), p["tau"])}
-
-    vectors = dict.fromkeys(["a", "sigma", "n0", *["tau"] * (error == "lognormal")], n_species)
-    return jp.Model(
-        jp.Map(step, dt),
-        initial={"N": lambda x, p: dist.LogNormal(jnp.log(p["n0"]), 1.0)},
-        observe=observe,
-        t0="first",
-        shapes=vectors | dict.fromkeys(["B", "L"], (n_species, n_species)),
-        meanings={
-            "N": "the population of each species",
-            "a": "growth of each log N in a step, apart from B [no unit]",
-            "B": "effect of the log N of species j on the next of species i, as B[i,j] [no unit]",
-            "sigma": "sd of each step's noise in log N [no unit]",
-            "L": "Cholesky factor of the correlations of that noise [no unit]",
-            "tau": "sd of the counting error in log N [no unit]",
-            "n0": "median of each population at the start [units of N]",
+def leslie_definition(n_stages: int, stochastic: bool, dt: float) -> Definition:
+    require_positive(dt=dt)
+    if n_stages < 2:
+        raise jp.JaxpopError(f"n_stages must be 2 or more, not {n_stages}.")
+    *moving, staying = (f"survivors[{stage}]" for stage in range(n_stages))
+    parts = {
+        "dt": dt,
+        "t0": "first",
+        "step": {
+            "young": "Poisson(dot(fecundity, N))" if stochastic else "dot(fecundity, N)",
+            "survivors": "Binomial(N, survival)" if stochastic else "survival * N",
+            "N": ["young", *moving[:-1], f"{moving[-1]} + {staying}"],
         },
-    )
+        "initial": {"N": "Poisson(n0)" if stochastic else "n0"},
+        "observe": {"count": "Poisson(p * N)"},
+        "shapes": dict.fromkeys(["fecundity", "survival", "n0"], n_stages),
+    }
+    meanings = {
+        "N": "the number in each stage",
+        "fecundity": "young of one individual of each stage in a step [no unit]",
+        "survival": "chance of moving on from each stage, or staying in the last [no unit]",
+        "n0": "expected number in each stage at the start [individuals]",
+        "p": "share that is counted [no unit]",
+    }
+    return Definition(parts, meanings)
 
 
-@functools.lru_cache
 def leslie(n_stages: int, stochastic: bool = True, dt: float = 1.0) -> jp.Model:
     """A population in stages (Leslie 1945), with Poisson counts of a share `p` of each stage.
 
@@ -90,31 +113,4 @@ def leslie(n_stages: int, stochastic: bool = True, dt: float = 1.0) -> jp.Model:
     0 for a pure Leslie matrix. The stages start at the first visit, as Poisson with the means `n0`.
     Unless it is `stochastic`, each number takes its mean.
     """
-    if n_stages < 2:
-        raise jp.JaxpopError(f"n_stages must be 2 or more, not {n_stages}.")
-
-    def aged(young: Any, survivors: Any) -> dict[str, Any]:
-        return {"N": jnp.append(young, survivors[:-1]).at[-1].add(survivors[-1])}
-
-    def expected(x: Any, p: Any, t: Any) -> dict[str, Any]:
-        return aged(p["fecundity"] @ x["N"], p["survival"] * x["N"])
-
-    def random(key: jax.Array, x: Any, p: Any, t: Any) -> dict[str, Any]:
-        births, deaths = jax.random.split(key)
-        survivors = jp.random.binomial(deaths, x["N"], p["survival"])
-        return aged(jp.random.poisson(births, p["fecundity"] @ x["N"]), survivors)
-
-    return jp.Model(
-        jp.Simulator(random, dt) if stochastic else jp.Map(expected, dt),
-        initial={"N": lambda x, p: dist.Poisson(p["n0"]) if stochastic else p["n0"]},
-        observe=lambda x, p: {"count": dist.Poisson(p["p"] * x["N"])},
-        t0="first",
-        shapes=dict.fromkeys(["fecundity", "survival", "n0"], n_stages),
-        meanings={
-            "N": "the number in each stage",
-            "fecundity": "young of one individual of each stage in a step [no unit]",
-            "survival": "chance of moving on from each stage, or staying in the last [no unit]",
-            "n0": "expected number in each stage at the start [individuals]",
-            "p": "share that is counted [no unit]",
-        },
-    )
+    return leslie_definition(n_stages, stochastic, dt).model()

@@ -226,14 +226,14 @@ def _add_fit(commands: Any) -> None:
     add(
         "--likelihood",
         choices=["auto", "joint", "closure", "laplace", "master"],
-        help="for nuts: sample hidden counts (joint), or integrate them out in one of three ways",
+        help="with --method nuts: sample hidden counts (joint), or integrate them out",
     )
     add(
         "--option",
         metavar="NAME=VALUE",
         action="append",
         default=[],
-        help="any keyword of the method, such as n_draws=4000",
+        help="any keyword of the --method, such as n_draws=4000",
     )
     add = fit.add_argument_group("further results").add_argument
     add(

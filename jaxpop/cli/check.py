@@ -1,6 +1,7 @@
 """`jaxpop check`, and the reading of a file from the command line's options."""
 
 import argparse
+import dataclasses
 import shlex
 import sys
 from collections.abc import Sequence
@@ -12,14 +13,12 @@ from jaxpop.cli.output import csv_text
 from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.data.names import fold
+from jaxpop.io.interpret import ReadOptions
 from jaxpop.io.read import read_counts
 from jaxpop.model.design import design_columns
 
-#: The options that a guess at the flags keeps, if the user gave them.
-_READING = (
-    "unit", "where", "missing", "duplicates", "decimal", "date_order", "time_unit", "time_format",
-    "origin", "sheet", "encoding", "separator", "allow_similar",
-)  # fmt: skip
+#: Every option of the reader has a flag of its own name, but for the columns that formulas name.
+_READING = [field.name for field in dataclasses.fields(ReadOptions) if field.name != "describing"]
 
 
 def pairs(entries: Sequence[str], flag: str) -> dict[str, str]:
@@ -59,32 +58,20 @@ def read(
     time = options.time
     if len(time) > 1 and all("=" in entry for entry in time):
         time = pairs(time, "--time")
-    passed = (
-        "wide",
-        "missing",
-        "allow_negative",
-        "allow_similar",
-        "duplicates",
-        "decimal",
-        "date_order",
-        "time_unit",
-        "origin",
-        "sheet",
-        "encoding",
-        "separator",
-        "time_format",
-    )
-    distinct = list({fold(name): name for name in options.unit}.values())
-    return read_counts(
-        options.file,
-        time,
-        count,
-        distinct,
-        describing=describing,
-        where=_grouped(options.where, "--where"),
-        covariates=list({fold(name): name for name in (*options.covariates, *known)}.values()),
-        **{k: getattr(options, k) for k in passed if getattr(options, k) is not None},
-    )
+    settings = {name: getattr(options, name) for name in _READING}
+    settings |= {
+        "time": time,
+        "count": count,
+        "unit": _distinct(options.unit),
+        "describing": describing,
+        "where": _grouped(options.where, "--where"),
+        "covariates": _distinct([*options.covariates, *known]),
+    }
+    return read_counts(options.file, **settings)
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    return list({fold(name): name for name in names}.values())
 
 
 def in_words(data: Counts) -> str:

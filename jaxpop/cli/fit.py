@@ -156,6 +156,11 @@ def _counts(options: argparse.Namespace, own: tuple | None, stated: dict[str, An
 
 
 def run(options: argparse.Namespace) -> None:
+    if (options.likelihood or options.option) and not options.method:
+        raise jp.JaxpopError(
+            "--likelihood and --option are settings of a named method. Add one, as in --method "
+            "nuts or --method pmmh, or leave them out for the exact automatic fit."
+        )
     choices, stated = choices_of(options), _stated_priors(options)
     own = own_file(choices)
     setup = set_up(choices, _counts(options, own, stated), own)
@@ -165,9 +170,7 @@ def run(options: argparse.Namespace) -> None:
         raise jp.JaxpopError(
             f"--forecast takes times from the last count on, which is at {last:g}."
         )
-    # Those two flags are for a named method, so a command that has them gets its model's own.
-    usual = setup.method if options.likelihood or options.option else "fit"
-    method = getattr(jp, (options.method or usual).replace("-", "_"))
+    method = getattr(jp, (options.method or "fit").replace("-", "_"))
     keywords = _method_options(options, method)
     setup = setup._replace(priors=priors)
     command = _signature(setup, method.__name__, keywords, options.seed)

@@ -25,7 +25,6 @@ class Setup(NamedTuple):
     priors: dict[str, Any]
     data: jp.Counts
     rates: tuple[str, ...]  # the parameters that a bare --effects applies to
-    method: str  # for a command that gives --likelihood or --option, and no --method
 
 
 def choices_of(options: argparse.Namespace) -> Choices:
@@ -111,13 +110,13 @@ def set_up(choices: Choices, data: jp.Counts, own: tuple | None = None) -> Setup
             k for k in priors if isinstance(priors[k], jp.Effects) or hasattr(priors[k], "log_prob")
         )
         rates = tuple(k for k in unknown if network and k in network.parameters)
-        return Setup(model, priors, matched(data, model), rates, "fit")
+        return Setup(model, priors, matched(data, model), rates)
     file = catalog_file(choices, data)
     model, priors = model_of_text(file.text, f"The text of the {choices.name} model")
     if file.note:
         print(file.note)
     data = _after(data, file.scored_after) if np.isfinite(file.scored_after) else data
-    return Setup(model, priors, matched(data, model, True), file.rates, file.method)
+    return Setup(model, priors, matched(data, model, True), file.rates)
 
 
 def load_with_model(options: argparse.Namespace) -> tuple[jp.Fit, jp.Model | None]:

@@ -19,10 +19,6 @@ class JaxpopWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to change."""
 
 
-class Unstated(str):
-    """A default that can be told from the same word, given on purpose."""
-
-
 def listing(names: Iterable[object], most: int = 12) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(str(name)) for name in names]

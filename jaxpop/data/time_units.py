@@ -2,7 +2,6 @@
 
 import re
 
-from jaxpop.core.errors import Unstated
 from jaxpop.data.names import unaccented
 
 DAYS_IN = {
@@ -25,10 +24,6 @@ _WORDS = {
     "months": "months?|mon|mth|monate?|mois|mes(?:es?|i)?|maand(?:en)?",
     "years": "years?|yrs?|jahre?|annees?|anos?|ann[oi]|jaar",
 }
-
-
-#: Dates become days, but numbers are converted only if the user asks for a unit.
-DEFAULT_UNIT: str = Unstated("days")
 
 
 def units_named(name: str) -> set[str]:

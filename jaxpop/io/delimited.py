@@ -1,6 +1,5 @@
-"""Text tables: their encoding, their separator and their quoted cells."""
+"""Text tables: their separator and their quoted cells."""
 
-import codecs
 import collections
 import csv
 import io
@@ -8,51 +7,11 @@ import re
 from typing import Any
 
 from jaxpop.core.errors import JaxpopError
+from jaxpop.core.text import decoded
 from jaxpop.data.names import fold
 from jaxpop.io.grid import Grid
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, str | None]:
-    """The text, and the encoding if it had to be guessed."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 of mostly Latin text
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8").lstrip("\ufeff"), None
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise JaxpopError(
-                f"{source} is not text in {encoding!r}. Set encoding (--encoding)."
-            ) from error
-        row = len(raw[: getattr(error, "start", 0) + 1].splitlines())
-    from charset_normalizer import from_bytes
-
-    # Only lines with unusual bytes say anything about the code page.
-    telling = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:2000])
-    matches = list(from_bytes(telling))
-    western = from_bytes(telling, cp_isolation=["cp1252"], threshold=1.0).best()
-    # A detector has little to go on in a table. Accents scattered among ASCII letters are nearly
-    # always Western European, while other scripts fill whole words.
-    scattered = western is not None and not re.search(rb"[\x80-\xff]{3}", telling)
-    for name in ["cp1252"] * scattered + [match.encoding for match in matches]:
-        try:
-            return raw.decode(name), name
-        except UnicodeError:
-            continue
-    raise JaxpopError(
-        f"{source}, row {row} is not UTF-8, and no other encoding fits the file. Retype that row "
-        "or, if you know the encoding, set it (--encoding)."
-    )
 
 
 def _split(lines: Any, separator: str) -> Any:
@@ -82,7 +41,7 @@ def _separator(lines: list[str], wanted: set[str]) -> str:
 def text_grid(
     raw: bytes, source: str, wanted: set[str], encoding: str | None, separator: str | None
 ) -> Grid:
-    text, guessed = _decode(raw, source, encoding)
+    text, guessed = decoded(raw, source, encoding)
     text = text.rstrip("\x1a\x00")  # end-of-file marks of old Windows programs
     if "\x00" in text:
         row = len(text[: text.index("\x00") + 1].splitlines())

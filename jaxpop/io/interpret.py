@@ -15,7 +15,6 @@ from jaxpop.core.errors import JaxpopError, listing, require_choice
 from jaxpop.data.names import find_name, fold
 from jaxpop.data.naming import Naming
 from jaxpop.data.records import Reading, Records, assemble
-from jaxpop.data.time_units import DEFAULT_UNIT
 from jaxpop.io.descriptions import require_whole_units
 from jaxpop.io.grid import cell_text
 from jaxpop.io.header import Column, Table, base_name, clean
@@ -57,7 +56,7 @@ class ReadOptions:
     duplicates: str = "refuse"
     decimal: str | None = None
     date_order: str | None = None
-    time_unit: str = DEFAULT_UNIT
+    time_unit: str | None = None
     origin: Any = None
     sheet: str | None = None
     encoding: str | None = None

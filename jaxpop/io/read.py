@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpop.data.counts import Counts, counts_of_reading
-from jaxpop.data.time_units import DEFAULT_UNIT
 from jaxpop.io.interpret import Names, ReadOptions, interpret
 
 
@@ -21,7 +20,7 @@ def read_counts(
     duplicates: str = "refuse",
     decimal: str | None = None,
     date_order: str | None = None,
-    time_unit: str = DEFAULT_UNIT,
+    time_unit: str | None = None,
     origin: Any = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -68,25 +67,5 @@ def read_counts(
             `unit`, they never split a unit: one that changes between its visits is refused.
         allow_similar: take labels that look alike, such as "Control" and "Control.", to differ.
     """
-    options = ReadOptions(
-        time=time,
-        count=count,
-        unit=unit,
-        wide=wide,
-        where=where,
-        missing=missing,
-        allow_negative=allow_negative,
-        duplicates=duplicates,
-        decimal=decimal,
-        date_order=date_order,
-        time_unit=time_unit,
-        origin=origin,
-        sheet=sheet,
-        encoding=encoding,
-        separator=separator,
-        time_format=time_format,
-        covariates=covariates,
-        describing=describing,
-        allow_similar=allow_similar,
-    )
-    return counts_of_reading(interpret(source, options))
+    options = dict(locals())
+    return counts_of_reading(interpret(options.pop("source"), ReadOptions(**options)))

@@ -2,7 +2,6 @@
 
 import difflib
 import fnmatch
-import importlib
 import io
 import os
 import re
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from xopen import xopen
 
 from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.data.names import find_name, fold
@@ -55,12 +55,11 @@ def _choose(grids: dict[str, Grid], wanted: set[str], sheet: str | None, source:
 
 
 def _unpacked(raw: bytes, source: str) -> bytes:
-    for magic, module in (b"\x1f\x8b", "gzip"), (b"BZh", "bz2"), (b"\xfd7zXZ", "lzma"):
-        if raw.startswith(magic):
-            with importlib.import_module(module).open(io.BytesIO(raw)) as file:
-                raw = file.read(MAX_BYTES + 1)
-            require_small(len(raw), f"{source}, unpacked,")
-    return raw
+    """Undo any compression, and refuse a file that would grow past the limit."""
+    with xopen(io.BytesIO(raw), "rb", threads=0) as file:
+        unpacked = file.read(MAX_BYTES + 1)
+    require_small(len(unpacked), f"{source}, unpacked,")
+    return unpacked
 
 
 def read_grid(

@@ -158,29 +158,22 @@ def _require_each_step(
             )
 
 
-def require_future_values(
-    model: Model, data: Counts, end: float, given: Collection[str] | None
-) -> None:
+def require_future_values(model: Model, data: Counts, end: float, given: Collection[str]) -> None:
     """Refuse to forecast past the last value of a column that varies, and moves the population.
 
-    `given` names those that the caller has values for, and is None if it can take none.
+    `given` names those that the caller has values for.
     """
     for name, use in model.traits.known_uses.items():
         column = model.covariates[name]
-        if isinstance(column, Column) and name not in (given or ()) and use.moves:
+        if isinstance(column, Column) and name not in given and use.moves:
             table = next(iter(tables_of(data, column).values()))
             varies = np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)
             known_until = np.max(np.where(np.isnan(table), -np.inf, data.times), axis=1)
             if hasattr(model.process, "step"):  # whose rows are each within half a step of one
                 known_until += model.process.dt * (0.5 + (column.interpolation != "since_last"))  # type: ignore[attr-defined]
             if (varies & (known_until < end)).any():
-                remedy = (
-                    f"In params, give {name!r} as a jp.Covariate of its past and future values."
-                    if given is None
-                    else f"Say that with given={{{name!r}: VALUE}} (--given {name}=VALUE), or in "
-                    "rows of the data that have no count."
-                )
                 raise JaxpopError(
                     f"{column.name!r} changes from visit to visit, and the forecast depends on "
-                    f"what it will be. {remedy}"
+                    f"what it will be. Say that with given={{{name!r}: VALUE}} (--given "
+                    f"{name}=VALUE), or in rows of the data that have no count."
                 )

@@ -121,6 +121,10 @@ class Process(abc.ABC):
         """Make one path's initial state ready to run."""
         return x
 
+    def conditions_held(self, x: State, p: Params, t: jax.Array) -> list[jax.Array]:
+        """Return whether each intervention's condition holds now, for each path of a block."""
+        return []
+
     def drawing(self, p: Params, stream: Stream) -> Params:
         """The parameters with any random numbers that its interventions need."""
         return p

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxpop.core.errors import JaxpopError, suggestion
+from jaxpop.core.text import decoded
 
 MAX_CHARACTERS = 64_000
 MAX_NESTING = 8
@@ -48,7 +49,7 @@ class PlacedError(JaxpopError):
 
 
 def read_text(path: str | os.PathLike) -> str:
-    """No more of the file is read than could be accepted."""
+    """Return the text of a TOML file. No more of it is read than could be accepted."""
     if not isinstance(path, str | os.PathLike):
         raise JaxpopError(f"A model is read from a file's path, not {type(path).__name__}.")
     try:
@@ -59,14 +60,8 @@ def read_text(path: str | os.PathLike) -> str:
         raise JaxpopError(
             f"Cannot open {str(path)[:200]}: {cause}. Check the name and the folder."
         ) from error
-    try:
-        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeError as error:
-        _require_small(len(raw) // 4, str(path))
-        line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
-        raise JaxpopError(
-            f"{path}, line {line} is not UTF-8 text. Save the model as plain text, in UTF-8."
-        ) from None
+    _require_small(len(raw) // 4, str(path))  # a character takes four bytes at most
+    return decoded(raw, str(path))[0]
 
 
 def _require_small(n_characters: int, name: str) -> None:

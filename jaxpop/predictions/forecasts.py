@@ -20,7 +20,7 @@ from jaxpop.core.errors import (
 )
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.particle.proposals.guided import Proposal
-from jaxpop.likelihoods.particle.smoothing import forecast_at
+from jaxpop.model.binding import bind
 from jaxpop.model.clock import checked_times
 from jaxpop.model.known import require_future_values
 from jaxpop.model.model import Model
@@ -162,52 +162,34 @@ def _comparison(found: dict[str, dict[str, np.ndarray]]) -> pd.DataFrame:
 def forecast(
     key: jax.Array,
     model: Model,
-    params: Fit | Params,
-    data: Any = None,
+    fit: Fit | Params,
+    data: Counts | None = None,
     times: Any = None,
-    n_particles: int = 1000,
     *,
+    n: int = 1000,
     proposal: str | Proposal = "auto",
-    unit: int | None = None,
-    n: int | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
     given: Mapping[str, Any] | None = None,
-) -> Any:
+) -> Forecast:
     """Simulate on from each unit's last count, given all its counts so far.
 
         ahead = jp.forecast(key, model, fit, times=[9, 10])
 
-    From a fit by any method, each path has its own draw of the parameters and of the hidden state,
-    and the result is a `jp.Forecast`. From plain `params` and `data` it is the `jp.Paths` of one
-    `unit`, with a path for each particle.
+    Each path has its own draw of the parameters and of the hidden state.
 
     Args:
+        fit: a fit by any method, or a dict of parameters that are known without doubt.
         data: by default the fit's own. Later counts of the same units update the state, and leave
             the parameters as they were fitted.
-        n: the number of paths, by default `n_particles`.
+        n: the number of paths for each unit.
         scenarios: a `jp.Scenario` for each name, to set beside the forecast as fitted.
         given: values from the last count on, in every scenario, such as the effort that is planned.
             They are written as in a `jp.Scenario`.
     """
-    n = n_particles if n is None else n
-    if not isinstance(params, Fit):
-        if scenarios or given:
-            raise JaxpopError(
-                "scenarios and given need a fit in place of params. Use jp.fit first."
-            )
-        return forecast_at(key, model, params, data, times, n, proposal=proposal, unit=unit)
-    if times is None and not isinstance(data, Counts):  # forecast(key, model, fit, times)
-        data, times = None, data
-    if unit is not None:
-        raise JaxpopError(
-            f"A fit's forecast covers every unit. Read one as states[name][:, {unit}]."
-        )
     require_whole(n=n)
-    model, data = fitted_model(model, params), params.data if data is None else data
+    model, data = _model_and_data(model, fit, data)
     layout = layout_of(model, data)
     require_resolved_counts(model, layout.counts)
-    if describe(data.units) != describe(params.data.units) or data.n_units != params.data.n_units:
-        raise JaxpopError("data must hold the units that were fitted, in the same order.")
     grid, last_times = increasing_times(times), last_count_times(data)
     if grid[0] < last_times.min():
         raise JaxpopError(
@@ -222,7 +204,7 @@ def forecast(
     plans = _checked_scenarios(model, scenarios or {}, last_times)
 
     stream = Stream.from_key(key)
-    start = last_states(stream.child(0), model, params, data, n, proposal)
+    start = last_states(stream.child(0), model, fit, data, n, proposal)
 
     def values_of(values: Mapping[str, Any], since: float | None) -> dict[str, Any]:
         return new_values(
@@ -234,6 +216,21 @@ def forecast(
         stream.child(1), model, data, layout, start, values_of(given or {}, None), changes
     )
     return _at_times(onward, grid, landed)
+
+
+def _model_and_data(model: Model, fit: Fit | Params, data: Any) -> tuple[Model, Counts]:
+    """Return the model as it was fitted, and the counts to go on from."""
+    if data is None and isinstance(fit, Fit):
+        data = fit.data
+    if not isinstance(data, Counts):
+        raise JaxpopError(
+            "data must be the jp.Counts to go on from. Give the times by name, as in times=[9, 10]."
+        )
+    if not isinstance(fit, Fit):
+        return bind(model, fit, data), data
+    if describe(data.units) != describe(fit.data.units) or data.n_units != fit.data.n_units:
+        raise JaxpopError("data must hold the units that were fitted, in the same order.")
+    return fitted_model(model, fit), data
 
 
 def _checked_scenarios(model: Model, scenarios: Any, last_times: np.ndarray) -> dict[str, Scenario]:

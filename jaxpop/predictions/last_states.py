@@ -21,6 +21,7 @@ from jaxpop.likelihoods.particle.passes import pass_streams, run_pass
 from jaxpop.likelihoods.particle.resampling import pick
 from jaxpop.likelihoods.particle.tuning import tune_particles
 from jaxpop.model.model import Model
+from jaxpop.model.process import Params
 from jaxpop.model.series import Series
 from jaxpop.random.streams import Stream
 from jaxpop.results.draws import doubtful_params, has_doubt, pooled, spread_rows
@@ -61,6 +62,18 @@ def _parameters(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
     return doubtful_params(model, fit, n)
 
 
+def _known_parameters(model: Model, params: Params, n_units: int) -> dict[str, np.ndarray]:
+    """Return them as a single draw, with the shape (1, units)."""
+    p = model.values(params)
+    for name, value in p.items():
+        if value.shape not in ((), (n_units,), (1, n_units)):
+            raise JaxpopError(
+                f"params[{name!r}] must be one number, or one for each unit, not of the shape "
+                f"{value.shape}."
+            )
+    return {name: np.broadcast_to(value, (1, n_units)) for name, value in p.items()}
+
+
 def _pick(
     particle_filter: ParticleFilter,
     stream: Stream,
@@ -90,8 +103,11 @@ def _pick(
 _pick_compiled = compiled(_pick, static=("n",))
 
 
-def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: Any) -> LastStates:
-    n = len(next(iter(p.values())))
+def _by_filters(
+    stream: Stream, model: Model, data: Counts, p: dict, n: int, proposal: Any
+) -> LastStates:
+    """Pick `n` states from filters that run at some or all of the rows of `p`."""
+    n_draws = len(next(iter(p.values())))
     if proposal == "auto" and has_transitions(model, data.values):
         proposal = "laplace"
     x: Any = None
@@ -103,8 +119,8 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
         def variance_with(size: int) -> float:
             """Run the filters, and return one over the least effective size of any unit."""
             nonlocal x, rows, ess
-            n_filters = min(n, max(int(_WORK / (work * size)), _FEWEST_FILTERS))
-            rows = np.linspace(0, n - 1, n_filters).round().astype(int)
+            n_filters = min(n_draws, max(int(_WORK / (work * size)), _FEWEST_FILTERS))
+            rows = np.linspace(0, n_draws - 1, n_filters).round().astype(int)
             x, ess, faults = jax.device_get(
                 _pick_compiled(
                     likelihood.with_particles(size).particle_filter,
@@ -119,8 +135,9 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
             least = min(np.median(ess, axis=0).min(), 2 if (ess == 0).any() else np.inf)
             return 1 / max(least, 1e-3)
 
-        size = _PARTICLES.get(str(likelihood.particle_filter.proposal), 256)
-        most = max(min(_MOST_GROWTH * size, int(_MOST_WORK / (_FEWEST_FILTERS * work))), size)
+        size = max(_PARTICLES.get(str(likelihood.particle_filter.proposal), 256), n // n_draws)
+        affordable = int(_MOST_WORK / (min(n_draws, _FEWEST_FILTERS) * work))
+        most = max(min(_MOST_GROWTH * size, affordable), size)
         aim = 1 / (2.5 * _ENOUGH_PARTICLES)  # so that the tuner tolerates no fewer than enough
         if likelihood.is_noisy:
             tune_particles(variance_with, size, aim, most, keeps_the_last=True)
@@ -147,9 +164,12 @@ def _by_filters(stream: Stream, model: Model, data: Counts, p: dict, proposal: A
 
 
 def last_states(
-    stream: Stream, model: Model, fit: Fit, data: Counts, n: int, proposal: Any
+    stream: Stream, model: Model, fit: Fit | Params, data: Counts, n: int, proposal: Any
 ) -> LastStates:
-    """From the fit's own hidden paths if it drew them all for these counts, or else by filters."""
+    """Draw from the fit's own hidden paths if it has them for these counts, or else by filters."""
+    if not isinstance(fit, Fit):
+        known = _known_parameters(model, fit, data.n_units)
+        return _by_filters(stream, model, data, known, n, proposal)
     p = _parameters(model, fit, n)
     if data is fit.data and set(model.initial) <= set(fit.states):
         rows, units = spread_rows(fit, n), np.arange(data.n_units)
@@ -157,4 +177,4 @@ def last_states(
         x = {name: pooled(table, rows) for name, table in ends.items()}
         if not any(np.isnan(table).any() for table in x.values()):
             return LastStates(p, x)
-    return _by_filters(stream, model, data, p, proposal)
+    return _by_filters(stream, model, data, p, n, proposal)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.core.calls import entry_point
-from jaxpop.core.devices import compiled, float_type, require_memory
+from jaxpop.core.devices import float_type, require_memory
 from jaxpop.core.elements import split_element
 from jaxpop.core.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.data.names import find_name, fold
@@ -18,7 +18,7 @@ from jaxpop.model.covariate import needs_units
 from jaxpop.model.design import labels_of
 from jaxpop.model.expression import CONSTANTS
 from jaxpop.model.model import Model
-from jaxpop.model.process import Schedule, each_path
+from jaxpop.model.process import Schedule
 from jaxpop.model.series import known_on_clock, layout_of, require_resolved_counts
 from jaxpop.predictions.readings import (
     final_reading,
@@ -27,10 +27,11 @@ from jaxpop.predictions.readings import (
     require_threshold,
     sizes_of,
 )
+from jaxpop.predictions.simulation import Groups, simulate_groups
 from jaxpop.predictions.treatments import Treatment, population_designs, treatments_of
 from jaxpop.predictions.unfinished import differences, on_their_sides, quantiles
 from jaxpop.processes.managed import state_names, stopwatch, with_interventions
-from jaxpop.processes.simulate import report_status, run_paths
+from jaxpop.processes.simulate import report_status
 from jaxpop.random.streams import Stream
 from jaxpop.results.draws import (
     doubtful_params,
@@ -126,38 +127,19 @@ class Outcomes:
         return self.summary().to_html(index=False, float_format=short_number)
 
 
-@compiled
-def _from_counts(model: Model, stream: Stream, p: dict, first: dict, times: jax.Array) -> tuple:
-    lanes = stream.split((len(jax.tree.leaves(p)[0]),))
-    x = each_path(
-        lambda p, lane, first: model.draw_start(lane, p, times[0], first),
-        {**model.covariates, **p},
-        lanes.fold(3),
-        first,
-    )
-    paths = run_paths(model, lanes, p, Schedule(times[0], times[0], times), {}, x)
-    return paths.states, paths.status
-
-
 def _read_plots(
     model: Model, stream: Stream, p: dict, first: dict, clocks: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each plot's states at the times in its row of `clocks`, and its status."""
-    groups = [np.flatnonzero(clocks[:, 0] == start) for start in np.unique(clocks[:, 0])]
-    shapes, status = model.traits.state_shapes, np.empty(len(clocks), int)
-    states = {k: np.empty(clocks.shape + shape, float_type()) for k, shape in shapes.items()}
-    for number, group in enumerate(groups):
-        # Plots that start together run together, repeated to one size so that one kernel serves.
-        rows = np.resize(group, max(map(len, groups)))
-        found, status[rows] = _from_counts(
-            model,
-            stream.child(number) if number else stream,
-            *jax.tree.map(lambda column, rows=rows: column[rows], (p, first)),
-            clocks[group[0]],
-        )
-        for name, table in states.items():
-            table[rows] = found[name]
-    return states, status
+    """Return each plot's states at the times in its row of `clocks`, and its status."""
+    starts, group_of = np.unique(clocks[:, 0], return_inverse=True)
+    members = [np.flatnonzero(group_of == number) for number in range(len(starts))]
+    # Plots that start together form a group, which repeats some to be as large as the others.
+    rows = np.array([np.resize(each, max(map(len, members))) for each in members])
+    p, first = jax.tree.map(lambda column: column[rows], (p, first))
+    groups = Groups(p, Schedule._make((starts, starts, clocks[rows[:, 0]])), first)
+    run = simulate_groups(model, stream, groups, rows.shape[1], observes=False)
+    places = np.unravel_index(np.unique(rows, return_index=True)[1], rows.shape)
+    return {name: table[places] for name, table in run.states.items()}, run.status[places]
 
 
 @entry_point
@@ -305,7 +287,8 @@ def extra_over_baseline(
         if needs_units(v)
     }
     clock = clock_for(started, 0.0, reading.times)(reading.times[0])
-    states, status = _from_counts(started, Stream.from_key(key), p, {}, clock)
+    clocks = np.broadcast_to(clock, (len(cells) * n, len(clock)))
+    states, status = _read_plots(started, Stream.from_key(key), p, {}, clocks)
     report_status(started, status)
     totals = on_their_sides(repr(state), sizes_of(states, state)[:, -1], np.asarray(status))
     totals = totals.reshape(len(cells), n)

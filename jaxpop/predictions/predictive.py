@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpop.core.calls import entry_point
-from jaxpop.core.devices import compiled, require_memory
+from jaxpop.core.devices import require_memory
 from jaxpop.core.elements import element_name, read_element
 from jaxpop.core.errors import JaxpopError, require_whole
 from jaxpop.data.counts import Counts
@@ -22,10 +22,11 @@ from jaxpop.model.process import Schedule
 from jaxpop.model.resets import refuse_other_windows
 from jaxpop.model.series import Series, layout_of, on_clock, require_resolved_counts, series_of
 from jaxpop.predictions.one_step import observe_paths
+from jaxpop.predictions.simulation import Groups, simulate_groups
 from jaxpop.predictions.unfinished import HeldPaths, quantiles
 from jaxpop.priors.batches import prior_draws
 from jaxpop.priors.space import Space
-from jaxpop.processes.simulate import Run, report_status, run_paths
+from jaxpop.processes.simulate import report_status
 from jaxpop.processes.windows import counted_length, window_openings
 from jaxpop.random.streams import Stream
 from jaxpop.results.draws import fitted_model, params_of, spread_rows
@@ -78,20 +79,18 @@ class Predictive:
         return f"Predictive: {len(self.status)} paths for each of {self.data.n_units} unit(s)"
 
 
-@compiled
-def _each_unit(model: Model, stream: Stream, p: dict, series: Series) -> Run:
-    n, n_units = next(iter(p.values())).shape
-
-    def one(item: tuple) -> Run:
-        stream, p, unit = item
-        schedule = Schedule(unit.start, unit.start, unit.times)
-        openings = window_openings(model, unit.times, unit.zero_at)
-        return run_paths(
-            model, stream.split((n,)), p | unit.known, schedule, unit.first, None, openings
-        )
-
-    return jax.lax.map(
-        one, (stream.split((n_units,)), {name: table.T for name, table in p.items()}, series)
+def _groups(model: Model, p: dict, series: Series) -> Groups:
+    """Make a group of each unit. The parameters have the shape (paths, units)."""
+    shape = next(iter(p.values())).shape[::-1]
+    first = {
+        name: np.broadcast_to(table[:, None], shape + table.shape[1:])
+        for name, table in series.first.items()
+    }
+    return Groups(
+        {name: table.T for name, table in p.items()} | series.known,
+        Schedule(series.start, series.start, series.times),
+        first,
+        openings=window_openings(model, series.times, series.zero_at),
     )
 
 
@@ -123,7 +122,7 @@ def simulate_units(
     require_memory("These predictions", n_values, "Ask for fewer paths or times.")
     budgeted = with_budget(model, 4 * event_budget(data) * data.times.shape[1])
     series = on_clock(layout._replace(counts={}), clock_for(model, layout.start, layout.times))
-    run = jax.device_get(_each_unit(budgeted, stream, p, series))
+    run = simulate_groups(budgeted, stream, _groups(model, p, series), n_paths)
     report_status(model, run.status, "predictive paths")
     # A count just before a map's t0 is taken at that step, and so has a prediction too.
     is_begun = (grid >= starts) | (times is None and not model.first_counts)

@@ -118,6 +118,12 @@ class NetworkProcess(Process):
                     f"{each.name!r} cannot read or set it. Give that a species of its own."
                 )
 
+    def conditions_held(self, x: State, p: Params, t: jax.Array) -> list[jax.Array]:
+        network = self.network
+        now = jnp.full(len(next(iter(x.values()))), t)
+        held = network.conditions(x, network.scope(p, now, network.stretch(p, now)[1]))
+        return [jnp.broadcast_to(each, now.shape) for each in held]
+
     def begin(self, x: State, p: Params, t: jax.Array, settled: Sequence = ()) -> State:
         """Round the counts that reactions take from, and run interventions that are due.
 

@@ -29,18 +29,19 @@ from jaxpop.random.streams import Stream
 def window_openings(
     model: Model, times: jax.Array, zero_at: Mapping[str, jax.Array] | None = None
 ) -> dict[str, jax.Array]:
-    """When the window of each output opens. Before the start means that the start's value counts.
+    """Return when the window of each output opens, along the last axis of `times`.
 
-    A state with no period follows `zero_at` if that is given, and otherwise the outputs.
+    An opening before the start means that the start's value counts. A state with no period follows
+    `zero_at` if that is given, and otherwise the outputs.
     """
     openings = {}
     for state, rule in model.reset_rules.items():
         if rule.period:
             openings[state] = times - rule.period
         elif zero_at:
-            openings[state] = jax.lax.cummax(zero_at[state])
+            openings[state] = jax.lax.cummax(zero_at[state], axis=times.ndim - 1)
         else:
-            openings[state] = jnp.append(-jnp.inf, times[:-1])
+            openings[state] = jnp.roll(times, 1, axis=-1).at[..., 0].set(-jnp.inf)
     return openings
 
 

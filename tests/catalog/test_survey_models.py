@@ -94,7 +94,7 @@ def test_the_interactions_and_their_forecast(key):
     assert abs(row["mean"] - mean[0]) < 4 * sd[0] / np.sqrt(row["ess"])
     assert_evidence(fit, evidence)
     last = np.average(means, axis=0, weights=np.exp(scores - np.max(scores)))
-    ahead = jp.forecast(key, model, fit, [40])
+    ahead = jp.forecast(key, model, fit, times=[40])
     assert_mean(np.log(ahead.states["N"][:, 0, 0]), SPECIES["a"] + SPECIES["B"] @ last)
 
 

@@ -211,7 +211,7 @@ def test_a_saved_fit_predicts_and_is_checked_with_its_columns(key, tmp_path):
     assert (
         np.abs(table["log_likelihood"] - [exact(1), exact(2)]) < 4 * table["standard_error"]
     ).all()
-    with pytest.raises(jp.JaxpopError, match="'warmth' as a jp.Covariate"):
-        jp.forecast(key, TRAPPED, params, SURVEY, [5], unit=1)
-    params["warmth"] = jp.Covariate(TIMES, WARMTH[1])
-    assert jnp.isfinite(jp.forecast(key, TRAPPED, params, SURVEY, [5], unit=1).states["N"]).all()
+    with pytest.raises(jp.JaxpopError, match="given={'warmth': VALUE}"):
+        jp.forecast(key, TRAPPED, params, SURVEY, [5])
+    ahead = jp.forecast(key, TRAPPED, params, SURVEY, [5], given={"warmth": 1.0})
+    assert jnp.isfinite(ahead.states["N"]).all()

@@ -81,9 +81,9 @@ def test_simulated_periods_may_overlap_and_forecasts_carry_on_a_tally(key):
     np.testing.assert_allclose(jp.simulate(key, model, RATES, range(1, 41)).states["D"][0], weekly)
     data = jp.Counts({"cases": CASES, "deaths": np.where(DAYS % 7, np.nan, weekly[:25])}, DAYS)
     with pytest.raises(jp.JaxpopError, match="27 began among the data.*from 32 on, or for 28"):
-        jp.forecast(key, model, RATES, data, [27, 28, 33], 1)
-    ahead = jp.forecast(key, model, RATES, data, [28, 32], 1)
-    np.testing.assert_allclose(ahead.states["D"][0], [weekly[27], weekly[31]])
+        jp.forecast(key, model, RATES, data, [27, 28, 33], n=1)
+    ahead = jp.forecast(key, model, RATES, data, [28, 32], n=1)
+    np.testing.assert_allclose(ahead.states["D"][0, 0], [weekly[27], weekly[31]])
     np.testing.assert_allclose(ahead.states["C"][0], 10)
 
 

@@ -105,7 +105,9 @@ def test_a_scenario_rounds_a_maps_counts_and_leaves_its_other_states(key, is_sim
     fit = jp.Fit("mine", data, {"s": dist.Uniform()}, {}, [0], survival)
     plan = jp.Scenario(interventions="every 1 then N = 0.9 * N, quota = quota / 2")
     states = (
-        jp.forecast(key, model, fit, [8], n=4000, scenarios={"cull": plan}).scenarios["cull"].states
+        jp.forecast(key, model, fit, times=[8], n=4000, scenarios={"cull": plan})
+        .scenarios["cull"]
+        .states
     )
     assert_mean(states["N"], 9 * (0.95 * 0.9) ** 8)
     assert (states["N"] % 1 == 0).all() and (states["quota"] == 2.0**-8).all()

@@ -60,7 +60,7 @@ def test_a_forecast_joins_doubt_about_the_state_and_the_parameters(
 @pytest.mark.filterwarnings("ignore:The moment closure:jaxpop.JaxpopWarning")
 @pytest.mark.parametrize("method", [jp.fit, jp.pmmh, jp.sir, jp.sis, jp.nuts, jp.metropolis])
 def test_from_a_fit_by_each_sampler(key, next_size, method):
-    ahead = jp.forecast(key, ARRIVALS, method(key, ARRIVALS, PRIORS, DATA), [6])
+    ahead = jp.forecast(key, ARRIVALS, method(key, ARRIVALS, PRIORS, DATA), times=[6])
     assert_moments(ahead.states["N"][:, 0, 0], *next_size)
 
 
@@ -71,10 +71,12 @@ def test_a_maximum_carries_its_standard_errors_into_a_forecast(key):
     )
     data = jp.Counts({"count": [2.0, 4.0]}, [1, 2])
     best = jp.maximize(key, model, {"a": (-5, 5)}, data)
-    assert_moments(jp.forecast(key, model, best, [10], n=400).states["N"][:200, 0, 0], 20, 100 / 5)
+    assert_moments(
+        jp.forecast(key, model, best, times=[10], n=400).states["N"][:200, 0, 0], 20, 100 / 5
+    )
     best = jp.gradient_ascent(key, model, {"a": (-5, 5)}, data)
     with pytest.warns(jp.JaxpopWarning, match="leaves out doubt about the parameters"):
-        assert jp.forecast(key, model, best, [10]).states["N"] == pytest.approx(20, 1e-3)
+        assert jp.forecast(key, model, best, times=[10]).states["N"] == pytest.approx(20, 1e-3)
 
 
 LINEAR = jp.Model(
@@ -90,15 +92,15 @@ FIELDS = fit_at(
 
 
 def test_each_unit_goes_on_from_its_own_last_count_with_its_planned_values(key):
-    ahead, one = jp.forecast(key, LINEAR, FIELDS, [4], n=4000), np.ones((1, 1))
+    ahead, one = jp.forecast(key, LINEAR, FIELDS, times=[4], n=4000), np.ones((1, 1))
     for unit in range(2):
         _, mean, cov = kalman(
             Y[unit, :, None], np.zeros(1), 4 * one, RAIN[unit], 0.8 * one, one, one / 4
         )
         assert_moments(ahead.states["z"][:, unit, 0], mean[0], cov[0, 0])
     with pytest.raises(jp.JaxpopError, match="'rain'.*given="):
-        jp.forecast(key, LINEAR, FIELDS, [6], n=4000)
-    early = jp.forecast(key, LINEAR, FIELDS, [1], n=4000).states["z"]
+        jp.forecast(key, LINEAR, FIELDS, times=[6], n=4000)
+    early = jp.forecast(key, LINEAR, FIELDS, times=[1], n=4000).states["z"]
     assert np.isnan(early[:, 0]).all() and np.isfinite(early[:, 1]).all()
 
 
@@ -108,7 +110,9 @@ def test_scenarios_of_a_map_share_every_random_number(key):
         "table": jp.Scenario({"rain": jp.Covariate([3, 5], [0, 7])}, since=3),
         "topped up": jp.Scenario(interventions="every 1 from 0 then z = z + 1", since=5),
     }
-    ahead = jp.forecast(key, LINEAR, FIELDS, [4, 5, 6], scenarios=scenarios, given={"rain": 0})
+    ahead = jp.forecast(
+        key, LINEAR, FIELDS, times=[4, 5, 6], scenarios=scenarios, given={"rain": 0}
+    )
     gains = {"wet": [[0, 2, 3.6], [0, 3, 5.4]], "table": [0, 0, 7], "topped up": [0, 1, 1.8]}
     for name, gain in gains.items():
         gaps = ahead.scenarios[name].states["z"] - ahead.states["z"]
@@ -128,7 +132,7 @@ def test_scenarios_of_a_network_are_the_same_until_their_dates(key):
         "at once": jp.Scenario(interventions="when N > 10 then N = 10"),
         "too late": jp.Scenario(interventions="when t >= 3 then N = 0", since=4),
     }
-    ahead = jp.forecast(key, DECLINE, COUNTED, [2, 3.9, 5], n=4000, scenarios=scenarios)
+    ahead = jp.forecast(key, DECLINE, COUNTED, times=[2, 3.9, 5], n=4000, scenarios=scenarios)
     sizes, m = (
         {name: each.states["N"][:, 0] for name, each in ahead.scenarios.items()},
         np.array([0.1, 0.3]),
@@ -157,7 +161,9 @@ def test_a_lower_threshold_sets_off_the_models_own_intervention(key):
     network = jp.Network("0 -> N @ a\nwhen N > limit then N = 0\nwhen t >= 1 then N = N + 5")
     model = jp.Model(jp.ODE(network), {"N": 0}, lambda x, p: {"count": dist.Poisson(x["N"])})
     fit = fit_at(jp.Counts({"count": [7]}, [1]), {"a": 2.0}, limit=100)
-    ahead = jp.forecast(key, model, fit, [2], n=4, scenarios={"strict": jp.Scenario({"limit": 6})})
+    ahead = jp.forecast(
+        key, model, fit, times=[2], n=4, scenarios={"strict": jp.Scenario({"limit": 6})}
+    )
     assert ahead.states["N"] == pytest.approx(9, 1e-4)
     assert ahead.scenarios["strict"].states["N"] == pytest.approx(2, 1e-4)
 
@@ -170,7 +176,7 @@ def test_a_tally_goes_on_in_its_own_periods(key):
         reset={"C": 7},
     )
     fit = fit_at(jp.Counts({"count": [[13, 15], [12, np.nan]]}, [7, 14]), {"a": 2.0})
-    ahead = jp.forecast(key, model, fit, [21, 35], n=2000)
+    ahead = jp.forecast(key, model, fit, times=[21, 35], n=2000)
     assert_moments(ahead.observations["count"], 14, 14)
     load = ahead.outcomes(unit=0).set_index("outcome")["mean"]["cumulative_load"]
     assert load == pytest.approx(7 * 42, abs=4 * 7 * np.sqrt(42 / 2000))
@@ -186,6 +192,7 @@ def test_later_counts_update_the_state(key):
     [
         ({"times": [1]}, "from the last count, at time 2"),
         ({"times": None}, "times must be one series"),
+        ({"data": [3], "times": None}, "Give the times by name"),
         ({"scenarios": {"a": jp.Scenario({"mm": 1})}}, "Did you mean 'm'"),
         ({"scenarios": {"a": jp.Scenario({"m": 1}, since=1)}}, "cannot change the past"),
         (
@@ -226,6 +233,6 @@ def test_intervals_cover_the_next_counts_of_a_hundred_series(key):
         fit = jp.fit(
             own, model, priors, jp.Counts({"count": counts[:10]}, np.arange(1, 11)), ess=500
         )
-        low, _, high = jp.forecast(own, model, fit, np.arange(11, 16)).interval("count")[:, 0]
+        low, _, high = jp.forecast(own, model, fit, times=np.arange(11, 16)).interval("count")[:, 0]
         covered.append((low <= counts[10:]) & (counts[10:] <= high))
     assert 0.85 <= jnp.mean(jnp.array(covered)) <= 0.95

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpop.core.errors import JaxpopError, listing, require_choice
 from jaxpop.data.naming import Naming
-from jaxpop.data.time_units import CALENDAR_YEARS, DAYS_IN, DEFAULT_UNIT, units_named
+from jaxpop.data.time_units import CALENDAR_YEARS, DAYS_IN, units_named
 from jaxpop.io.grid import StoredNumber
 from jaxpop.io.header import Column
 from jaxpop.io.numbers import NumberReader, is_number, read_number, why_unusable
@@ -37,12 +37,12 @@ class TimeOptions:
     """The arguments `date_order`, `time_unit` and `time_format` of `jp.read_counts`."""
 
     order: str | None
-    unit: str
+    unit: str | None  # None makes days of dates, and leaves numbers as they are
     format: str | None
 
     def __post_init__(self) -> None:
         require_choice("date order", self.order, (None, *DATE_ORDERS))
-        require_choice("time_unit", self.unit, DAYS_IN)
+        require_choice("time_unit", self.unit or "days", DAYS_IN)
         if "%" not in str(self.format):
             require_choice("time_format", self.format or "excel", (*SERIALS, *DAYS_IN))
         elif not has_year(str(self.format)) and not re.search(
@@ -162,7 +162,7 @@ def _days_in_step(clock: Column, times: _Numbers, options: TimeOptions) -> float
         return 1.0
     if options.format:
         return DAYS_IN[options.format]
-    if options.unit is DEFAULT_UNIT:  # the numbers are in the model's own unit
+    if options.unit is None:  # the numbers are in the model's own unit
         return 1.0
     named = {clock.time_unit} if clock.time_unit else units_named(clock.name)
     if len(named) == 1:
@@ -198,7 +198,7 @@ def times_since(
 ) -> tuple[np.ndarray, Naming]:
     """The time of each cell of `clock`, since `opening`. Their codes must broadcast together."""
     times = _read(clock, numbers, options)
-    dated, unit = isinstance(times, list), str(options.unit)
+    dated, unit = isinstance(times, list), options.unit or "days"
     zero = None if opening is None else _read_origin(opening, dated, numbers, options)
     if isinstance(times, list) and not isinstance(zero, _Numbers):
         starts = None if opening is None else opening.codes + len(times)
@@ -236,7 +236,7 @@ def times_since(
         )
     if step != DAYS_IN[unit] or times.durations:
         return since * step / DAYS_IN[unit], _since_opening(unit, opening)
-    is_stated = options.format or options.unit is not DEFAULT_UNIT
+    is_stated = options.format or options.unit
     return since, _naming_of_numbers(clock, opening, zero, unit if is_stated else None)
 
 

@@ -11,7 +11,7 @@ from jaxpop.core.calls import entry_point
 from jaxpop.core.cautions import Caution, warn
 from jaxpop.core.devices import MANY_PATHS, compiled, is_traced, mention_idle_cores, require_memory
 from jaxpop.core.elements import Shape
-from jaxpop.core.errors import JaxpopError, Unstated, require_whole
+from jaxpop.core.errors import JaxpopError, require_whole
 from jaxpop.core.gradients import forward_gradient
 from jaxpop.data.counts import Counts
 from jaxpop.likelihoods.particle.batches import combine_replicates, filter_batch
@@ -28,7 +28,6 @@ from jaxpop.random.streams import Stream, as_key
 
 #: Of all a filter's paths between two counts, which takes about a minute.
 _MOST_EVENTS = 2**34
-_UNSTATED = Unstated("auto")
 
 
 def with_room_to_run(model: Model, n_particles: int) -> Model:
@@ -145,7 +144,7 @@ def particle_filter(
     data: Counts,
     n_particles: int = 1000,
     *,
-    proposal: str | Proposal = _UNSTATED,
+    proposal: str | Proposal | None = None,
     resampling: str = "systematic",
     threshold: float | None = None,
     n_replicates: int = 1,
@@ -173,8 +172,9 @@ def particle_filter(
     p, n_sets = _batched(model.values(params), data.n_units)
     budgeted = with_room_to_run(model, n_particles)
     # A guide costs several plain steps, which one filter is sure to repay only at an exact count.
-    if proposal is _UNSTATED and not any(model.family(name) == "exact" for name in data.values):
-        proposal = "bootstrap"
+    if proposal is None:
+        has_exact_counts = any(model.family(name) == "exact" for name in data.values)
+        proposal = "auto" if has_exact_counts else "bootstrap"
     differentiable = is_traced(p) and not model.traits.why_no_gradient
     configured = filter_for(
         budgeted, series, n_particles, proposal, resampling, threshold, differentiable

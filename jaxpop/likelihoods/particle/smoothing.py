@@ -22,16 +22,13 @@ from jaxpop.likelihoods.particle.proposals.guided import Proposal
 from jaxpop.likelihoods.particle.resampling import pick
 from jaxpop.likelihoods.particle.weighted import WeightedStates
 from jaxpop.model.binding import bind
-from jaxpop.model.clock import checked_times, clock_for
+from jaxpop.model.clock import clock_for
 from jaxpop.model.covariate import Covariate
-from jaxpop.model.known import require_future_values
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, Schedule, State, zeroed_where
+from jaxpop.model.process import Params, State, zeroed_where
 from jaxpop.model.series import Series, layout_of, on_clock, require_resolved_counts
 from jaxpop.processes.maps import Map
 from jaxpop.processes.moments import single_values
-from jaxpop.processes.simulate import Paths, report_status, run_paths
-from jaxpop.processes.windows import OnwardWindows, onward_windows
 from jaxpop.random.streams import Stream, as_key
 
 _FEW_ANCESTORS = 30
@@ -206,57 +203,3 @@ def smooth(
         ess,
         float(np.sum(steps.log_likelihood, dtype=float)),
     )
-
-
-@compiled
-def _forecast(
-    key: jax.Array,
-    particle_filter: ParticleFilter,
-    p: Params,
-    unit: Series,
-    times: jax.Array,
-    windows: OnwardWindows,
-) -> tuple:
-    stream, n = Stream.from_key(key), particle_filter.n_particles
-    cloud, _, steps = run_pass(particle_filter, pass_streams(stream.fold(0), unit), p, unit)
-    x = take(cloud.x, pick(stream.fold(1), jnp.exp(cloud.log_weights), n))
-    schedule = Schedule(unit.start, unit.times[-1], times)
-    x, lanes = zeroed_where(x, windows.closed), stream.fold(2).split((n,))
-    run = run_paths(
-        particle_filter.model, lanes, {**p, **unit.known}, schedule, {}, x, windows.openings
-    )
-    return steps, run.as_paths(times)
-
-
-def forecast_at(
-    key: jax.Array,
-    model: Model,
-    params: Params,
-    data: Counts,
-    times: Any,
-    n_particles: int = 1000,
-    *,
-    proposal: str | Proposal = "auto",
-    unit: int | None = None,
-) -> Paths:
-    """Filter one unit's counts, then simulate one path from each particle on to `times`."""
-    model = bind(model, params, data)
-    data, series = _one_unit(model, data, unit)
-    grid, last = np.asarray(times, float), data.times[0, -1]
-    if grid.ndim != 1 or not grid.size or not (np.diff(np.append(last, grid)) >= 0).all():
-        raise JaxpopError(f"Forecast times must increase from the last count, at time {last:g}.")
-    landed = checked_times(model, series.start, grid)
-    require_future_values(model, data, landed[-1], None)
-    clock = clock_for(model, series.start, np.append(series.times, landed))
-    particle_filter = ParticleFilter(with_room_to_run(model, n_particles), n_particles, proposal)
-    steps, paths = _forecast(
-        as_key(key),
-        particle_filter,
-        single_values(model, params),
-        on_clock(series, clock),
-        clock(landed),
-        onward_windows(model, series, landed).on_clock(clock),
-    )
-    _require_particles(model, particle_filter, data, steps)
-    report_status(model, paths.status)
-    return dataclasses.replace(paths, times=grid)

@@ -46,7 +46,7 @@ def test_probability_masses_and_forecasts(key):
         masses, exact[values.astype(int)], atol=4 * (0.25 / smoothed.ess[0]) ** 0.5
     )
     assert jp.plots.marginal(smoothed, "N", 1.0, "mass").get_ylabel() == "Probability"
-    later = jp.forecast(key, ARRIVALS, RATES, data, [3.0], 50_000).states["N"]
+    later = jp.forecast(key, ARRIVALS, RATES, data, [3.0], n=50_000).states["N"]
     assert later.mean() == pytest.approx(
         6 + (exact @ states - 6) * np.exp(-1), abs=4 * (8 / smoothed.ess[0]) ** 0.5
     )

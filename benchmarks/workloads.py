@@ -1,4 +1,4 @@
-"""The models that are timed, written with only the names that release 487fcc0 made public.
+"""The models that are timed, written with the public API alone.
 
 Run as a script, it reads the name of a workload from each line of its input, calls it, and prints
 the seconds that it took. So two versions of the package can be timed turn and turn about.
