@@ -11,9 +11,8 @@ from scipy import special, stats
 import jaxpop as jp
 from benchmarks.harness import COTTON_PRIORS, Row, cotton_data, is_quick
 from tests import oracles
-from tests.zoo import ZOO, Answer, Errors, errors_of
+from tests.zoo import WRONG, ZOO, Answer, Errors, errors_of
 
-_WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2)
 _BINS = 5
 _ROUTINE_STAGES = (
     "ChooseExact",
@@ -63,7 +62,7 @@ def zoo() -> Iterator[Row]:
             ways[_way(fit)] += 1
         jax.clear_caches()
         all_ranks += ranks
-        is_wrong = np.any(np.array(errors) > _WRONG, axis=1)
+        is_wrong = np.any(np.array(errors) > WRONG, axis=1)
         yield {
             "Family": name,
             "Route": "; ".join(f"{way} ({n})" for way, n in ways.most_common()),

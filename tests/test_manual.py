@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import warnings
 
 import numpy as np
 import pytest
@@ -15,7 +16,11 @@ from jaxpop.cli.main import main
 from jaxpop.modelfile.laws import FAMILIES
 from jaxpop.modelfile.read import model_of_text
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
+
+def assert_only_expected(warned, page):
+    """A page names each warning that it expects, in a comment `<!-- warns: its words -->`."""
+    expected = re.findall(r"<!-- warns: (.*?) -->", page.read_text())
+    assert not [text for text in warned if not any(words in text for words in expected)]
 
 
 def blocks(page, language):
@@ -38,7 +43,10 @@ def exact_death_rate(data):
 @each_page_with("python")
 @pytest.mark.slow
 def test_the_code_of_each_page(page):
-    names, _ = run_page(page)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jp.JaxpopWarning)
+        names, _ = run_page(page)
+    assert_only_expected([str(k.message) for k in caught if k.category is jp.JaxpopWarning], page)
     assert "fit" not in names or names["fit"].summary()["r_hat"].max() < 1.05
     if page.stem == "other_libraries":
         assert_posterior(names["fit"], *exact_death_rate(names["data"]))
@@ -50,7 +58,8 @@ def test_the_commands_of_each_page(page, capsys):
     with scratch_folder():
         for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
             assert main(shlex.split(line)[1:]) == 0, line
-    printed = capsys.readouterr().out
+    printed, errors = capsys.readouterr()
+    assert_only_expected(re.findall(r"jaxpop: warning: (.*)", errors), page)
     # The figures may differ in their last digit from machine to machine.
     for line in "".join(blocks(page, "text")).splitlines():
         assert re.sub(r"\d+", "#", line) in re.sub(r"\d+", "#", printed)
@@ -73,6 +82,16 @@ def n_figures(cells):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+def warnings_of(cells):
+    """Their words, without their figures."""
+    texts = (
+        "".join(output.get("text", "")) for cell in cells for output in cell.get("outputs", ())
+    )
+    return [
+        re.sub(r"[\d.]+", "#", each) for each in re.findall("JaxpopWarning: .*", "".join(texts))
+    ]
+
+
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_each_notebook_draws_its_figures_in_a_kernel(notebook, request, monkeypatch):
@@ -80,7 +99,9 @@ def test_each_notebook_draws_its_figures_in_a_kernel(notebook, request, monkeypa
         request.getfixturevalue("published_data")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     stored = json.loads(notebook.read_text())["cells"]
-    assert n_figures(run_notebook(notebook).cells) == n_figures(stored)
+    cells = run_notebook(notebook).cells
+    assert n_figures(cells) == n_figures(stored)
+    assert warnings_of(cells) == warnings_of(stored)
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)

@@ -45,6 +45,10 @@ class Errors(NamedTuple):
     log_evidence: float
 
 
+#: A fit that is off by more is wrong. With 1,000 effective draws each is over 4 standard errors.
+WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2)
+
+
 def errors_of(fit, draws, answer):
     return Errors(
         mean=np.max(np.abs(draws.mean(axis=0) - answer.means) / answer.sds),

@@ -106,6 +106,7 @@ def blowfly(key: jax.Array, folder: Folder, quick: bool) -> None:
         data,
         "b",
         np.geomspace(0.01, 1e4, 5 if quick else 10),
+        method=jp.if2,
         **search,
     )
     print(f"\nHassell: {profile!r}")

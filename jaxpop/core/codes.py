@@ -96,7 +96,7 @@ class Code(Template):
         "The search had raised the likelihood only to the power {temperature:.2g}, so these draws "
         "are wider than the posterior."
     )
-    UNWEIGHTED_SEARCH = SAMPLER, "These are the points of the search, which had yet to be weighed."
+    UNWEIGHTED_SEARCH = SAMPLER, "These are the points of the search, which had yet to be weighted."
     HEAVY_WEIGHTS = SAMPLER, (
         "A few draws hold too much of the weight (Pareto k is {k:.2f}), so this posterior and its "
         "evidence are unreliable."
@@ -364,8 +364,8 @@ class Code(Template):
 
     # The command line
     SHORT_OF_ESS = ELSEWHERE, (
-        "The chains ended at an effective sample size of {ess:,.0f}, short of --ess {wanted}. "
-        "Allow them more draws with --option n_draws=N."
+        "The chains ended at an effective sample size of {ess:,.0f}, short of <ess|--ess> "
+        "{wanted}. Allow them more draws with <n_draws|--option n_draws=N>."
     )
     INCOMPLETE_RESULTS = ELSEWHERE, (
         "The fit is saved, but its further results are incomplete. {error}"

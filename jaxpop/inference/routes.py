@@ -21,18 +21,18 @@ from jaxpop.inference.stages.tempering import Temper
 from jaxpop.inference.stages.twisting import Twist
 
 
-def _is_too_large_to_weigh(facts: Facts, settings: Settings) -> bool:
-    return facts.learns_scales or facts.n_coordinates > settings.most_coordinates_to_weigh
+def _is_too_large_for_weights(facts: Facts, settings: Settings) -> bool:
+    return facts.learns_scales or facts.n_coordinates > settings.most_coordinates_for_weights
 
 
 def _suits_exact_gradients(facts: Facts, settings: Settings) -> bool:
     has_gradient = any(each.suits_gradients(settings) for each in facts.exact)
-    return has_gradient and _is_too_large_to_weigh(facts, settings)
+    return has_gradient and _is_too_large_for_weights(facts, settings)
 
 
 def _suits_approximate_gradients(facts: Facts, settings: Settings) -> bool:
     has_gradient = facts.approximation is not None and facts.approximation.is_differentiable
-    return has_gradient and _is_too_large_to_weigh(facts, settings)
+    return has_gradient and _is_too_large_for_weights(facts, settings)
 
 
 def _has_an_approximation(facts: Facts, settings: Settings) -> bool:
@@ -50,10 +50,10 @@ def _has_many_units(facts: Facts, settings: Settings) -> bool:
 
 # By weights
 
-_WEIGH_EXACTLY = ImportanceSample(exactly=True)
-_SEARCH_EXACTLY = [Temper(exactly=True), Twist(), ChooseExact(after_search=True), _WEIGH_EXACTLY]
+_EXACT_WEIGHTS = ImportanceSample(exactly=True)
+_SEARCH_EXACTLY = [Temper(exactly=True), Twist(), ChooseExact(after_search=True), _EXACT_WEIGHTS]
 _SEARCH_BY_PARTICLES = [Temper(exactly=True, by_particles=True), *_SEARCH_EXACTLY[1:]]
-_CORRECT_AND_WEIGH = [CorrectUnits(), ImportanceSample(in_overtime=True), ConfirmCorrection()]
+_CORRECT_AND_WEIGHT = [CorrectUnits(), ImportanceSample(in_overtime=True), ConfirmCorrection()]
 
 _WHEN_EXACT_WEIGHTS_FAIL = [
     Fallback(Verdict.UNRELIABLE, [Metropolis(exactly=True), BridgeEvidence()]),
@@ -62,11 +62,11 @@ _WHEN_EXACT_WEIGHTS_FAIL = [
 _WHEN_AN_APPROXIMATION_FAILS = [
     Fallback(Verdict.APPROXIMATION_FAILED, _SEARCH_EXACTLY),
     Fallback(Verdict.FAR, _SEARCH_EXACTLY),
-    Fallback(Verdict.FAR_AND_COSTLY, [Temper(exactly=True, from_sample=True), _WEIGH_EXACTLY]),
-    Fallback(Verdict.COSTLY, [ChooseForUnits(), *_CORRECT_AND_WEIGH], _has_many_units),
-    Fallback(Verdict.WILL_MOVE, [ImportanceSample(), *_CORRECT_AND_WEIGH], _has_many_units, True),
-    Fallback(Verdict.HAS_MOVED, _CORRECT_AND_WEIGH, _has_many_units, True),
-    Fallback(Verdict.TOO_ROUGH, [DropCorrection(), _WEIGH_EXACTLY], _has_many_units),
+    Fallback(Verdict.FAR_AND_COSTLY, [Temper(exactly=True, from_sample=True), _EXACT_WEIGHTS]),
+    Fallback(Verdict.COSTLY, [ChooseForUnits(), *_CORRECT_AND_WEIGHT], _has_many_units),
+    Fallback(Verdict.WILL_MOVE, [ImportanceSample(), *_CORRECT_AND_WEIGHT], _has_many_units, True),
+    Fallback(Verdict.HAS_MOVED, _CORRECT_AND_WEIGHT, _has_many_units, True),
+    Fallback(Verdict.TOO_ROUGH, [DropCorrection(), _EXACT_WEIGHTS], _has_many_units),
 ]
 
 # By gradients
@@ -113,7 +113,7 @@ ROUTES = [
         _has_an_approximation,
         "The approximation finds the posterior cheaply, and weights by an exact likelihood then "
         "correct it.",
-        [Temper(), ImportanceSample(), ChooseExact(), MeasureGap(), _WEIGH_EXACTLY],
+        [Temper(), ImportanceSample(), ChooseExact(), MeasureGap(), _EXACT_WEIGHTS],
         [*_WHEN_AN_APPROXIMATION_FAILS, *_WHEN_EXACT_WEIGHTS_FAIL],
     ),
     Route(

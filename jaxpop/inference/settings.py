@@ -14,7 +14,7 @@ class Settings:
     # The route
 
     #: Beyond this, weights from a mixture degenerate faster than NUTS slows down.
-    most_coordinates_to_weigh: int = 12
+    most_coordinates_for_weights: int = 12
     #: Beyond this, a truncated likelihood's gradient costs more than correcting an approximation.
     most_states_for_gradients: int = 300
     #: With fewer units, one weight for all of them wastes little, so none is corrected by itself.
@@ -43,7 +43,7 @@ class Settings:
     most_work_to_climb: float = 2e7
     #: Of a second search of the priors, by the exact likelihood: under a minute.
     affordable_search: float = 4e9
-    #: Of weighing every draw exactly, beyond which units are corrected instead: a minute or two.
+    #: Of weighting every draw exactly, beyond which units are corrected instead: a minute or two.
     affordable_weights: float = 1e10
     #: Of the check that a named method makes of its approximation: two seconds.
     affordable_check: float = 2e8
@@ -100,7 +100,7 @@ class Settings:
     most_refits: int = 10
     #: Draws for each coordinate before a mixture is judged, counting four coordinates at least.
     draws_before_a_review: int = 64
-    #: Times that weighing starts again because its draws outran the steps or the states.
+    #: Times that weighting starts again because its draws outran the steps or the states.
     most_refinements: int = 5
     #: An exact sample of this effective size beats an approximate one: its means are within 0.1 sd.
     usable_ess: float = 100.0

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import SERIES_B, assert_near, map_quadrature
+from oracles import SERIES_B, assert_mean, assert_near, map_quadrature
 
 import jaxpop as jp
+from jaxpop.distributions.moments import mean_and_variance
 
 
 @pytest.mark.slow
@@ -77,3 +78,49 @@ def test_delay_model_reference(key, shared):
     assert jp.particle_filter(
         key, model, point, data, 5000, n_replicates=4
     ).log_likelihood == pytest.approx(-1467.5, abs=3)
+
+
+def test_a_catalog_model_is_built_once_and_carries_no_placeholder_priors():
+    assert jp.catalog.sir(900) is jp.catalog.sir(population=900)
+    assert jp.catalog.sir(900).file_text is None
+
+
+@pytest.mark.parametrize(
+    ("error", "variance"),
+    [
+        ("poisson", lambda n: n),
+        ("negative-binomial", lambda n: n + (0.3 * n) ** 2),
+        ("lognormal", lambda n: np.expm1(0.4**2) * (n + 1) ** 2),
+        ("normal", lambda n: 0.4**2),
+    ],
+)
+def test_a_counting_error_and_the_population_behind_a_first_count(error, variance):
+    p, model = {"cv": 0.3, "sigma": 0.4}, jp.catalog.aphid(error)
+    count = jp.catalog.counting_error(error)(7.0, p)
+    assert tuple(mean_and_variance(count)) == pytest.approx((7, variance(7)), rel=1e-5)
+    start = model.initial["N"].function(7.0, p)
+    assert (start.mean, start.variance) == pytest.approx((7.5, variance(7.5)), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "median"),
+    [
+        ("ricker", 3 * 5 * np.exp(-5)),
+        ("beverton_holt", 2 * 5 / (1 + 5 / 4)),
+        ("hassell", 2 * 5 / (1 + 5 / 4) ** 1.5),
+        ("maynard_smith_slatkin", 2 * 5 / (1 + (5 / 4) ** 1.5)),
+        ("gompertz", 5 ** np.exp(-3 * 0.5) * 9 ** (1 - np.exp(-3 * 0.5))),
+    ],
+)
+def test_each_map_has_its_published_step(name, median):
+    p = {"r": 3.0, "a": 2.0, "b": 4.0, "alpha": 1.5, "K": 9.0, "sigma": 0.2}
+    law = getattr(jp.catalog, name)(dt=0.5).process.laws({"N": 5.0}, p, 0.0)["N"]
+    assert (np.exp(law.loc), law.scale) == pytest.approx((median, 0.2), rel=1e-5)
+
+
+def test_a_day_of_blowflies_has_the_mean_of_woods_model(key):
+    p = {"P": 3.0, "N0": 400.0, "delta": 0.2, "sigmaP": 0.8, "sigmad": 0.7, "sigmay": 0.1}
+    paths = jp.simulate(key, jp.catalog.nicholson([300, 50, 200]), p, [3], 20_000)
+    survival = (1 + 0.2 * 0.7**2) ** -(0.7**-2)  # the Laplace transform of the gamma noise
+    assert_mean(paths.states["N"][:, 0], 3 * 300 * np.exp(-300 / 400) + 200 * survival)
+    np.testing.assert_array_equal(paths.states["earlier"][0, 0], [50, 200])

@@ -48,7 +48,14 @@ def test_files_as_people_save_them(read, content):
 
 
 @pytest.mark.parametrize(
-    ("label", "encoding"), [("Médium", "cp1252"), ("Средний полив участка", "cp1251")]
+    ("label", "encoding"),
+    [
+        ("Médium", "cp1252"),
+        ("20 °C", "cp1252"),
+        ("per m²", "cp1252"),
+        ("Средний полив участка", "cp1251"),
+        ("処理区の区画", "cp932"),
+    ],
 )
 def test_a_legacy_code_page_is_read_and_reported(read, label, encoding):
     with pytest.warns(jp.JaxpopWarning, match=f"read as {encoding}"):

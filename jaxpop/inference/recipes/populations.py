@@ -1,4 +1,4 @@
-"""The named methods that weigh a population of draws: `smc2`, `sis` and `sir`."""
+"""The named methods that weight a population of draws: `smc2`, `sis` and `sir`."""
 
 import os
 from collections.abc import Mapping
@@ -125,7 +125,7 @@ def sir(
     proposal: str | Proposal = "auto",
     draw_from: Fit | Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Weigh independent parameter draws by a particle filter's likelihood, and resample them.
+    """Weight independent parameter draws by a particle filter's likelihood, and resample them.
 
     Args:
         n_particles: for each draw, by default 128. With 1 this is the thesis's method.

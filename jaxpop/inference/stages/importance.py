@@ -64,7 +64,7 @@ class _State(LoopState):
 
 
 class _Approximated(NamedTuple):
-    """The rounds that weighed the approximation, from which to propose for the exact posterior."""
+    """The rounds that weighted the approximation, from which to propose for the exact posterior."""
 
     sample: Sample
     state: _State
@@ -140,7 +140,7 @@ class _Sampler:
     def run(self, mixture: Mixture, ess: float) -> _State:
         posterior = self.candidate.posterior
         first = _State(mixture, posterior.likelihood.record(), self.candidate.variance, total=ess)
-        label = f"weighing draws {'approximately' if posterior.is_approximate else 'exactly'}"
+        label = f"weighting draws {'approximately' if posterior.is_approximate else 'exactly'}"
         state = self.runner.repeat(label, lambda _: first, self.step)
         if state.is_finished:
             return state
@@ -207,7 +207,7 @@ class ImportanceSample(Stage[Knowledge]):
     @property
     def summary(self) -> str:
         by = "the exact likelihood" if self.exactly else "the approximation"
-        return f"Weigh draws from a mixture by {by}"
+        return f"Weight draws from a mixture by {by}"
 
     def work(self, facts: Facts, settings: Settings) -> float:
         return settings.draws_for_an_effective_one * facts.ess * facts.work(self.exactly)

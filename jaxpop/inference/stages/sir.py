@@ -90,7 +90,7 @@ class WeighOnce(Stage[Knowledge]):
 
     @property
     def summary(self) -> str:
-        return "Weigh independent draws by the likelihood, and resample them"
+        return "Weight independent draws by the likelihood, and resample them"
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         posterior = known.posterior.replace(own_batch=min(self.n_draws, _MOST_AT_ONCE))

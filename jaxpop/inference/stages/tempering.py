@@ -155,7 +155,7 @@ def _search(runner: Runner, path: _Path) -> tuple[Posterior, _State]:
 
 
 def _as_sample(posterior: Posterior, tempered: Tempered) -> Sample:
-    """Make the points stand as an answer, for a run that stops before they are weighed."""
+    """Make the points stand as an answer, for a run that stops before they are weighted."""
     u = tempered.population.u
     caution = Code.UNFINISHED_SEARCH(temperature=tempered.temperature)
     return Sample(

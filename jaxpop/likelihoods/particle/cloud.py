@@ -1,4 +1,4 @@
-"""The one particle step under every filter and particle sampler: resample, move, weigh."""
+"""The one particle step under every filter and particle sampler: resample, move, weight."""
 
 import dataclasses
 from typing import NamedTuple
@@ -142,7 +142,7 @@ class ParticleFilter:
     def assimilate(
         self, stream: Stream, cloud: Cloud, p: Params, unit: Series, index: jax.Array
     ) -> tuple[Cloud, StepReport]:
-        """Move the particles to the unit's time number `index`, and weigh them by its counts."""
+        """Move the particles to the unit's time number `index`, and weight them by its counts."""
         model, n = self.model, self.n_particles
         p, t = {**p, **unit.known}, unit.times[index]
         since = jnp.where(index > 0, unit.times[index - 1], unit.start)
@@ -161,7 +161,7 @@ class ParticleFilter:
             status = check_finite(x)
         status = flag_fragile(then(earlier_status, status), x, model.traits.fragile_states)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
-        weights, step = weigh(cloud.log_weights, gain, status)
+        weights, step = reweight(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
 
     def _open_windows(
@@ -195,7 +195,7 @@ class ParticleFilter:
         return *self.assimilate(stream, cloud, p, unit, index), ancestors
 
 
-def weigh(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
+def reweight(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
     """The log weights `before + gain`, scaled to average 1, with none for paths in trouble."""
     alive = before > -jnp.inf
     scored = compute_once(jnp.where(alive, before + gain, -jnp.inf))

@@ -58,6 +58,7 @@ def test_gompertz_maximum_and_profile_match_kalmans(key, gompertz):
         data,
         "tau",
         np.linspace(0.08, 0.155, 12),
+        method=jp.if2,
         n_starts=1,
         n_iterations=30,
     )

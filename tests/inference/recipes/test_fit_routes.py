@@ -292,7 +292,7 @@ def test_a_trial_at_low_counts(key, sparse_trial):
 @pytest.mark.parametrize(
     ("settings", "sampler"),
     [
-        ({"most_coordinates_to_weigh": 0}, "NUTS"),
+        ({"most_coordinates_for_weights": 0}, "NUTS"),
         ({"affordable_weights": 0, "large_gap": np.inf}, "weighted draws"),
     ],
 )
@@ -316,7 +316,7 @@ def test_a_gap_that_is_too_rough_leaves_the_approximation_and_says_so(
     key, sparse_trial, monkeypatch
 ):
     monkeypatch.setattr("jaxpop.likelihoods.master.likelihood.box_for", refuse)
-    settings = {"most_coordinates_to_weigh": 0, "largest_misfit": -np.inf}
+    settings = {"most_coordinates_for_weights": 0, "largest_misfit": -np.inf}
     with pytest.warns(jp.JaxpopWarning, match="approximate.*too rough"):
         fit = fit_with(settings, key, ARRIVALS, *sparse_trial[:2])
     assert fit.diagnostics["route"].startswith("Approximate") and fit.summary()["ess"].min() >= 1000

@@ -1,6 +1,6 @@
 """Bounding the weights of a guide that may be poor, by letting some particles ignore it.
 
-Every particle is weighed against the mixture of the guide and the model (Hesterberg 1995), so no
+Every particle is weighted against the mixture of the guide and the model (Hesterberg 1995), so no
 weight is more than the bootstrap filter's divided by the share that ignores the guide.
 """
 

@@ -29,7 +29,7 @@ from jaxpop.likelihoods.laplace.transitions import (
     transitions_of,
     unpack,
 )
-from jaxpop.likelihoods.particle.cloud import Cloud, ParticleFilter, StepReport, weigh
+from jaxpop.likelihoods.particle.cloud import Cloud, ParticleFilter, StepReport, reweight
 from jaxpop.likelihoods.particle.proposals.defensive_mixture import (
     UNGUIDED_SHARE,
     defended_chances,
@@ -145,7 +145,7 @@ class LaplaceFilter(ParticleFilter):
             states
         )
         x = jax.vmap(transitions.decode)(states)
-        log_weights, report = weigh(log_weights, gain, check_finite(x))
+        log_weights, report = reweight(log_weights, gain, check_finite(x))
         cloud = cloud._replace(x=x, log_weights=log_weights)
         # The estimate rests on the weights that look ahead, which are far more even than these.
         ess = n / jnp.mean(jnp.exp(2 * self._chances(cloud, last)))

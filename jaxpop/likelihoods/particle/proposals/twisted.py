@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxpop.core.pytrees import take
 from jaxpop.core.status import then
-from jaxpop.likelihoods.particle.cloud import Cloud, ParticleFilter, StepReport, weigh
+from jaxpop.likelihoods.particle.cloud import Cloud, ParticleFilter, StepReport, reweight
 from jaxpop.likelihoods.particle.proposals.defensive_mixture import defended_chances
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
@@ -110,6 +110,6 @@ class TwistedFilter(ParticleFilter):
         )
         counts = {name: table[index] for name, table in unit.counts.items()}
         scores = each_path(lambda p, x: model.score(x, p, t, counts), known, x)
-        log_weights, report = weigh(log_weights, scores, status)
+        log_weights, report = reweight(log_weights, scores, status)
         history = ParticleHistory(features(opening[0], p), before, after, scores)
         return Cloud(x, log_weights), report, ancestors, history
