@@ -69,7 +69,7 @@ _LAMESA = _File(
 
 
 def _fetch(file: _File) -> Path:
-    """The file from the folder JAXPOP_DATA, or else from the cache, downloading it once."""
+    """Return the file from the folder JAXPOP_DATA, or else from the cache, downloading it once."""
     if folder := os.environ.get("JAXPOP_DATA"):
         for path in filter(
             Path.is_file, (Path(folder, file.name), Path(folder, file.folder, file.name))
@@ -98,12 +98,16 @@ def _weekly(data: jp.Counts, counted: str) -> jp.Counts:
 
 
 def blowflies() -> jp.Counts:
-    """Adult sheep blowflies every second day, counted by Nicholson (1954, 1957). Downloaded."""
+    """Load the adult sheep blowflies every second day, counted by Nicholson (1954, 1957).
+
+    Downloaded.
+    """
     return jp.read_counts(_fetch(_BLOWFLY), "Day", "Population")
 
 
 def lamesa() -> jp.Counts:
-    """Cotton aphids in 27 plots over 7 weeks at Lamesa, Texas, in 2004. Downloaded.
+    """Load the counts of cotton aphids in 27 plots over 7 weeks at Lamesa, Texas, in 2004.
+    Downloaded.
 
     Collected by Matis, Parajulee, Matis and Shrestha (2008). This public file is not the five-visit
     table that Gillespie and Golightly (2010) fitted, and does not reproduce their estimates.
@@ -117,7 +121,7 @@ def lamesa() -> jp.Counts:
 
 
 def mustard(name: str = "J8") -> jp.Counts:
-    """Weekly mean densities of mustard aphids on 30 plants: "J8" in 1988, or "J9" in 1989.
+    """Load the weekly mean densities of mustard aphids on 30 plants: "J8" in 1988, or "J9" in 1989.
 
     Collected at Haryana Agricultural University, and given by Matis and others (2007) and in table
     1.1 of Wilkinson (2010).
@@ -128,14 +132,16 @@ def mustard(name: str = "J8") -> jp.Counts:
 
 
 def cotton_intervals() -> pd.DataFrame:
-    """The 38 published 95% intervals (Gillespie and Golightly 2010, table 2)."""
+    """Return the 38 published 95% intervals (Gillespie and Golightly 2010, table 2)."""
     rows = [("lam", term, *row[:2]) for term, row in _COTTON_INTERVALS.items()]
     rows += [("mu", term, row[2] / 1e4, row[3] / 1e4) for term, row in _COTTON_INTERVALS.items()]
     return pd.DataFrame(rows, columns=["parameter", "term", "q2.5", "q97.5"])
 
 
 def cotton_trial(key: jax.Array) -> jp.Counts:
-    """A *simulated* trial with the paper's design, at the midpoints of its published intervals."""
+    """Return a *simulated* trial with the paper's design, at the midpoints of its published
+    intervals.
+    """
     levels = {
         "Water": ["High", "Low", "Medium"],
         "Nitrogen": ["Blanket", "Variable", "Zero"],

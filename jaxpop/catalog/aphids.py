@@ -52,7 +52,8 @@ def aphid_definition(error: str, immigration: bool) -> Definition:
 
 
 def aphid(error: str = "exact", immigration: bool = False) -> jp.Model:
-    """The cotton aphid model of Gillespie and Golightly (2010), with parameters `lam` and `mu`.
+    """Build the cotton aphid model of Gillespie and Golightly (2010), with parameters `lam` and
+    `mu`.
 
     Each plot starts at its first count, with C = N + Gamma(shape 1, scale 0.2). `immigration` adds
     arrivals at the rate `alpha` throughout. `error` is one of `jp.catalog.ERRORS`.
@@ -104,7 +105,8 @@ def mustard_definition(immigration: str, error: str) -> Definition:
 
 
 def mustard(immigration: str = "continues", error: str = "thesis") -> jp.Model:
-    """Mustard aphids (Wilkinson 2010): immigration alone until `tau`, then births and deaths.
+    """Build the model of mustard aphids (Wilkinson 2010): immigration alone until `tau`, then
+    births and deaths.
 
     Immigration then "stops" or "continues". The "thesis" error is Normal with variance `sigma2`,
     from N(0) uniform on 4, 5, 6 and C(0) = N(0) + 1. With any of `jp.catalog.ERRORS` instead, the

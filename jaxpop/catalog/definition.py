@@ -31,7 +31,7 @@ class Definition:
 
     @property
     def parameters(self) -> list[str]:
-        """The names that need a prior, in the order of `meanings`."""
+        """Build the names that need a prior, in the order of `meanings`."""
         formulas = [str(self.parts.get("reactions", ""))]
         for section in ("step", "initial", "observe"):
             formulas += map(str, self.parts.get(section, {}).values())

@@ -63,27 +63,27 @@ def _map(name: str, n0: float | str, dt: float) -> jp.Model:
 
 
 def ricker(n0: float | str = 7.0, dt: float = 1.0) -> jp.Model:
-    """The Ricker map N' = r N exp(-N), with Poisson(phi N) counts."""
+    """Build the Ricker map N' = r N exp(-N), with Poisson(phi N) counts."""
     return _map("ricker", n0, dt)
 
 
 def beverton_holt(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """The Beverton-Holt map N' = a N / (1 + N / b), with Poisson(phi N) counts."""
+    """Build the Beverton-Holt map N' = a N / (1 + N / b), with Poisson(phi N) counts."""
     return _map("beverton-holt", n0, dt)
 
 
 def hassell(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """Hassell's map N' = a N / (1 + N / b)**alpha, with Poisson(phi N) counts."""
+    """Build Hassell's map N' = a N / (1 + N / b)**alpha, with Poisson(phi N) counts."""
     return _map("hassell", n0, dt)
 
 
 def maynard_smith_slatkin(n0: float | str = "n0", dt: float = 1.0) -> jp.Model:
-    """The map N' = a N / (1 + (N / b)**alpha), with Poisson(phi N) counts."""
+    """Build the map N' = a N / (1 + (N / b)**alpha), with Poisson(phi N) counts."""
     return _map("maynard-smith-slatkin", n0, dt)
 
 
 def gompertz(n0: float | str = 1.0, dt: float = 1.0) -> jp.Model:
-    """The Gompertz map, with log-normal counting error whose sd is `tau`.
+    """Build the Gompertz map, with log-normal counting error whose sd is `tau`.
 
     log N' = S log N + (1 - S) log K, where S = exp(-r dt).
     """
@@ -117,7 +117,7 @@ def nicholson_definition(
 def nicholson(
     history: Sequence[float], t0: float | None = None, stochastic: bool = True
 ) -> jp.Model:
-    """Nicholson's blowflies with delayed recruitment, in daily steps.
+    """Build the model of Nicholson's blowflies with delayed recruitment, in daily steps.
 
     This is the model of Gurney, Blythe and Nisbet (1980), in the form of Wood (2010). `history`
     holds the adults on each day up to and including `t0`, oldest first, so 15 values give a delay

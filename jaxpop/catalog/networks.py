@@ -35,7 +35,8 @@ def lotka_volterra_definition(prey: Any, predator: Any, random_start: bool) -> D
 def lotka_volterra(
     prey: float = 100, predator: float = 100, random_start: bool = False
 ) -> jp.Model:
-    """Prey and predators (Boys, Wilkinson and Kirkwood 2008), each seen with Normal error `sigma`.
+    """Build the model of prey and predators (Boys, Wilkinson and Kirkwood 2008), each seen with
+    Normal error `sigma`.
 
     With `random_start`, the two starting numbers are the means of Poisson draws.
     """
@@ -60,7 +61,9 @@ LOGISTIC = Definition(
 
 
 def logistic() -> jp.Model:
-    """Deterministic growth at the rate `r` from `n0` towards `K`, with Normal error `sigma`."""
+    """Build the model of deterministic growth at the rate `r` from `n0` towards `K`, with Normal
+    error `sigma`.
+    """
     return LOGISTIC.model()
 
 
@@ -92,7 +95,7 @@ def sir_definition(population: int, infected: int) -> Definition:
 
 
 def sir(population: int = 1000, infected: int = 5) -> jp.Model:
-    """An epidemic with rates `beta` and `gamma`.
+    """Build an epidemic with rates `beta` and `gamma`.
 
     Counts are Poisson, about a share `rho` of each interval's new cases.
     """

@@ -29,7 +29,7 @@ def dail_madsen_definition(dt: float) -> Definition:
 
 
 def dail_madsen(dt: float = 1.0) -> jp.Model:
-    """The open N-mixture model of Dail and Madsen (2011), for repeat counts at many sites.
+    """Build the open N-mixture model of Dail and Madsen (2011), for repeat counts at many sites.
 
     A site starts at its first visit with Poisson(`lam`) animals. In each season of length `dt`,
     each survives with the chance `omega`, and Poisson(`gamma`) more arrive. Each count sees each
@@ -68,7 +68,7 @@ def multispecies_gompertz_definition(n_species: int, error: str, dt: float) -> D
 
 
 def multispecies_gompertz(n_species: int, error: str = "lognormal", dt: float = 1.0) -> jp.Model:
-    """Interacting species (Ives, Dennis, Cottingham and Carpenter 2003).
+    """Build the model of interacting species (Ives, Dennis, Cottingham and Carpenter 2003).
 
     log N' = `a` + `B` log N + noise, where B[i, j] is the effect of species j on species i. The
     noise is Normal, with the sds `sigma` and a correlation matrix whose Cholesky factor is `L`.
@@ -106,7 +106,8 @@ def leslie_definition(n_stages: int, stochastic: bool, dt: float) -> Definition:
 
 
 def leslie(n_stages: int, stochastic: bool = True, dt: float = 1.0) -> jp.Model:
-    """A population in stages (Leslie 1945), with Poisson counts of a share `p` of each stage.
+    """Build the model of a population in stages (Leslie 1945), with Poisson counts of a share `p`
+    of each stage.
 
     In each step, an individual in stage i has Poisson(`fecundity`[i]) young, and moves to the next
     stage with the chance `survival`[i]. In the last stage, that is its chance of staying: fix it at

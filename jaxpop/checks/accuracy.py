@@ -43,7 +43,10 @@ class Accuracy:
 
 
 def _errors(sample: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
-    """NaN for a method that could not finish every path, since the rest would flatter it."""
+    """Return a method's errors.
+
+    They are NaN if it could not finish every path, since the rest would flatter it.
+    """
     if np.isnan(sample).any():
         return (np.nan,) * 3
     sd = np.std(exact, axis=0)

@@ -37,7 +37,7 @@ class Calibration:
 
     @property
     def p_values(self) -> pd.Series:
-        """Chi-squared tests of uniformity, over five bins."""
+        """Return chi-squared tests of uniformity, over five bins."""
         return self.ranks.apply(
             lambda ranks: stats.chisquare(np.bincount(ranks * 5 // N_RANKS, minlength=5)).pvalue
         )

@@ -24,7 +24,10 @@ _DRAWS = 1000
 
 
 def _of_effects(name: str, terms: list[str], fields: Mapping[str, Any]) -> dict[Term, Any]:
-    """The default effects of slopes, and shrunk ones, have no prior that stands by itself."""
+    """Return the prior of each effect that has its own.
+
+    The default effects of slopes, and shrunk ones, have no prior that stands by itself.
+    """
     is_log, baseline = fields["link"] == "log", distribution_of(fields["baseline"])
     if baseline is not None and is_log:
         baseline = dist.TransformedDistribution(baseline, dist.transforms.ExpTransform().inv)
@@ -49,7 +52,10 @@ def _element(law: Any, index: tuple[int, ...]) -> Any:
 
 
 def priors_by_term(fit: Fit, priors: Mapping[str, Any] | None = None) -> dict[Term, Any]:
-    """The proper prior of each of a fit's numbers that has its own. By default, as recorded."""
+    """Return the proper prior of each of a fit's numbers that has its own.
+
+    By default, as recorded.
+    """
     laws: dict[Term, Any] = {}
     for name, record in describe(fit.priors).items():
         if name not in fit.draws:
@@ -77,7 +83,9 @@ def _log_cdf(law: Any, draws: jax.Array) -> jax.Array:
 
 
 def little_learnt(fit: Fit, priors: Mapping[str, Any] | None = None) -> list[Term]:
-    """The numbers whose posterior is nearly as wide as their prior, and lies where that does."""
+    """Return the numbers whose posterior is nearly as wide as their prior, and lies where that
+    does.
+    """
     laws, columns = priors_by_term(fit, priors), fit.columns()
     if not laws or not fit._is_sample:
         return []

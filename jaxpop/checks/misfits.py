@@ -26,7 +26,7 @@ _IN_OBSERVE = "in observe (--error for aphid or mustard, or else in the model fi
 
 
 class Residuals(NamedTuple):
-    """Those of one variable, in order of unit and then of time."""
+    """The residuals of one variable, in order of unit and then of time."""
 
     z: np.ndarray  # (draws, counts)
     units: np.ndarray
@@ -42,7 +42,7 @@ class _Finding(NamedTuple):
 
 
 def _correlation(z: np.ndarray, pattern: np.ndarray) -> tuple[float, float]:
-    """The correlation about zero of the residuals with a pattern, and its p-value."""
+    """Return the correlation about zero of the residuals with a pattern, and its p-value."""
     if not (length := np.linalg.norm(pattern)):
         return 0.0, 1.0
     r = float(np.median(z @ pattern / length / np.linalg.norm(z, axis=1)))
@@ -52,7 +52,10 @@ def _correlation(z: np.ndarray, pattern: np.ndarray) -> tuple[float, float]:
 
 
 def _correlation_within_units(residuals: Residuals) -> float:
-    """That of any two residuals of one unit, however far apart in time."""
+    """Return the correlation.
+
+    It is that of any two residuals of one unit, however far apart in time.
+    """
     z, firsts = residuals.z, np.flatnonzero(np.diff(residuals.units, prepend=-1))
     sizes, squares = np.diff(firsts, append=z.shape[1]), np.sum(z**2, axis=1)
     products = np.sum(np.add.reduceat(z, firsts, axis=1) ** 2, axis=1) - squares
@@ -94,7 +97,7 @@ def _autocorrelation(residuals: Residuals) -> Iterator[_Finding]:
 
 
 def _trend(residuals: Residuals) -> Iterator[_Finding]:
-    """The level, slope and bend of the residuals over time."""
+    """Yield the level, slope and bend of the residuals over time."""
     times = residuals.times - residuals.times.mean()
     degree = min(len(np.unique(times)), 3)
     patterns, scales = np.linalg.qr(np.vander(times / (np.ptp(times) or 1), degree, True))
@@ -166,7 +169,7 @@ def _patterns_of(residuals: Residuals, level: float) -> list[str]:
 
 
 def patterns_in(variables: dict[str, Residuals]) -> list[str]:
-    """Words on each pattern that chance is unlikely to explain."""
+    """Return words on each pattern that chance is unlikely to explain."""
     return [
         f"The residuals of {name!r} {words}"
         for name, residuals in variables.items()
@@ -175,7 +178,9 @@ def patterns_in(variables: dict[str, Residuals]) -> list[str]:
 
 
 def shared_misfits(table: pd.DataFrame) -> list[str]:
-    """The times at which the units' `residuals` lean one way, which coverage alone would miss."""
+    """Return the times at which the units' `residuals` lean one way, which coverage alone would
+    miss.
+    """
     groups = table.groupby(["variable", "time"])["residual"].agg(["mean", "size"])
     limit = -ndtri(0.0005 / len(groups))  # a right model is flagged once in a thousand fits
     leaning = groups[(groups["size"] > 1) & (groups["mean"].abs() * groups["size"] ** 0.5 > limit)]

@@ -34,7 +34,9 @@ _FEWEST_PER_DRAW = 20
 def _quantile_residuals(
     rng: np.random.Generator, simulated: np.ndarray, least: np.ndarray, most: np.ndarray
 ) -> np.ndarray:
-    """Normal scores of the counts' ranks along the last axis but one. NaN if nothing was simulated.
+    """Return Normal scores of the counts' ranks along the last axis but one.
+
+    NaN if nothing was simulated.
 
     Ties are broken at random, which makes the residuals of small counts Normal too. A bound ties
     with every count that it allows.
@@ -48,7 +50,7 @@ def _quantile_residuals(
 def residuals(
     key: jax.Array, model: Model, fit: Fit, level: float = 0.9, n: int = 200
 ) -> pd.DataFrame:
-    """Each count beside its prediction from the unit's earlier counts, averaged over `n` draws.
+    """Set each count beside its prediction from the unit's earlier counts, averaged over `n` draws.
 
     `residual` is standard Normal if the model is right, and `covered.mean()` is the coverage of the
     central intervals. `attrs["misfits"]` names each pattern that a right model would not leave,
@@ -109,7 +111,8 @@ def residuals(
 def check_closure(
     key: jax.Array, model: Model, fit: Fit, n: int = 6, n_particles: int | None = None
 ) -> pd.DataFrame:
-    """Each unit's Gaussian log-likelihood beside the exact-simulation one, at `n` posterior draws.
+    """Set each unit's Gaussian log-likelihood beside the exact-simulation one, at `n` posterior
+    draws.
 
     `gap` is exact less Gaussian, and `matters` marks one beyond both 0.5 and three standard errors.
     `worst_time` is the count that adds most to it. A gap of -inf means that no simulated path met

@@ -30,7 +30,7 @@ def pairs(entries: Sequence[str], flag: str) -> dict[str, str]:
 
 
 def _grouped(entries: Sequence[str], flag: str) -> dict[str, list[str]]:
-    """Like `pairs`, for names that may repeat."""
+    """Read NAME=VALUE entries whose names may repeat."""
     groups: dict[str, list[str]] = {}
     for entry in entries:
         for name, value in pairs([entry], flag).items():
@@ -39,7 +39,7 @@ def _grouped(entries: Sequence[str], flag: str) -> dict[str, list[str]]:
 
 
 def formulas(options: argparse.Namespace) -> dict[str, str]:
-    """Each parameter's formula, with the one for the model's main rates under ''."""
+    """Return each parameter's formula, with the one for the model's main rates under ''."""
     return {
         name.strip(): formula
         for name, _, formula in (entry.rpartition("~") for entry in options.effects)
@@ -49,7 +49,10 @@ def formulas(options: argparse.Namespace) -> dict[str, str]:
 def read(
     options: argparse.Namespace, known: Sequence[str] = (), treatments: Sequence[str] = ()
 ) -> Counts:
-    """`known` are the columns that priors name, and `treatments` those in a file's effects."""
+    """Read the file as the flags say.
+
+    `known` are the columns that priors name, and `treatments` those in a file's effects.
+    """
     describing = [*treatments, *design_columns(formulas(options).values(), options.random)]
     describing += getattr(options, "by", None) or []
     count = options.count[0] if len(options.count) == 1 else options.count or None
@@ -75,7 +78,9 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 
 def in_words(data: Counts) -> str:
-    """With the unit that dates became, since every rate and prior is in that unit."""
+    """Describe the counts, with the unit that dates became, since every rate and prior is in that
+    unit.
+    """
     naming = data.naming
     dated = f" Time is in {naming.time_unit} (--time-unit), and 0 is {naming.when(0)}."
     return f"{data!r}.{dated if naming.first_date else ''}"

@@ -38,7 +38,7 @@ class Seen(NamedTuple):
 
     @property
     def by_row(self) -> np.ndarray:
-        """Each row's number, or NaN."""
+        """Return each row's number, or NaN."""
         return np.array(list(map(_value, self.column.texts)), float)[self.column.codes]
 
     @property
@@ -57,7 +57,9 @@ def _value(text: str) -> float | None:
 
 
 def _are_months(texts: list[str]) -> bool:
-    """Whether texts such as 'Jun-21' and 'Jul-21' are months of a year, and not days of a month."""
+    """Say whether texts such as 'Jun-21' and 'Jul-21' are months of a year, and not days of a
+    month.
+    """
     return not texts[0][0].isdigit() and len({text[:3] for text in texts[:3]}) > 1
 
 
@@ -79,7 +81,9 @@ def _seen(column: Column) -> Seen:
 
 
 def _header(grid: Grid) -> list[str]:
-    """The last row of words above the first row of numbers, which may be marked as a comment."""
+    """Return the last row of words above the first row of numbers, which may be marked as a
+    comment.
+    """
     header: list[str] = []
     comment: list[str] = []
     for row in grid.rows[:MOST_PREAMBLE]:
@@ -96,7 +100,7 @@ def _header(grid: Grid) -> list[str]:
 
 
 def _distinguished(header: list[str]) -> list[str]:
-    """With `time#1` and `time#2` for two columns of one name."""
+    """Return the names, with `time#1` and `time#2` for two columns of one name."""
     totals, so_far = collections.Counter(map(fold, header)), collections.Counter[str]()
     names = []
     for name in filter(None, header):

@@ -79,7 +79,9 @@ def mustard(key: jax.Array, folder: Folder, quick: bool, name: str, **options: A
 
 
 def lamesa_model(data: jp.Counts) -> tuple[jp.Model, dict[str, Any]]:
-    """Log-scale counting error and immigration, in a split plot with water on the whole plots."""
+    """Return a model with log-scale counting error and immigration, in a split plot with water on
+    the whole plots.
+    """
     priors = jp.catalog.aphid_priors(data, "lognormal", immigration=True)
     for name in ("lam", "mu"):
         priors[name] = jp.Effects(

@@ -143,7 +143,7 @@ def add_closure_check(
 
 
 def _counts(options: argparse.Namespace, own: tuple | None, stated: dict[str, Any]) -> jp.Counts:
-    """With every column that the model file or the priors name."""
+    """Read the counts, with every column that the model file or the priors name."""
     model, priors = own or (None, {})
     if model and not options.count and options.wide != "times":
         options.count = list(model.observed)
@@ -179,7 +179,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _signature(setup: Setup, method: str, keywords: dict[str, Any], seed: int) -> Any:
-    """All that decides a fit. The time limit does not, so a longer one carries on."""
+    """Return all that decides a fit. The time limit does not, so a longer one carries on."""
     data, settings = setup.data, {k: v for k, v in keywords.items() if k != "time_limit"}
     counts = data.fingerprint(), sorted(data.values), data.units, data.covariates
     # A comment in the model file may change meanwhile, so its values stand for it.

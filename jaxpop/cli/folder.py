@@ -28,13 +28,13 @@ _LOCK = ".jaxpop.lock"
 
 
 def _numbered(path: Path) -> Iterator[Path]:
-    """The path, and then others like it: results, results-2, results-3 and so on."""
+    """Yield the path, and then others like it: results, results-2, results-3 and so on."""
     yield path
     yield from (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
 
 
 class _Ledger:
-    """For each name that a command has written under, the file that it took."""
+    """It holds, for each name that a command has written under, the file that it took."""
 
     def __init__(self, root: Path, command: object) -> None:
         signature = hashlib.sha256(json.dumps(command, default=str).encode()).hexdigest()[:16]
@@ -51,7 +51,7 @@ class _Ledger:
         return str(path.relative_to(self.root)) in self.files.values()
 
     def place_for(self, wanted: Path, may_replace: bool) -> Path:
-        """Where to write. A file that is another's is replaced only with leave."""
+        """Say where to write. A file that is another's is replaced only with leave."""
         name = str(wanted.relative_to(self.root))
         if name not in self.files:
             path = next(each for each in _numbered(wanted) if may_replace or not each.exists())
@@ -61,7 +61,10 @@ class _Ledger:
         return self.root / self.files[name]
 
     def _disown_elsewhere(self, path: Path) -> None:
-        """A file that this command takes is no longer one that another may replace or delete."""
+        """Remove the file from other commands' records.
+
+        A file that this command takes is no longer one that another may replace or delete.
+        """
         taken = str(path.relative_to(self.root))
         for ledger in set(self.root.glob(".jaxpop-*.json")) - {self.path}:
             with contextlib.suppress(OSError, ValueError):
@@ -85,7 +88,7 @@ class _Ledger:
 
 
 def _obstacle(ledger: _Ledger, results: Sequence[str]) -> str | None:
-    """Why a command may not write into a folder without --overwrite."""
+    """Say why a command may not write into a folder without --overwrite."""
     paths = (ledger.root / name for name in (*results, *_WORKING_FILES))
     others = {path.name for path in paths if path.exists() and not ledger.owns(path)}
     if others & set(results):

@@ -32,7 +32,7 @@ _RESULTS = ("forecast.csv",)
 
 
 def time_of(text: str, naming: Naming) -> float:
-    """A number or a date, written as the file's own times were."""
+    """Read a number or a date, written as the file's own times were."""
     with contextlib.suppress(ValueError):
         if np.isfinite(number := float(text)):
             return number - (0.0 if isinstance(naming.zero, str) else naming.zero)
@@ -44,7 +44,7 @@ def time_of(text: str, naming: Naming) -> float:
 
 
 def _with_own_times(table: pd.DataFrame, naming: Naming) -> pd.DataFrame:
-    """With the dates or years beside the model's times, where the two differ."""
+    """Return the table, with the dates or years beside the model's times, where the two differ."""
     if naming.zero:
         shown = table["time"].map(naming.when)
         table.insert(table.columns.get_loc("time") + 1, "when", shown)
@@ -93,7 +93,10 @@ def add_forecast(
 
 
 def _times(options: argparse.Namespace, model: jp.Model, fit: jp.Fit) -> list[float]:
-    """By default at the usual gap between counts, for a quarter as long as they went on."""
+    """Return the forecast's times.
+
+    They are by default at the usual gap between counts, for a quarter as long as they went on.
+    """
     data = fit.data
     if options.times:
         return [time_of(text, data.naming) for text in options.times]

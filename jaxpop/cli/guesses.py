@@ -37,12 +37,17 @@ def _is_between(column: Seen, low: float, high: float) -> bool:
 
 
 def _names_time(column: Seen) -> bool:
-    """A lone letter, such as H, is likelier to be a site than a unit of time."""
+    """Say whether a column's name shows it to be a time.
+
+    A lone letter, such as H, is likelier to be a site than a unit of time.
+    """
     return column.says(_TIME_WORDS) or (len(column.name) > 1 and bool(units_named(column.name)))
 
 
 def _parts_of_a_date(columns: list[Seen]) -> tuple[list[Seen], str | None]:
-    """A year with the columns that place a visit within it, and the format that they need."""
+    """Return a year with the columns that place a visit within it,
+    and the format that they need.
+    """
     year, month, week, day = (
         next((each for each in columns if units_named(each.name) == {unit}), None)
         for unit in ("years", "months", "weeks", "days")
@@ -65,7 +70,7 @@ def _parts_of_a_date(columns: list[Seen]) -> tuple[list[Seen], str | None]:
 
 
 def _rises(column: Seen) -> bool:
-    """Whether most rows have a larger number than the row before, as times do."""
+    """Say whether most rows have a larger number than the row before, as times do."""
     steps = np.diff(column.by_row)
     return (
         bool(np.mean(steps > 0) > 0.5)
@@ -74,7 +79,7 @@ def _rises(column: Seen) -> bool:
 
 
 def _clocks(columns: list[Seen]) -> tuple[list[Seen], str | None]:
-    """The column of times, or those of a date's parts, and any format that they need."""
+    """Return the column of times, or those of a date's parts, and any format that they need."""
     varying = [each for each in columns if len(each.filled) > 1 and each.name != "row name"]
     if dated := [each for each in varying if each.kind == "dates"]:
         return [max(dated, key=lambda each: len(each.filled))], None
@@ -96,7 +101,7 @@ def _n_distinct(columns: list[Seen], rows: np.ndarray) -> int:
 
 
 def _units(columns: list[Seen], clocks: list[Seen]) -> tuple[list[Seen], bool] | None:
-    """The fewest columns that tell the series apart, then those that describe them.
+    """Return the fewest columns that tell the series apart, then those that describe them.
 
     With them comes whether each row is then a visit of its own. None if no columns would do.
     """
@@ -139,7 +144,9 @@ def _units(columns: list[Seen], clocks: list[Seen]) -> tuple[list[Seen], bool] |
 
 
 def _wide_times(columns: list[Seen]) -> dict[str, Any] | None:
-    """For a table with a column for each visit, as in 'week 1', 'week 2' and 'week 3'."""
+    """Guess the flags for a table with a column for each visit, as in 'week 1', 'week 2' and 'week
+    3'.
+    """
     visits = [
         each
         for each in columns
@@ -154,7 +161,10 @@ def _wide_times(columns: list[Seen]) -> dict[str, Any] | None:
 
 
 def _counts(numeric: list[Seen], counts: list[Seen], has_units: bool) -> dict[str, Any]:
-    """Every column of counts is taken, as variables, as series, or as the parts of a total."""
+    """Guess the flags for the counts.
+
+    Every column of counts is taken, as variables, as series, or as the parts of a total.
+    """
     # Columns such as plant1_red and plant2_red are most often the parts of one count.
     families = collections.Counter(re.sub(r"\d+", "*", each.name) for each in numeric)
     if patterns := [name for name, size in families.items() if size >= _MOST_VARIABLES + has_units]:
@@ -167,7 +177,10 @@ def _counts(numeric: list[Seen], counts: list[Seen], has_units: bool) -> dict[st
 
 
 def guessed_options(columns: list[Seen]) -> dict[str, Any]:
-    """As the parser of the flags would give them. It is empty if no guess would be sound."""
+    """Return the guess as the parser of the flags would give them.
+
+    It is empty if no guess would be sound.
+    """
     columns = [each for each in columns if each.kind != "empty"]
     clocks, layout = _clocks(columns)
     has_own_clock = clocks and (clocks[0].says(_TIME_WORDS) or not clocks[0].is_numeric)

@@ -21,7 +21,10 @@ _MALLOC_SETTINGS = {-1: 2**28, -2: 2**24, -3: 2**25}
 
 
 def _keep_freed_memory() -> None:
-    """Compiling frees and takes memory in quick turns, and glibc would return it all each time."""
+    """Have the allocator keep what is freed.
+
+    Compiling frees and takes memory in quick turns, and glibc would return it all each time.
+    """
     if platform.libc_ver()[0] == "glibc":
         for parameter, n_bytes in _MALLOC_SETTINGS.items():
             ctypes.CDLL(None).mallopt(parameter, n_bytes)
@@ -42,7 +45,10 @@ def _start_jax() -> None:
 
 @contextlib.contextmanager
 def _seldom_collecting() -> Iterator[None]:
-    """Importing, tracing and plotting make many objects, and little garbage to search them for."""
+    """Collect garbage less often.
+
+    Importing, tracing and plotting make many objects, and little garbage to search them for.
+    """
     usual = gc.get_threshold()
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)  # which spares a last search of them all
@@ -68,7 +74,10 @@ def _each_warning_once() -> Callable[..., None]:
 
 
 def _escape_unprintable() -> None:
-    """A label that the terminal's encoding lacks must not stop a command that has done its work."""
+    """Escape what the terminal cannot show.
+
+    A label that the terminal's encoding lacks must not stop a command that has done its work.
+    """
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

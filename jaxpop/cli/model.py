@@ -18,7 +18,7 @@ _STAND_IN = (
 
 
 def without_counts(choices: Choices) -> str:
-    """The file's text, scaled to counts that stand in for the user's."""
+    """Return the file's text, scaled to counts that stand in for the user's."""
     is_array = choices.name.startswith(("leslie", "multispecies"))
     names = ["first", "second", "third"] if is_array else ["count"]
     data = jp.Counts(dict.fromkeys(names, np.full(21, 100)), np.arange(21))

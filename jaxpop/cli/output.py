@@ -10,7 +10,7 @@ from jaxpop.core.cautions import warn
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """CSV in which no label can run as a spreadsheet formula."""
+    """Write CSV in which no label can run as a spreadsheet formula."""
 
     def inert(cell: Any) -> Any:
         return (
@@ -35,12 +35,15 @@ def show(heading: str, table: pd.DataFrame) -> None:
 
 
 def show_fit(fit: Any, opening: str = "") -> None:
-    """Without its warnings, which were given as they arose."""
+    """Print a fit, without its warnings, which were given as they arose."""
     print(f"\n{opening}{fit._text(fit._approximations)}", flush=True)
 
 
 def repeat_warnings(fit: Any) -> None:
-    """Those of a saved fit. The terminal leaves out any that it has shown already."""
+    """Give the warnings of a saved fit again.
+
+    The terminal leaves out any that it has shown already.
+    """
     for caution in fit.warnings.cautions:
         warn(caution)
 

@@ -33,7 +33,7 @@ def choices_of(options: argparse.Namespace) -> Choices:
 
 
 def own_file(choices: Choices) -> tuple[jp.Model, dict[str, Any]] | None:
-    """The user's model file, or None for a name in the catalog."""
+    """Return the user's model file, or None for a name in the catalog."""
     if choices.name in MODELS:
         return None
     if not os.path.exists(choices.name):
@@ -50,7 +50,9 @@ def own_file(choices: Choices) -> tuple[jp.Model, dict[str, Any]] | None:
 
 
 def _renamed(data: jp.Counts, names: Mapping[str, str]) -> jp.Counts:
-    """With new names for some variables, which messages and plots still trace to their columns."""
+    """Return the counts with new names for some variables, which messages and plots still trace to
+    their columns.
+    """
 
     def new(series: str) -> str:
         variable = slot_of(series, names).variable
@@ -66,7 +68,7 @@ def _renamed(data: jp.Counts, names: Mapping[str, str]) -> jp.Counts:
 
 
 def matched(data: jp.Counts, model: jp.Model, first_by_default: bool = False) -> jp.Counts:
-    """The counts under the names that the model observes."""
+    """Return the counts under the names that the model observes."""
     held = list(
         dict.fromkeys(slot_of(k, model.observed).variable for k in plain_series(data.values))
     )
@@ -91,7 +93,7 @@ def matched(data: jp.Counts, model: jp.Model, first_by_default: bool = False) ->
 
 
 def _after(data: jp.Counts, time: float) -> jp.Counts:
-    """The later counts of one series."""
+    """Return the later counts of one series."""
     later = data.times[0] > time
     values, known = (
         {k: v[0, later] for k, v in each.items()} for each in (data.values, data.covariates)
@@ -102,7 +104,7 @@ def _after(data: jp.Counts, time: float) -> jp.Counts:
 
 
 def set_up(choices: Choices, data: jp.Counts, own: tuple | None = None) -> Setup:
-    """`own` is what `own_file` gave."""
+    """Join the chosen model to the data. `own` is what `own_file` gave."""
     if own:
         model, priors = own
         network = getattr(model.process, "network", None)
@@ -120,7 +122,7 @@ def set_up(choices: Choices, data: jp.Counts, own: tuple | None = None) -> Setup
 
 
 def load_with_model(options: argparse.Namespace) -> tuple[jp.Fit, jp.Model | None]:
-    """A saved fit, and the model that --model names or else the one that it carries."""
+    """Load a saved fit, and the model that --model names or else the one that it carries."""
     fit = jp.load(options.fit)
     if options.model is None:
         return fit, fit.model

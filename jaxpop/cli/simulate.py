@@ -43,7 +43,10 @@ def _times(options: argparse.Namespace, model: jp.Model, start: float) -> np.nda
 
 
 def _columns(states: Mapping[str, Any], counts: Mapping[str, Any], n_axes: int) -> dict[str, Any]:
-    """A flat column for each number. A state that shares a count's name is the "true" one."""
+    """Return a flat column for each number.
+
+    A state that shares a count's name is the "true" one.
+    """
     tables = {**counts, **{f"true {k}" if k in counts else k: v for k, v in states.items()}}
     numbers = as_elements(tables, {k: table.shape[n_axes:] for k, table in tables.items()})
     return {name: np.ravel(table) for name, table in numbers.items()}

@@ -19,7 +19,7 @@ from jaxpop.results.maximum import Maximum
 def aic_table(
     maxima: Mapping[str, Maximum], arma: Sequence[tuple[int, int]] = (), since: float | None = None
 ) -> pd.DataFrame:
-    """Log-likelihood and AIC of each model, best first, over the same counts.
+    """Tabulate the log-likelihood and AIC of each model, best first, over the same counts.
 
     Args:
         arma: the orders (p, q) of ARMA models to fit to the counts as baselines. If the models

@@ -32,7 +32,10 @@ def _best_normal_fit(model: Any, mixed: bool, seen: np.ndarray) -> Any:
 
 
 def arma_baseline(data: Counts, order: tuple[int, int], as_mass: bool) -> Baseline:
-    """The best ARMA(p, q). `as_mass` rounds each one-step Normal prediction to a whole number."""
+    """Fit the best ARMA(p, q).
+
+    `as_mass` rounds each one-step Normal prediction to a whole number.
+    """
     arima = optional("statsmodels.tsa.arima.model", "arma", "An ARMA baseline")
     times = data.times[0]
     if (

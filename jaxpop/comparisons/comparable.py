@@ -60,7 +60,10 @@ def require_same_counts(fits: Mapping[str, Fit]) -> None:
 
 
 def warn_of_doubtful_fits(fits: Mapping[str, Fit]) -> None:
-    """A table would otherwise hide what each fit warned of when it was made."""
+    """Warn of the fits that were doubtful.
+
+    A table would otherwise hide what each fit warned of when it was made.
+    """
     if unsettled := [name for name, fit in fits.items() if not fit.converged]:
         warn(Code.COMPARED_UNCONVERGED(names=listing(unsettled)))
     warn_of_poor_approximations(fits)

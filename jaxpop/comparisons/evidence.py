@@ -19,7 +19,8 @@ from jaxpop.results.fit import Fit
 def bayes_factors(
     fits: Mapping[str, Fit], prior: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
-    """Each model's log evidence, log Bayes factor against the best, and posterior probability.
+    """Tabulate each model's log evidence, log Bayes factor against the best, and posterior
+    probability.
 
     Errors are Monte Carlo standard errors. `prior` gives the models' weights, by default equal.
     """

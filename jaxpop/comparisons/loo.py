@@ -87,7 +87,7 @@ def _filtered_scores(
 def _scores(
     stream: Stream, model: Model, fit: Fit, samples: list[dict]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's log-likelihood, (draws, units), averaged over the samples of parameters.
+    """Return each unit's log-likelihood, (draws, units), averaged over the samples of parameters.
 
     Also returns the units whose scores are too noisy to use.
     """
@@ -98,7 +98,9 @@ def _scores(
 
 
 def _left_out(scores: np.ndarray) -> tuple[float, float]:
-    """A unit's score given the others, from its log-likelihood at each draw, and its Pareto k."""
+    """Return a unit's score given the others, from its log-likelihood at each draw, and its Pareto
+    k.
+    """
     if not np.isfinite(scores).all():
         return -np.inf, np.inf
     try:
@@ -111,7 +113,7 @@ def _left_out(scores: np.ndarray) -> tuple[float, float]:
 
 
 def _measure(model: Model, fit: Fit) -> Measure:
-    """That of `_scores`, which the model tells even if the fit did not record it."""
+    """Return the measure of `_scores`, which the model tells even if the fit did not record it."""
     if needs_particles(model, fit):
         return Measure(Particles.build(model, fit.data).kind.densities, {})
     likelihood, predictions = noise_free_likelihood(model, fit), {}
@@ -122,7 +124,8 @@ def _measure(model: Model, fit: Fit) -> Measure:
 
 
 def _with_fresh_effects(model: Model, fit: Fit, rng: np.random.Generator) -> list[dict]:
-    """Samples of the parameters, (draws, units), that differ in each unit's own random effects.
+    """Return samples of the parameters, (draws, units), that differ in each unit's own random
+    effects.
 
     Averaging over them integrates those effects out. Left in, they were fitted to the very counts
     being predicted, and no reweighting could undo that.
@@ -150,7 +153,10 @@ def _with_fresh_effects(model: Model, fit: Fit, rng: np.random.Generator) -> lis
 def _refitted_score(
     key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int
 ) -> tuple[float, bool]:
-    """Blanking a unit's counts, instead of dropping it, keeps the design and compiled code."""
+    """Score a unit by a fit without it.
+
+    Blanking a unit's counts, instead of dropping it, keeps the design and compiled code.
+    """
     data, scored = fit.data, layout_of(model, fit.data).counts
     values = {name: table.copy() for name, table in data.values.items()}
     for name, table in values.items():
@@ -176,7 +182,8 @@ def _refitted_score(
 
 @entry_point
 def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
-    """Leave-one-unit-out predictive scores by Pareto-smoothed importance sampling, best first.
+    """Tabulate leave-one-unit-out predictive scores by Pareto-smoothed importance sampling, best
+    first.
 
     Each candidate is `(model, fit)`, fitted to the same counts. A unit with a Pareto k above 0.7 is
     refitted instead, under the priors that the fit recorded. If they are of your own classes, give

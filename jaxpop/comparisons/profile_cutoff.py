@@ -12,7 +12,9 @@ _GRID = 101
 
 
 def local_quadratic(x: np.ndarray, at: np.ndarray, n_near: int) -> np.ndarray:
-    """The matrix that takes heights at `x` to their tricube-weighted quadratic smooth at `at`."""
+    """Return the matrix that takes heights at `x` to their tricube-weighted quadratic smooth at
+    `at`.
+    """
     gaps = x - at[:, None]
     reach = 1.2 * np.sort(np.abs(gaps), axis=1)[:, n_near - 1, None]
     root = np.sqrt(np.clip(1 - np.abs(gaps / reach) ** 3, 0, None) ** 3)
@@ -22,7 +24,7 @@ def local_quadratic(x: np.ndarray, at: np.ndarray, n_near: int) -> np.ndarray:
 def _noise_sds(
     rng: np.random.Generator, x: np.ndarray, y: np.ndarray, n_near: int, simulated: bool
 ) -> np.ndarray:
-    """A plausible sd of the noise for each replicate, from the scatter about the smooth."""
+    """Return a plausible sd of the noise for each replicate, from the scatter about the smooth."""
     to_residuals = np.eye(len(x)) - local_quadratic(x, x, n_near)
     form = to_residuals.T @ to_residuals
     variance = np.sum((to_residuals @ y) ** 2) / np.trace(form)
@@ -34,7 +36,8 @@ def _noise_sds(
 
 
 def needed_fall(x: np.ndarray, y: np.ndarray, n_near: int, level: float, simulated: bool) -> float:
-    """The fall from its top within which the smooth holds the true value, with the chance `level`.
+    """Return the fall from its top within which the smooth holds the true value, with the chance
+    `level`.
 
     `simulated` says whether the heights `y` came from random filters.
     """

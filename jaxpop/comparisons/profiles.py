@@ -34,7 +34,9 @@ def likelihood_slice(
     proposal: str = "auto",
     n_replicates: int = 3,
 ) -> pd.DataFrame:
-    """The log-likelihood as each parameter in `values` moves alone, with the rest at `params`."""
+    """Return the log-likelihood as each parameter in `values` moves alone, with the rest at
+    `params`.
+    """
     by_unit = {(getattr(data, "n_units", 1),), (1, getattr(data, "n_units", 1))}
     model = bind(model, params, data, lambda shapes: {*shapes.values()} <= by_unit)
     model.require_names(params, "params")
@@ -118,7 +120,7 @@ class Profile:
 
 
 def adjusted_profile(name: str, points: pd.DataFrame, level: float, span: float) -> Profile:
-    """A smooth through the points, and an interval that allows for their Monte Carlo error.
+    """Fit a smooth through the points, and an interval that allows for their Monte Carlo error.
 
     The idea is that of Ionides, Bretó, Park, Smith and King (2017). Their cutoff takes the noise to
     be small and known, so ours comes from a bootstrap.

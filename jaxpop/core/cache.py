@@ -85,7 +85,7 @@ def _entries(folder: Path) -> dict[Path, os.stat_result]:
 
 
 def _date_file(entry: Path) -> Path:
-    """Where JAX notes an entry's last use, if it has been given a size limit."""
+    """Return the place where JAX notes an entry's last use, if it has been given a size limit."""
     return entry.with_name(f"{entry.name.removesuffix('-cache')}-atime")
 
 

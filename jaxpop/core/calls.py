@@ -42,7 +42,9 @@ class _Call:
 
     @property
     def can_widen(self) -> bool:
-        """Inside a user's `jit`, `vmap` or `grad`, the precision is the user's to choose."""
+        """Say whether this call may move to float64. Inside a user's `jit`, `vmap` or `grad`, the
+        precision is the user's to choose.
+        """
         numeric = [k for k in self.arguments if isinstance(k, Mapping | list | tuple | jax.Array)]
         return self.began_in_float32 and not is_traced(numeric)
 
@@ -85,19 +87,19 @@ def _on_the_host(leaf: Any) -> Any:
 
 
 def call_token() -> object | None:
-    """An object that is the same throughout one call of the user's, or None outside any."""
+    """Return an object that is the same throughout one call of the user's, or None outside any."""
     call = _current.get()
     return call and call.token
 
 
 def is_widened() -> bool:
-    """Whether this call has moved to float64 by itself."""
+    """Say whether this call has moved to float64 by itself."""
     call = _current.get()
     return bool(call and call.is_widened)
 
 
 def can_widen() -> bool:
-    """Whether this call began in float32, and could run again in float64."""
+    """Say whether this call began in float32, and could run again in float64."""
     call = _current.get()
     return bool(call and call.can_widen)
 

@@ -56,7 +56,7 @@ class Caution:
 
     @property
     def topic(self) -> str:
-        """The key of a fit's `warnings` under which it is shown."""
+        """Return the key of a fit's `warnings` under which it is shown."""
         return self.figures.get("topic", self.code.topic)
 
 

@@ -23,7 +23,7 @@ _PMMH = "<jp.pmmh|--method pmmh>"
 
 
 def _option(name: str) -> str:
-    """How each reader sets an option of a named method."""
+    """Say how each reader sets an option of a named method."""
     return f"<{name}|--option {name}>"
 
 

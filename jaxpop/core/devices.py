@@ -48,7 +48,10 @@ with jax.core.eval_context():
 
 
 def _cpu_devices() -> list[Any]:
-    """There are none if JAX was told to load only another platform, as by JAX_PLATFORMS=cuda."""
+    """Return the CPU devices.
+
+    There are none if JAX was told to load only another platform, as by JAX_PLATFORMS=cuda.
+    """
     try:
         return jax.local_devices(backend="cpu")
     except RuntimeError:
@@ -91,13 +94,13 @@ def mention_idle_cores() -> None:
 
 
 def platform() -> str:
-    """The platform that work will run on, honouring `jax.default_device`."""
+    """Return the platform that work will run on, honouring `jax.default_device`."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether the caller runs under `jit`, or was handed tracers by `vmap` or `grad`."""
+    """Say whether the caller runs under `jit`, or was handed tracers by `vmap` or `grad`."""
     leaves = jax.tree.leaves(trees)
     if get_opaque_trace_state() != _UNTRANSFORMED:  # making this probe would slow a short call
         leaves.append(jax.lax.iota(np.int32, 1))
@@ -105,7 +108,9 @@ def is_traced(*trees: Any) -> bool:
 
 
 def compiler() -> str | None:
-    """Who compiles the code being traced: "jaxpop" with its own options, or a "user" without."""
+    """Say who compiles the code being traced: "jaxpop" with its own options,
+    or a "user" without.
+    """
     return _compiler.get()
 
 
@@ -115,7 +120,9 @@ def float_type() -> np.dtype:
 
 @contextlib.contextmanager
 def sequential_float64(n_units: int) -> Iterator[None]:
-    """Float64, on the CPU unless the trial is large: a GPU is slow at many tiny steps in a row."""
+    """Work in float64, on the CPU unless the trial is large: a GPU is slow at many tiny steps in a
+    row.
+    """
     small = n_units <= _MOST_CPU_UNITS and jax.default_backend() != "cpu"
     cpus = _cpu_devices() if small else []
     place = jax.default_device(cpus[0]) if cpus else contextlib.nullcontext()
@@ -124,7 +131,10 @@ def sequential_float64(n_units: int) -> Iterator[None]:
 
 
 def full_precision() -> contextlib.AbstractContextManager:
-    """Without this, NVIDIA cards keep only 10 bits of each number in a float32 matrix product."""
+    """Keep every digit in matrix products.
+
+    Without this, NVIDIA cards keep only 10 bits of each number in a float32 matrix product.
+    """
     return jax.default_matmul_precision("highest")
 
 
@@ -291,7 +301,7 @@ def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = C
 
 
 def in_batches(kernel: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
-    """For drivers: `kernel` on `size` rows at a time, so that any number needs one compilation."""
+    """Call `kernel` on `size` rows at a time, so that any number of rows needs one compilation."""
     batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
     results = jax.device_get([kernel(batch) for batch in batches])
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)

@@ -22,18 +22,18 @@ def element_name(name: str, index: Shape) -> str:
 
 
 def element_names(name: str, shape: Shape) -> list[str]:
-    """In row-major order. A single number keeps its own name."""
+    """Name an array's elements, in row-major order. A single number keeps its own name."""
     return [element_name(name, index) for index in np.ndindex(shape)]
 
 
 def split_element(name: str) -> tuple[str, Shape]:
-    """The array's name and the index, which is empty for a plain name."""
+    """Return the array's name and the index, which is empty for a plain name."""
     match = _ELEMENT.fullmatch(name) if name.endswith("]") else None
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
 
 
 def shapes_implied(names: Iterable[str]) -> dict[str, Shape]:
-    """The smallest shape that holds the named elements, for each array among these names."""
+    """Return the smallest shape that holds the named elements, for each array among these names."""
     shapes: dict[str, Shape] = {}
     for array, index in map(split_element, names):
         if index:
@@ -52,7 +52,7 @@ def as_elements(arrays: Mapping[str, Any], shapes: Mapping[str, Shape]) -> dict[
 
 
 def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
-    """Each array whose elements are all among these single numbers."""
+    """Return each array whose elements are all among these single numbers."""
     import jax.numpy as jnp  # only here, so that reading a file need not wait for JAX
 
     arrays = {}
@@ -64,7 +64,7 @@ def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_element(tables: Mapping[str, Any], name: str, n_axes: int, what: str) -> np.ndarray:
-    """A table, or one element of it. Its own axes are those after the first `n_axes`."""
+    """Return a table, or one element of it. Its own axes are those after the first `n_axes`."""
     array, index = (name, ()) if name in tables else split_element(str(name))
     require_choice(what, array, tables)
     table: Any = np.asarray(tables[array])

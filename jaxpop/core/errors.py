@@ -27,7 +27,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that offers the nearest known name, or else lists them."""
     by_folded = {str(each).casefold(): str(each) for each in known}
     close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     if close:

@@ -14,7 +14,7 @@ _MOST_FUSED_ROWS = 7
 
 
 def fuses_small_loops() -> bool:
-    """Whether XLA makes one piece of machine code of a small loop, without being asked."""
+    """Say whether XLA makes one piece of machine code of a small loop, without being asked."""
     return jax.__version_info__ >= (0, 11) and platform() == "cpu"
 
 
@@ -39,7 +39,10 @@ def keep_inline(value: jax.Array) -> jax.Array:
 
 
 def stack_rows(rows: Sequence[jax.Array] | jax.Array) -> jax.Array:
-    """As `jnp.asarray`. XLA would give each row of a tall stack a pass of its own, to compile."""
+    """Stack rows, as `jnp.asarray` would.
+
+    XLA would give each row of a tall stack a pass of its own, to compile.
+    """
     if not isinstance(rows, Sequence) or len(rows) <= _MOST_FUSED_ROWS:
         return jnp.asarray(rows)
     groups = (rows[k : k + _MOST_FUSED_ROWS] for k in range(0, len(rows), _MOST_FUSED_ROWS))
@@ -65,7 +68,9 @@ def _fused(loop: Callable[[], Any]) -> Any:
 
 
 def _fused_unless_batched(loop: Callable[[], Any]) -> Any:
-    """A user's `vmap` can make the loop so wide that XLA splits it over threads.
+    """Run the loop fused, unless it is batched.
+
+    A user's `vmap` can make the loop so wide that XLA splits it over threads.
 
     Only jaxpop's own compiler options forbid that, and a fused loop that is split fails to link.
     """
@@ -85,7 +90,7 @@ def _fused_unless_batched(loop: Callable[[], Any]) -> Any:
 
 
 def any_set(flags: jax.Array) -> jax.Array:
-    """As `jnp.any`, for a test in an inner loop.
+    """Say whether any flag is set, as `jnp.any` would, for a test in an inner loop.
 
     XLA reduces along a row one number at a time, but down the columns of a table with vectors. It
     splits an axis of over 32 among several kernels, each of which must be compiled.
@@ -99,7 +104,7 @@ def any_set(flags: jax.Array) -> jax.Array:
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flags: jax.Array) -> jax.Array:
-    """Whether any flag is set, in this member of a `vmap` or in any other.
+    """Say whether any flag is set, in this member of a `vmap` or in any other.
 
     A loop that goes on by this test keeps one counter for all the lanes, and spares each of them
     a copy of its state in each pass. Its passes must leave a finished lane as it is.

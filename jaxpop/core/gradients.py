@@ -37,7 +37,7 @@ def forward_gradient(
         edges = np.cumsum([leaf.size // n_units for leaf in leaves], dtype=int)
 
         def as_rows(tree: Any) -> jax.Array:
-            """One row for each input, with a column for each unit."""
+            """Return one row for each input, with a column for each unit."""
             rows = [leaf.reshape(-1, n_units) for leaf in jax.tree.leaves(tree)]
             return jnp.concatenate(rows) if rows else jnp.zeros((0, n_units))
 
@@ -66,7 +66,7 @@ def forward_gradient(
 def value_and_forward_gradient(
     function: Callable[[jax.Array], jax.Array], point: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """`jax.value_and_grad(function)(point)`, by forward mode."""
+    """Compute `jax.value_and_grad(function)(point)`, by forward mode."""
     gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
     return value, gradient
 
@@ -76,12 +76,12 @@ def _is_float(leaf: jax.Array) -> bool:
 
 
 def safe_sqrt(value: jax.Array) -> jax.Array:
-    """A square root that is zero, with a zero derivative, at and below zero. NaN stays NaN."""
+    """Take a square root that is zero, with a zero derivative, at and below zero. NaN stays NaN."""
     flat = value <= 0
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, value)))
 
 
 def safe_divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
-    """A quotient that is zero, with a zero derivative, where `bottom` is zero."""
+    """Take a quotient that is zero, with a zero derivative, where `bottom` is zero."""
     empty = bottom == 0
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))

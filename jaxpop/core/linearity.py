@@ -38,7 +38,9 @@ _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_
 
 
 def forms_of(function: Callable[..., Any], inputs: Sequence[Any], forms: Sequence[Any]) -> Any:
-    """The form of each array that `function(*inputs)` returns, given that of each input array."""
+    """Return the form of each array that `function(*inputs)` returns, given that of each input
+    array.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     outputs = _follow(traced.jaxpr, jax.tree.leaves(list(forms)))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -87,7 +89,7 @@ def _result(equation: Any, operands: list[Form]) -> Form:
 
 
 def _mixed(parts: Sequence[Form]) -> Form:
-    """The form of an array whose elements are taken from these."""
+    """Return the form of an array whose elements are taken from these."""
     varying = set(parts) - {Form.CONSTANT}
     if len(set(parts)) == 1 or varying == {Form.AFFINE}:
         return varying.pop()

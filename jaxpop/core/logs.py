@@ -9,7 +9,7 @@ import scipy.special
 
 
 def log_mean_exp(values: Any, axis: int | None = None) -> Any:
-    """The log of the mean of `exp(values)`, without overflow.
+    """Return the log of the mean of `exp(values)`, without overflow.
 
     A JAX array stays in JAX, so kernels can call this. Anything else is averaged in float64.
     """

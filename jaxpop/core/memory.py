@@ -26,7 +26,7 @@ def _physical_memory() -> float:
 
 
 def _container_limits() -> Iterator[float]:
-    """The limits of this process's control group, and of each group above it."""
+    """Yield the limits of this process's control group, and of each group above it."""
     try:
         memberships = [line.split(":", 2) for line in _MEMBERSHIPS.read_text().splitlines()]
     except OSError:
@@ -42,7 +42,10 @@ def _container_limits() -> Iterator[float]:
 
 
 def tightest_limit(devices: Sequence[Any]) -> Limit:
-    """A result is held whole by each of the `devices`, and then by the host."""
+    """Return the tightest limit on memory.
+
+    A result is held whole by each of the `devices`, and then by the host.
+    """
     limits = [Limit(_physical_memory(), "this machine")]
     limits += [Limit(size, "this container") for size in _container_limits()]
     for device in devices:

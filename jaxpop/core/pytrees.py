@@ -9,12 +9,14 @@ import numpy as np
 
 
 def static() -> Any:
-    """A dataclass field that is compiled in, so that each new value of it compiles afresh."""
+    """Declare a dataclass field that is compiled in,
+    so that each new value of it compiles afresh.
+    """
     return dataclasses.field(metadata={"static": True})
 
 
 def take(tree: Any, indices: jax.Array | int) -> Any:
-    """The given rows of every array. The indices are trusted to be in range."""
+    """Return the given rows of every array. The indices are trusted to be in range."""
     return jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), tree)
 
 

@@ -26,7 +26,7 @@ def with_one(z: jax.Array, one: jax.Array | float = 1.0) -> jax.Array:
 
 
 def expand(function: Callable[[jax.Array], tuple], z: jax.Array) -> tuple:
-    """Taylor's expansion of `function(z) -> (value, extras)`, less its constant.
+    """Return Taylor's expansion of `function(z) -> (value, extras)`, less its constant.
 
     Returns the quadratic, the extras, and their Jacobian.
     """
@@ -55,7 +55,9 @@ class Conditional(NamedTuple):
     precisions: jax.Array
 
     def solve(self, others: jax.Array, noise: jax.Array | None = None) -> jax.Array:
-        """Their mean given the `others` and their 1 or, from standard Normal `noise`, a draw."""
+        """Return their mean given the `others` and their 1 or, from standard Normal `noise`, a
+        draw.
+        """
         n = len(self.rows)
         nudges = jnp.zeros(n) if noise is None else noise * jax.lax.rsqrt(self.precisions)
 

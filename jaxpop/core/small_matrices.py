@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 
 def cholesky(precision: jax.Array, least: Any) -> list[list[jax.Array]]:
-    """The rows of the lower factor, with no pivot below `least`."""
+    """Return the rows of the lower factor, with no pivot below `least`."""
     factor: list[list[jax.Array]] = []
     for i in range(len(precision)):
         factor.append([])

@@ -62,7 +62,7 @@ def flag(status: jax.Array, happened: ArrayLike, code: Status) -> jax.Array:
 
 
 def then(earlier: jax.Array, later: jax.Array) -> jax.Array:
-    """The status of a path that went through two stretches of time, from that of each."""
+    """Return the status of a path that went through two stretches of time, from that of each."""
     return jnp.where((earlier > 0) | (later == 0), earlier, later)
 
 

@@ -16,7 +16,7 @@ from jax.extend import core
 def outputs_reading(
     function: Callable[[Mapping[str, Any]], Mapping[str, Any]], inputs: Mapping[str, Any]
 ) -> dict[str, tuple[str, ...]]:
-    """For each named input, the named outputs whose values may depend on it."""
+    """Return, for each named input, the named outputs whose values may depend on it."""
     traced, shapes = jax.make_jaxpr(
         lambda inputs: {k: jax.tree.leaves(v) for k, v in function(inputs).items()},
         return_shape=True,
@@ -33,7 +33,7 @@ def outputs_reading(
 
 
 def may_round_a_chance(function: Callable[[], Any]) -> bool:
-    """Whether it works out a number that may lie near 1, as `exp(-x)` and `1 - x` do.
+    """Say whether it works out a number that may lie near 1, as `exp(-x)` and `1 - x` do.
 
     Its distance from 1, which may be the chance of a rare event, then keeps few of its digits.
     """
@@ -49,7 +49,7 @@ def may_round_a_chance(function: Callable[[], Any]) -> bool:
 
 
 def _contents(traced: Any) -> Iterator[Any]:
-    """All that a trace computes: text for each equation, and the value of each constant.
+    """Yield all that a trace computes: text for each equation, and the value of each constant.
 
     Its printed form would be slower, and leaves out the tables that inner functions hold.
     """
@@ -75,7 +75,7 @@ def _contents(traced: Any) -> Iterator[Any]:
 
 
 def _without_addresses(value: object) -> str:
-    """Text that is the same in every process. A function is known by its name alone."""
+    """Return text that is the same in every process. A function is known by its name alone."""
     return getattr(value, "__name__", None) or re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", repr(value))
 
 
@@ -91,7 +91,9 @@ def _as_bytes(value: Any) -> bytes:
 
 
 def digest(traced: core.ClosedJaxpr, *facts: object) -> str:
-    """A digest of all that a trace computes, and of any facts beside it, alike in every process."""
+    """Return a digest of all that a trace computes, and of any facts beside it, alike in every
+    process.
+    """
     return hashlib.sha256(_without_addresses(facts).encode() + _digest_of(traced)).hexdigest()
 
 
@@ -113,7 +115,9 @@ _trace_is_kept = contextvars.ContextVar("trace_is_kept", default=True)
 
 
 def trace_briefly(function: Callable[..., Any], *arguments: Any) -> core.ClosedJaxpr:
-    """A trace that will be read and dropped, in which user's functions are called as they are."""
+    """Make a trace that will be read and dropped, in which user's functions are called
+    as they are.
+    """
     token = _trace_is_kept.set(False)
     try:
         return jax.make_jaxpr(function)(*arguments)
@@ -149,7 +153,9 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
-    """Like `jax.tree.map`, but a dict keeps its order and a distribution all of its attributes."""
+    """Map over arrays as `jax.tree.map` does, but keep a dict's order and all of a distribution's
+    attributes.
+    """
     if isinstance(value, Mapping):
         return {name: _map_arrays(function, part) for name, part in value.items()}
     if type(value) in (list, tuple):

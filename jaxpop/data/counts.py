@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _rows(values: Any, what: str) -> list[np.ndarray]:
-    """One row of numbers for each unit, from a series, a matrix or a ragged list."""
+    """Return one row of numbers for each unit, from a series, a matrix or a ragged list."""
     try:
         values = np.asarray(values) if hasattr(values, "__array__") else values
         nested = len(values) and np.ndim(values[0]) > 0
@@ -31,7 +31,7 @@ def _rows(values: Any, what: str) -> list[np.ndarray]:
 
 
 def _series(name: str, values: Any) -> dict[str, list[np.ndarray]]:
-    """The series of one variable: one for each element, and one for each kind of bound."""
+    """Return the series of one variable: one for each element, and one for each kind of bound."""
     try:
         cells = [np.asarray(row) for row in values] if np.ndim(values[0]) > 1 else []
     except (TypeError, ValueError, KeyError, IndexError):
@@ -161,7 +161,7 @@ class Counts:
 
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", **options: Any) -> "Counts":
-        """Counts from a DataFrame, with the options of `jp.read_counts`."""
+        """Read counts from a DataFrame, with the options of `jp.read_counts`."""
         # Imported late because it loads pandas, which simulating and filtering do not need.
         from jaxpop.io.interpret import ReadOptions, interpret
 
@@ -180,7 +180,7 @@ class Counts:
         return ", ".join(parts) or f"unit {unit}"
 
     def position(self, name: str, unit: int, index: int) -> str:
-        """Words that lead the user to one cell of a series or a covariate."""
+        """Return words that lead the user to one cell of a series or a covariate."""
         text = f"at time {self.times[unit, index]:g} in {self.label(unit)}"
         if self.origin is None:
             return text
@@ -189,12 +189,12 @@ class Counts:
         return f"{text} ({source}, row {rows[unit, index, repeat]}, column {columns[name]!r})"
 
     def place(self, name: str, unit: int, index: int) -> str:
-        """Words that lead the user to one count."""
+        """Return words that lead the user to one count."""
         value = self.values[name][unit, index]
         return f"The {name!r} of {value:g} {self.position(name, unit, index)}"
 
     def select(self, units: Sequence[int] | None = None, until: float = np.inf) -> "Counts":
-        """Some of the units, up to and including a time."""
+        """Select some of the units, up to and including a time."""
         chosen = np.arange(self.n_units) if units is None else np.asarray(units)
         kept = {u: np.flatnonzero(self.times[u, : self.lengths[u]] <= until) for u in chosen}
         part = Counts(
@@ -207,12 +207,12 @@ class Counts:
         return part
 
     def with_values(self, values: Mapping[str, np.ndarray]) -> "Counts":
-        """The same units and times with other counts, each of the shape (units, times)."""
+        """Return the same units and times with other counts, each of the shape (units, times)."""
         layout = self.times, self.lengths, self.units, self.covariates
         return unpadded_counts(values, *layout, self.naming)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A long table: the units' columns, `time`, the counts, then any covariates."""
+        """Return a long table: the units' columns, `time`, the counts, then any covariates."""
         import pandas as pd
 
         unit, index = np.nonzero(np.arange(self.times.shape[1]) < self.lengths[:, None])
@@ -226,7 +226,7 @@ class Counts:
         )
 
     def fingerprint(self) -> str:
-        """A digest of the times and counts, whatever their names."""
+        """Return a digest of the times and counts, whatever their names."""
         tables = [self.times, *(self.values[name] for name in sorted(self.values))]
         return hashlib.sha256(np.nan_to_num(tables, nan=-np.inf).tobytes()).hexdigest()
 
@@ -243,7 +243,7 @@ class Counts:
 
 
 def counts_of_reading(reading: Reading) -> Counts:
-    """Counts that can name the row and column of each value in their messages."""
+    """Build counts that can name the row and column of each value in their messages."""
     data = Counts(reading.values, reading.times, reading.units, reading.covariates)
     rows = np.zeros((*data.times.shape, reading.rows.shape[1]), int)
     rows[np.arange(data.times.shape[1]) < data.lengths[:, None]] = reading.rows

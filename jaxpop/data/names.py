@@ -9,7 +9,7 @@ from jaxpop.core.errors import JaxpopError, suggestion
 
 
 def narrow(text: str) -> str:
-    """Text with ASCII in place of full-width characters and of other scripts' digits.
+    """Return text with ASCII in place of full-width characters and of other scripts' digits.
 
     Unicode's own NFKC goes too far: it would turn 10² into 102.
     """
@@ -24,18 +24,20 @@ def narrow(text: str) -> str:
 
 
 def fold(label: object) -> str:
-    """A name or label without the differences of case and spacing that people type by accident."""
+    """Return a name or label without the differences of case and spacing that people type by
+    accident.
+    """
     return " ".join(narrow(str(label)).split()).casefold()
 
 
 def unaccented(label: str) -> str:
-    """A folded label without its accents."""
+    """Return a folded label without its accents."""
     letters = unicodedata.normalize("NFKD", fold(label))
     return "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
 
 
 def find_name(name: object, known: Any, what: str) -> Any:
-    """The known name that `name` means, exactly or else but for case and spacing."""
+    """Return the known name that `name` means, exactly or else but for case and spacing."""
     matches = [each for each in known if str(each) == str(name)]
     matches = matches or [each for each in known if fold(each) == fold(name)]
     if len(matches) != 1:
@@ -44,7 +46,7 @@ def find_name(name: object, known: Any, what: str) -> Any:
 
 
 def distinguished(names: Sequence[str]) -> list[str]:
-    """For a table to be written: a second column called `time` becomes `time#2`."""
+    """Tell apart the columns of a table that is to be written: a second `time` becomes `time#2`."""
     so_far, numbered = collections.Counter[str](), []
     for name in names:
         so_far[name] += 1

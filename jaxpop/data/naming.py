@@ -31,14 +31,16 @@ class Naming:
 
     @property
     def one_time_unit(self) -> str:
-        """As it follows "per"."""
+        """Return the unit of time as it follows "per"."""
         return self.time_unit.removesuffix("s") if self.time_unit else "unit of time"
 
     def column(self, name: str) -> str:
         return self.columns.get(name, name)
 
     def date(self, time: float) -> datetime.datetime | None:
-        """The date of a time, or None if the file had no dates or the calendar has no such day."""
+        """Return the date of a time, or None if the file had no dates or the calendar has no such
+        day.
+        """
         if (first := self.first_date) is None:
             return None
         months = time * _MONTHS_IN.get(self.time_unit or "", 0)
@@ -52,7 +54,7 @@ class Naming:
             return None
 
     def time_of(self, date: datetime.datetime) -> float:
-        """The inverse of `date`."""
+        """Return the time of a date, which is the inverse of `date`."""
         assert self.first_date is not None
         time = (date - self.first_date) / datetime.timedelta(days=self.days_in_unit)
         if months := _MONTHS_IN.get(self.time_unit or ""):
@@ -61,7 +63,7 @@ class Naming:
         return time
 
     def when(self, time: float) -> str:
-        """A time as the file would give it, such as "17 June 2021" or "Week 4.5"."""
+        """Write a time as the file would give it, such as "17 June 2021" or "Week 4.5"."""
         if (date := self.date(time)) is None:
             shown = time + (0.0 if isinstance(self.zero, str) else self.zero)
             number = f"{shown:.1f}".removesuffix(".0") if abs(shown) >= 10 else f"{shown:.3g}"

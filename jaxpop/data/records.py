@@ -52,14 +52,16 @@ class _Visits(NamedTuple):
         return np.add.reduceat(table, self.firsts)
 
     def two_rows(self, visit: int, first: np.ndarray, second: np.ndarray) -> str:
-        """Words that lead to a visit's first row of one kind, and its last row of another."""
+        """Return words that lead to a visit's first row of one kind,
+        and its last row of another.
+        """
         own = slice(self.firsts[visit], self.firsts[visit] + self.sizes[visit])
         rows = self.records.rows[own]
         one, other = sorted([rows[first[own]][0], rows[second[own]][-1]])
         return f"{self.source}, rows {one} and {other}"
 
     def side_by_side(self, table: np.ndarray, blank: Any) -> np.ndarray:
-        """With the axes (visits, repeats, ...)."""
+        """Return the values with the axes (visits, repeats, ...)."""
         visit = np.repeat(np.arange(len(self.firsts)), self.sizes)
         spread = np.full((len(self.firsts), self.sizes.max(), *table.shape[1:]), blank, table.dtype)
         spread[visit, np.arange(len(visit)) - self.firsts[visit]] = table
@@ -67,7 +69,7 @@ class _Visits(NamedTuple):
 
 
 def _merged(visits: _Visits, columns: dict[str, str], rule: str, unused: list[str]) -> dict:
-    """Each series' values and bounds, with one for each visit."""
+    """Return each series' values and bounds, with one for each visit."""
     records, names = visits.records, list(columns.values())
     seen, is_bound = ~np.isnan(records.values), records.bounds != ""
     n_seen = visits.total(seen.astype(int))
@@ -95,7 +97,9 @@ def _merged(visits: _Visits, columns: dict[str, str], rule: str, unused: list[st
 
 
 def _replicated(visits: _Visits, columns: dict[str, str], unused: list[str]) -> dict:
-    """Like `_merged`, with a series for each visit's first row, one for its second, and so on."""
+    """Merge rows as `_merged` does, with a series for each visit's first row, one for its second,
+    and so on.
+    """
     if visits.sizes.max() > _MOST_REPLICATES:
         raise JaxpopError(
             f"{visits.source} has {visits.sizes.max():,} rows for one unit and time, and at most "
@@ -118,7 +122,7 @@ def _replicated(visits: _Visits, columns: dict[str, str], unused: list[str]) -> 
 
 
 def _covariate(visits: _Visits, name: str, by_repeat: bool) -> dict[str, np.ndarray]:
-    """One value for each visit or, if repeat counts differ in it, one for each of them."""
+    """Return one value for each visit or, if repeat counts differ in it, one for each of them."""
     column = visits.records.covariates[name]
     low, high = (end.reduceat(column, visits.firsts) for end in (np.fmin, np.fmax))
     if by_repeat and (low < high).any():
@@ -138,7 +142,7 @@ def _covariate(visits: _Visits, name: str, by_repeat: bool) -> dict[str, np.ndar
 def assemble(
     source: str, records: Records, columns: dict[str, str], duplicates: str, unused: list[str]
 ) -> Reading:
-    """Each unit's series from long records, with units in sorted order."""
+    """Assemble each unit's series from long records, with units in sorted order."""
     ranks = [
         np.unique(np.char.lower(c) if c.dtype.kind == "U" else c, return_inverse=True)[1]
         for c in records.labels.values()

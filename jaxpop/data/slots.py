@@ -29,7 +29,10 @@ class Slot(NamedTuple):
 
 
 def slot_of(name: str, variables: Collection[str] = ()) -> Slot:
-    """One of the `variables` stands for itself, however it is spelt."""
+    """Return the slot that a series' name stands for.
+
+    One of the `variables` stands for itself, however it is spelt.
+    """
     if name in variables:
         return Slot(name, (), "")
     bound = next((each for each in BOUNDS if name.endswith(each)), "")
@@ -38,7 +41,7 @@ def slot_of(name: str, variables: Collection[str] = ()) -> Slot:
 
 
 def read_bound(text: str) -> tuple[str, str]:
-    """The kind of bound that a cell states, if any, and the rest of its text."""
+    """Return the kind of bound that a cell states, if any, and the rest of its text."""
     if not text[:1].isdigit() or not text[-1:].isdigit():
         for bound, pattern in _SPELLINGS.items():
             if match := re.fullmatch(pattern, fold(text)):
@@ -47,7 +50,9 @@ def read_bound(text: str) -> tuple[str, str]:
 
 
 def with_bounds_apart(name: str, values: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
-    """A series of plain counts, and one for each kind of bound that is among the `bounds`."""
+    """Return a series of plain counts, and one for each kind of bound that is among
+    the `bounds`.
+    """
     kinds = [kind for kind in ("", *BOUNDS) if not kind or (bounds == kind).any()]
     return {name + kind: np.where(bounds == kind, values, np.nan) for kind in kinds}
 
@@ -57,12 +62,12 @@ def series_of_variables(names: Iterable[str], variables: Collection[str]) -> lis
 
 
 def plain_series(names: Collection[str]) -> list[str]:
-    """Without those that hold the bounds of another."""
+    """Return the series, without those that hold the bounds of another."""
     return [k for k in names if not (slot_of(k).bound and k.rstrip("<>=") in names)]
 
 
 def limits_of(tables: Mapping[str, np.ndarray], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that each value of a series can be, or NaN if it is missing."""
+    """Return the least and the most that each value of a series can be, or NaN if it is missing."""
     low = high = tables[name]
     for bound in (each for each in BOUNDS if name + each in tables):
         limit, side = tables[name + bound], np.inf if ">" in bound else -np.inf

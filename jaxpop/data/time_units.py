@@ -27,7 +27,7 @@ _WORDS = {
 
 
 def units_named(name: str) -> set[str]:
-    """The units of time in a column's name, such as 'Days after sowing' or 'week3'."""
+    """Return the units of time in a column's name, such as 'Days after sowing' or 'week3'."""
     words = re.findall("[a-z]+", unaccented(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
     if words[-1:] == ["year"] and "of" in words:  # as in 'week of the year'
         words.pop()

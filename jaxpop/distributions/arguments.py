@@ -27,7 +27,7 @@ _SUM_TOLERANCE = 1e-4  # NumPyro's 1e-6 would refuse chances that float32 has on
 
 
 def collapse(law: Any) -> tuple[Any, Any]:
-    """Where a family has collapsed, and onto what. (False, 0.0) if it never can."""
+    """Say where a family has collapsed, and onto what. (False, 0.0) if it never can."""
     if isinstance(law, dist.LogNormal):
         return (law.scale == 0) | jnp.isinf(law.loc), jnp.exp(law.loc)
     if isinstance(law, dist.InverseGamma):
@@ -69,7 +69,9 @@ def _scaled_to_nothing(transformed: Any) -> tuple[Any, Any]:
 
 
 def is_valid(law: Any) -> jax.Array:
-    """For each member of the batch, whether its arguments are in range, or it has collapsed."""
+    """Say, for each member of the batch, whether its arguments are in range,
+    or it has collapsed.
+    """
     if not is_random(law):
         return ~jnp.isnan(certain(law))
     collapsed, _ = collapse(law)

@@ -41,12 +41,14 @@ _SELF_CHECKING = (dist.Poisson, dist.BinomialProbs, dist.Normal)
 
 
 def log_density(law: Any, value: jax.Array) -> jax.Array:
-    """The log density of one path's value: -inf if it is impossible, NaN if the law is invalid."""
+    """Return the log density of one path's value: -inf if it is impossible, NaN if the law is
+    invalid.
+    """
     return jnp.sum(log_prob(law, value))
 
 
 def log_prob(law: Any, value: jax.Array) -> jax.Array:
-    """`log_density` for each member of a batch."""
+    """Return `log_density` for each member of a batch."""
     law, value = with_floats(law), certain(value)
     if isinstance(law, dist.MaskedDistribution):
         mask = jnp.asarray(law._mask)
@@ -57,14 +59,20 @@ def log_prob(law: Any, value: jax.Array) -> jax.Array:
 
 
 def has_mass_at(law: Any, value: jax.Array) -> jax.Array:
-    """Whether this very value has a chance of its own. An endless stretch leaves only masses."""
+    """Say whether this very value has a chance of its own.
+
+    An endless stretch leaves only masses.
+    """
     if is_discrete(law) is False and not inner_laws(law):
         return jnp.asarray(collapse(law)[0])
     return _log_prob(law, value, jnp.inf) > -jnp.inf
 
 
 def _log_prob(law: Any, value: jax.Array, log_stretch: Any) -> jax.Array:
-    """`log_stretch` is the log Jacobian of the transforms outside, which thins only a density."""
+    """Return the log density under any wrappers.
+
+    `log_stretch` is the log Jacobian of the transforms outside, which thins only a density.
+    """
     if not is_random(law):
         return _at_point(certain(law), value)
     if isinstance(law, RESHAPED):

@@ -17,7 +17,9 @@ _DENSE_AT_ZERO = (dist.Exponential, dist.Gompertz, dist.HalfCauchy, dist.HalfNor
 
 
 def only_where(used: Any, arguments: Any) -> Any:
-    """Arguments for one branch of a `jnp.where`, so that its NaN derivatives elsewhere are lost."""
+    """Return arguments for one branch of a `jnp.where`, so that its NaN derivatives elsewhere are
+    lost.
+    """
 
     def guarded(value: Any) -> jax.Array:
         return jnp.where(used, value, jax.lax.stop_gradient(value))
@@ -26,13 +28,13 @@ def only_where(used: Any, arguments: Any) -> Any:
 
 
 def either(first: Any, function: Callable, otherwise: Callable, *arguments: Any) -> jax.Array:
-    """`function(*arguments)` where `first`, and `otherwise(*arguments)` elsewhere."""
+    """Evaluate `function(*arguments)` where `first`, and `otherwise(*arguments)` elsewhere."""
     chosen = function(*only_where(first, arguments))
     return jnp.where(first, chosen, otherwise(*only_where(jnp.logical_not(first), arguments)))
 
 
 def family_log_prob(law: Any, value: jax.Array) -> jax.Array:
-    """For each value, its log mass or density: -inf outside the support."""
+    """Return, for each value, its log mass or density: -inf outside the support."""
     if type(law) is dist.Poisson:
         return masses.poisson_log_mass(value, certain(law.rate))
     if type(law) is dist.BinomialProbs:
@@ -68,7 +70,7 @@ def _tiny(value: jax.Array) -> Any:
 
 
 def point_inside(law: Any, otherwise: jax.Array) -> jax.Array:
-    """A harmless stand-in for a value outside the support."""
+    """Return a harmless stand-in for a value outside the support."""
     try:
         return certain(support_of(law).feasible_like(jnp.zeros(law.shape())))
     except NotImplementedError:
@@ -95,7 +97,9 @@ def _binomial(law: Any, count: jax.Array) -> jax.Array:
 
 
 def _multinomial(law: Any, counts: jax.Array) -> jax.Array:
-    """As Poisson counts given their total, which keeps its digits and allows an empty class."""
+    """Score it as Poisson counts given their total, which keeps its digits and allows an empty
+    class.
+    """
     n = certain(law.total_count)
     counts, means = jnp.broadcast_arrays(counts, n[..., None] * certain(law.probs))
     score = masses.poisson_log_mass(counts, means).sum(axis=-1) - masses.poisson_log_mass(n, n)
@@ -152,7 +156,9 @@ def _student(law: Any, value: jax.Array) -> jax.Array:
 
 
 def _ordered_logistic(law: Any, value: jax.Array) -> jax.Array:
-    """A difference of two logistic curves, as a product, which stays exact for a rare class."""
+    """Score it by a difference of two logistic curves, as a product, which stays exact for a rare
+    class.
+    """
     cuts = certain(law.cutpoints)
     classes = jnp.arange(cuts.shape[-1])
     ends_at, starts_at = classes == value[..., None], classes + 1 == value[..., None]

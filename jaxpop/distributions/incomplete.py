@@ -23,7 +23,7 @@ _WEIGHTS = 0.2 * _NODES * (1 + np.exp(-_GRID))
 
 
 def log_complement(log_chance: jax.Array) -> jax.Array:
-    """log(1 - chance)."""
+    """Return log(1 - chance)."""
     sure = log_chance >= 0
     safe = jnp.where(sure, -1, log_chance)
     near_one = safe > -0.7
@@ -32,7 +32,7 @@ def log_complement(log_chance: jax.Array) -> jax.Array:
 
 
 def both_tails(log_tail: jax.Array, is_lower: jax.Array) -> Tails:
-    """The lower and the upper tail, from one of them."""
+    """Return the lower and the upper tail, from one of them."""
     other = log_complement(log_tail)
     return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
 
@@ -40,14 +40,16 @@ def both_tails(log_tail: jax.Array, is_lower: jax.Array) -> Tails:
 def _integral(
     log_height: Callable[[jax.Array], jax.Array], slope: jax.Array, curvature: jax.Array
 ) -> jax.Array:
-    """Of exp(log_height(t)) over t > 0, given how it starts to fall from log_height(0) = 0."""
+    """Return the integral of exp(log_height(t)) over t > 0, given how it starts to fall from
+    log_height(0) = 0.
+    """
     reach = jax.lax.stop_gradient(1 / jnp.maximum(jnp.abs(slope) + jnp.sqrt(curvature), 1))
     nodes, weights = (jnp.asarray(each, reach.dtype) for each in (_NODES, _WEIGHTS))
     return reach * jnp.sum(weights * jnp.exp(log_height(reach[..., None] * nodes)), axis=-1)
 
 
 def gamma_tails(shape: jax.Array, x: jax.Array) -> Tails:
-    """Of a Gamma with unit rate, at a positive and finite `x`."""
+    """Return both tails of a Gamma with unit rate, at a positive and finite `x`."""
     shape, x = jnp.broadcast_arrays(shape, x)
     lower = x < shape + 1
     # The lower tail is one Poisson term plus that of the next shape up, whose tail is short.
@@ -63,13 +65,19 @@ def gamma_tails(shape: jax.Array, x: jax.Array) -> Tails:
 
 
 def beta_tails(a: jax.Array, b: jax.Array, x: jax.Array, rest: jax.Array) -> Tails:
-    """Of a Beta at `x` inside (0, 1). `rest` is 1 - x, which a caller may know more exactly."""
+    """Return both tails of a Beta at `x` inside (0, 1).
+
+    `rest` is 1 - x, which a caller may know more exactly.
+    """
     lower = x * (b + 1) < rest * (a + 1)
     a, b = jnp.where(lower, a, b), jnp.where(lower, b, a)
     x, rest = jnp.where(lower, x, rest), jnp.where(lower, rest, x)
 
     def log_height(t: jax.Array) -> jax.Array:
-        """As for a Gamma, of the next shape up. It is written in the smaller of x and 1 - x."""
+        """Return the integrand's log, as for a Gamma of the next shape up.
+
+        It is written in the smaller of x and 1 - x.
+        """
         total, small = (a + 1 + b)[..., None], (x < rest)[..., None]
         linear = jnp.where(small, -(a + 1)[..., None], b[..., None]) * t
         share = jnp.where(small, x[..., None], rest[..., None])

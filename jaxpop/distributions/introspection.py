@@ -46,12 +46,12 @@ def certain(value: Any) -> jax.Array:
 
 
 def is_numpyros(value: Any) -> bool:
-    """Whether NumPyro wrote this law or transform, as against a user."""
+    """Say whether NumPyro wrote this law or transform, as against a user."""
     return type(value).__module__.startswith("numpyro.")
 
 
 def with_floats(law: Any) -> Any:
-    """The same law without the Python integers that are too large for JAX's 32 bits."""
+    """Return the same law without the Python integers that are too large for JAX's 32 bits."""
 
     def is_large(leaf: Any) -> bool:
         return isinstance(leaf, int | np.integer) and abs(int(leaf)) >= 2**31
@@ -62,7 +62,7 @@ def with_floats(law: Any) -> Any:
 
 
 def lost_fields(law: Any) -> list[str]:
-    """The attributes of a user's own family that do not survive a passage through JAX."""
+    """Return the attributes of a user's own family that do not survive a passage through JAX."""
     if is_numpyros(law):
         return []
     rebuilt = jax.tree.map(lambda leaf: leaf, law)
@@ -71,17 +71,17 @@ def lost_fields(law: Any) -> list[str]:
 
 
 def support_of(law: Any) -> Any:
-    """NumPyro's `support`, which a Levy loses on passing through JAX."""
+    """Return NumPyro's `support`, which a Levy loses on passing through JAX."""
     return dist.constraints.greater_than(law.loc) if type(law) is dist.Levy else law.support
 
 
 def layers(law: Any) -> list[Any]:
-    """This distribution, and all those inside it."""
+    """Return this distribution, and all those inside it."""
     return [law, *(each for inner in inner_laws(law) for each in layers(inner))]
 
 
 def inner_laws(law: Any) -> list[Any]:
-    """The distributions that this one wraps or mixes."""
+    """Return the distributions that this one wraps or mixes."""
     if isinstance(law, dist.MixtureGeneral):
         return list(law.component_distributions)
     if isinstance(law, dist.MixtureSameFamily):
@@ -90,7 +90,7 @@ def inner_laws(law: Any) -> list[Any]:
 
 
 def name_of(law: Any) -> str:
-    """For a message, as in 'FoldedDistribution(StudentT)'."""
+    """Name a law for a message, as in 'FoldedDistribution(StudentT)'."""
     name = type(law).__name__
     is_wrapper = name.endswith(("Distribution", "Probs", "Logits", "Rounded"))
     inner = inner_laws(law) if is_wrapper or isinstance(law, MIXTURES + RESHAPED) else []
@@ -113,7 +113,7 @@ def split_affine(law: Any) -> tuple[Any, Any, Any]:
 
 
 def is_discrete(law: Any) -> bool | None:
-    """Whether a law scores a mass (True) or a density (False). None if it mixes them, or may.
+    """Say whether a law scores a mass (True) or a density (False). None if it mixes them, or may.
 
     A certain value has a mass of one.
     """
@@ -140,19 +140,22 @@ def is_discrete(law: Any) -> bool | None:
 
 
 def as_drawn(law: Any) -> Any:
-    """The law that draws follow. A mask or a censoring flag changes only how a value is scored."""
+    """Return the law that draws follow.
+
+    A mask or a censoring flag changes only how a value is scored.
+    """
     while isinstance(law, (dist.MaskedDistribution, *CENSORED)):
         law = law.base_dist.expand(law.batch_shape)
     return law
 
 
 def may_be_partly_seen(law: Any) -> bool:
-    """Whether a value may be censored or masked, and so be no plain draw from this law."""
+    """Say whether a value may be censored or masked, and so be no plain draw from this law."""
     return any(isinstance(layer, (dist.MaskedDistribution, *CENSORED)) for layer in layers(law))
 
 
 def is_transformed(law: Any) -> bool:
-    """Whether this is a base law of single numbers, each passed through some functions."""
+    """Say whether this is a base law of single numbers, each passed through some functions."""
     if not isinstance(law, dist.TransformedDistribution) or law.event_shape:
         return False
     scoring = type(law).log_prob
@@ -160,7 +163,7 @@ def is_transformed(law: Any) -> bool:
 
 
 def transforms_of(law: Any) -> list[Transform]:
-    """A transformed law's functions, in the order in which they act."""
+    """Return a transformed law's functions, in the order in which they act."""
 
     def opened(transform: Transform) -> list[Transform]:
         if isinstance(transform, ComposeTransform):
@@ -177,26 +180,30 @@ def last_transform(law: Any) -> tuple[Any, Transform]:
 
 
 def is_mixture(law: Any) -> bool:
-    """Whether `over_parts` can open this law."""
+    """Say whether `over_parts` can open this law."""
     if isinstance(law, dist.HurdleProbs):
         return not is_discrete(law.base_dist)
     return isinstance(law, (*MIXTURES, dist.ZeroInflatedProbs)) and not law.event_shape
 
 
 def gate_log_chances(law: Any) -> tuple[jax.Array, jax.Array]:
-    """The log chances that a zero-inflated or hurdle law takes its extra zero, and does not."""
+    """Return the log chances that a zero-inflated or hurdle law takes its extra zero,
+    and does not.
+    """
     if isinstance(law, dist.ZeroInflatedLogits | dist.HurdleLogits):
         return jax.nn.log_sigmoid(law.gate_logits), jax.nn.log_sigmoid(-law.gate_logits)
     return log_chance(certain(law.gate)), log_chance(1 - certain(law.gate))
 
 
 def log_chance(chance: jax.Array) -> jax.Array:
-    """A log whose derivative at zero is zero, so that an impossible part spoils no gradient."""
+    """Return a log whose derivative at zero is zero,
+    so that an impossible part spoils no gradient.
+    """
     return jnp.where(chance == 0, -jnp.inf, jnp.log(jnp.where(chance == 0, 1, chance)))
 
 
 def log_sum(terms: jax.Array) -> jax.Array:
-    """`logsumexp` over the last axis, with a zero derivative where every term is -inf."""
+    """Return `logsumexp` over the last axis, with a zero derivative where every term is -inf."""
     empty = jnp.all(jnp.isneginf(terms), axis=-1)
     total = jax.nn.logsumexp(jnp.where(empty[..., None], 0, terms), axis=-1)
     return jnp.where(empty, -jnp.inf, total)
@@ -207,7 +214,7 @@ def stacked(*columns: Any) -> jax.Array:
 
 
 def over_parts(law: Any, log_measure: Callable[..., jax.Array], *values: Any) -> jax.Array:
-    """Each part's log weight plus `log_measure(part, *values)`, along a new last axis."""
+    """Return each part's log weight plus `log_measure(part, *values)`, along a new last axis."""
     if isinstance(law, dist.MixtureSameFamily):
         columns = (jnp.asarray(value)[..., None] for value in values)
         measures = log_measure(law.component_distribution, *columns)
@@ -222,14 +229,14 @@ def over_parts(law: Any, log_measure: Callable[..., jax.Array], *values: Any) ->
 
 
 def _has_own_support(transformed: Any) -> bool:
-    """Whether a transformed family states its range. NumPyro otherwise guesses, too widely."""
+    """Say whether a transformed family states its range. NumPyro otherwise guesses, too widely."""
     kind = type(transformed)
     inherited = kind.support is dist.TransformedDistribution.support
     return not inherited and kind is not dist.FoldedDistribution
 
 
 def bounds(law: Any) -> tuple[Any, Any]:
-    """The ends of the range of a law of single numbers. Either may be infinite."""
+    """Return the ends of the range of a law of single numbers. Either may be infinite."""
     if not is_random(law):
         return certain(law), certain(law)
     if isinstance(law, (*RESHAPED, *CENSORED, dist.MaskedDistribution)):

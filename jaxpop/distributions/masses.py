@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 
 def stirling_error(n: jax.Array) -> jax.Array:
-    """log(n!) less Stirling's formula, for n > 0."""
+    """Return log(n!) less Stirling's formula, for n > 0."""
     inverse = 1 / jnp.maximum(n, 10)
     square = inverse * inverse
     series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
@@ -32,7 +32,7 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 
 def deviance(count: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
-    """count log(count / mean) - gap, for positive counts, where gap = count - mean."""
+    """Return count log(count / mean) - gap, for positive counts, where gap = count - mean."""
     ratio = gap / (count + mean)
     square = ratio * ratio
     series = 1 / 3 + square * (1 / 5 + square * (1 / 7 + square * (1 / 9 + square / 11)))
@@ -45,13 +45,16 @@ def _is_count(value: jax.Array) -> jax.Array:
 
 
 def poisson_core(count: jax.Array, mean: jax.Array, gap: jax.Array) -> jax.Array:
-    """The Poisson log mass at a positive, not necessarily whole, count."""
+    """Return the Poisson log mass at a positive, not necessarily whole, count."""
     constant = stirling_error(count) + 0.5 * jnp.log(2 * math.pi * count)
     return -constant - deviance(count, mean, gap)
 
 
 def poisson_log_mass(count: jax.Array, mean: jax.Array, gap: jax.Array | None = None) -> jax.Array:
-    """`gap` is count - mean, for a caller who knows it more exactly than that subtraction."""
+    """Return the Poisson log mass.
+
+    `gap` is count - mean, for a caller who knows it more exactly than that subtraction.
+    """
     positive = jnp.maximum(count, 1)
     usable = (mean > 0) & (mean < jnp.inf)
     safe_mean = jnp.where(usable, mean, 1)
@@ -64,7 +67,7 @@ def poisson_log_mass(count: jax.Array, mean: jax.Array, gap: jax.Array | None = 
 def _binomial_core(
     successes: jax.Array, failures: jax.Array, p: jax.Array, q: jax.Array, gap: jax.Array
 ) -> jax.Array:
-    """The binomial log mass at positive, not necessarily whole, successes and failures."""
+    """Return the binomial log mass at positive, not necessarily whole, successes and failures."""
     n = successes + failures
     stirling = stirling_error(n) - stirling_error(successes) - stirling_error(failures)
     spread = 0.5 * jnp.log(2 * math.pi * successes * (failures / n))
@@ -72,7 +75,7 @@ def _binomial_core(
 
 
 def beta_core(a: jax.Array, b: jax.Array, p: jax.Array, q: jax.Array) -> jax.Array:
-    """log(p**a q**b / B(a, b)), where q = 1 - p: the log density of the logit of a Beta."""
+    """Return log(p**a q**b / B(a, b)), where q = 1 - p: the log density of the logit of a Beta."""
     return _binomial_core(a, b, p, q, a * q - b * p) + jnp.log(a * (b / (a + b)))
 
 
@@ -122,7 +125,7 @@ def beta_negative_binomial_log_mass(
 def _beta_prior_over_posterior(
     a: jax.Array, b: jax.Array, successes: jax.Array, failures: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The posterior mean p of a Beta chance, 1 - p, and log(prior / posterior) there.
+    """Return the posterior mean p of a Beta chance, 1 - p, and log(prior / posterior) there.
 
     By Bayes' rule a count's mass is its mass given any p, times that ratio. At this p, no term
     is large unless the answer is.

@@ -30,7 +30,7 @@ _WITHOUT_MOMENTS = (dist.Cauchy, dist.HalfCauchy, dist.Levy, dist.VonMises)
 
 
 def moments_or_nan(law: Any) -> Moments:
-    """The mean and variance. Each is NaN where it is infinite or not known.
+    """Return the mean and variance. Each is NaN where it is infinite or not known.
 
     So are those of a value that is masked or censored, which is no plain draw from its law.
     """
@@ -42,7 +42,7 @@ def moments_or_nan(law: Any) -> Moments:
 
 
 def mean_and_variance(law: Any) -> Moments:
-    """The moments for a Gaussian approximation, which cannot do without them."""
+    """Return the moments for a Gaussian approximation, which cannot do without them."""
     try:
         return _moments(law)
     except NotImplementedError:
@@ -58,7 +58,9 @@ def _finite_or_nan(value: jax.Array) -> jax.Array:
 
 
 def _moments(law: Any) -> Moments:
-    """Raises NotImplementedError, as NumPyro does, where the family gives none."""
+    """Return the moments, or raise NotImplementedError, as NumPyro does, where the family gives
+    none.
+    """
     if not is_random(law):
         return certain(law), jnp.zeros_like(certain(law))
     mean, variance = _unshaped_moments(with_floats(law))
@@ -104,7 +106,10 @@ def _mixed(weights: Any, means: Any, variances: Any) -> Moments:
 
 
 def _with_extra_zeros(law: Any) -> Moments:
-    """Both kinds of law are a mass at zero plus a multiple, `share`, of the base law."""
+    """Return the moments of a zero-inflated or a hurdle law.
+
+    Both kinds of law are a mass at zero plus a multiple, `share`, of the base law.
+    """
     mean, variance = _moments(law.base_dist)
     share = 1 - law.gate
     if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):

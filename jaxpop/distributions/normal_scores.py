@@ -34,7 +34,9 @@ _EXACT = (dist.Normal, dist.LogNormal, dist.Exponential)  # their scores are exa
 
 
 def unconstrained_spread(law: Any, support: Any = None) -> tuple[jax.Array, jax.Array]:
-    """A rough centre and width on the unconstrained scale: 0 and 1 without finite moments."""
+    """Return a rough centre and width on the unconstrained scale:
+    0 and 1 without finite moments.
+    """
     return _spread(*moments_or_nan(law), support or support_of(law))
 
 
@@ -45,7 +47,7 @@ def _spread(mean: jax.Array, variance: jax.Array, support: Any) -> tuple[jax.Arr
 
 
 def from_normal(law: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The value with the score `z`, and the ratio there."""
+    """Return the value with the score `z`, and the ratio there."""
     if is_discrete(as_drawn(law)) is not False:
         raise JaxpopError(
             f"{name_of(law)} gives some single values a chance of their own, so a gradient method "
@@ -90,14 +92,17 @@ class Scores(NamedTuple):
         return type(self.base) in _EXACT
 
     def place(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The value with the score `z`, and the ratio there. Any atoms of the law are left out."""
+        """Return the value with the score `z`, and the ratio there.
+
+        Any atoms of the law are left out.
+        """
         if self.is_exact:
             return self._pushed(self._exact_value(z)), jnp.zeros_like(z)
         value = self._value(z)
         return self._pushed(value), self._ratio(z, value)
 
     def settle(self, stream: Stream, z: jax.Array, fresh: jax.Array) -> Placed:
-        """The value at `z` or, if `fresh`, a draw from the law itself.
+        """Return the value at `z` or, if `fresh`, a draw from the law itself.
 
         Where the scores are exact, the caller's `z` must already be that draw.
         """
@@ -159,7 +164,7 @@ class Scores(NamedTuple):
 
 
 def covering_support(law: Any) -> Any:
-    """A support that holds the whole law. NumPyro gives a mixture that of its first part."""
+    """Return a support that holds the whole law. NumPyro gives a mixture that of its first part."""
     if isinstance(law, dist.MixtureGeneral):
         supports = [covering_support(part) for part in inner_laws(law) if not is_discrete(part)]
         positive = (constraints.positive, constraints.nonnegative, constraints.unit_interval)

@@ -16,7 +16,8 @@ _DEGREES = {32: 10, 64: 24}  # by a float's width, for relative errors of 1e-6 a
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
-    """Of log(erfcx(x) / t), highest first, in powers of 2 t - 1, where t = 2 / (2 + x).
+    """Return the coefficients of log(erfcx(x) / t), highest first, in powers of 2 t - 1, where t =
+    2 / (2 + x).
 
     That function is smooth for all x from zero to infinity.
     """

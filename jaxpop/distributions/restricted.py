@@ -62,7 +62,9 @@ def _bisect(rising: Callable, low: jax.Array, high: jax.Array, needed: jax.Array
 
 
 def above_zero(stream: Stream, law: Any, shape: tuple[int, ...], draw: Callable) -> jax.Array:
-    """A count given that it is not zero, or NaN if it must be. `draw(stream, law)` gives any count.
+    """Draw a count given that it is not zero, or NaN if it must be.
+
+    `draw(stream, law)` gives any count.
 
     The usual families count events in a span of time or of trials. The first event is placed by
     inversion, and those after it are an ordinary count of the same family.
@@ -72,7 +74,7 @@ def above_zero(stream: Stream, law: Any, shape: tuple[int, ...], draw: Callable)
     lanes, uniform = stream.fold(0).split(shape), stream.fold(1).split(shape).uniforms()[0]
 
     def first_event(hazard: jax.Array) -> jax.Array:
-        """The hazard used up by the first event, of the whole span's `hazard`."""
+        """Return the hazard used up by the first event, of the whole span's `hazard`."""
         return jnp.where(hazard > 0, -jnp.log1p(uniform * jnp.expm1(-hazard)), jnp.nan)
 
     if type(law) is dist.Poisson:

@@ -84,7 +84,7 @@ class Rounded(dist.Distribution):
         return jnp.where(is_valid(self.base_dist), jnp.where(whole, mass, -jnp.inf), jnp.nan)
 
     def log_tails(self, value: Any) -> Tails:
-        """log P(X <= value) and log P(X > value)."""
+        """Return log P(X <= value) and log P(X > value)."""
         below, above = log_tails(self.base_dist, jnp.floor(certain(value)) + 0.5)
         reached = self.low is None or value >= self.low
         return jnp.where(reached, below, -jnp.inf), jnp.where(reached, above, 0)
@@ -101,7 +101,10 @@ class Rounded(dist.Distribution):
         return self._moments()[1]
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
-        """By a sum for a narrow law. Rounding a wide one just adds a uniform error."""
+        """Return the moments, by a sum for a narrow law.
+
+        Rounding a wide one just adds a uniform error.
+        """
         mean, variance = moments_or_nan(self.base_dist)
         centre = jax.lax.stop_gradient(jnp.round(jnp.nan_to_num(mean)))
         offsets = certain(jnp.arange(_WINDOW) - _WINDOW // 2).reshape(-1, *[1] * centre.ndim)
@@ -113,7 +116,10 @@ class Rounded(dist.Distribution):
         return jnp.where(narrow, centre + shift, mean), jnp.where(narrow, spread, variance)
 
     def _wide_moments(self, mean: jax.Array, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Lifting a tail to `low` takes its shape for a Normal's, which is exact for a Normal."""
+        """Return the moments of a wide law.
+
+        Lifting a tail to `low` takes its shape for a Normal's, which is exact for a Normal.
+        """
         if self.low is None or self.base_dist.support is not constraints.real:
             return mean, variance
         sd = jnp.sqrt(variance)

@@ -47,7 +47,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 def log_tails(law: Any, x: jax.Array) -> Tails:
-    """log P(X <= x) and log P(X > x)."""
+    """Return log P(X <= x) and log P(X > x)."""
     if not is_random(law):
         return _step(x >= certain(law))
     if isinstance(law, RESHAPED):
@@ -84,7 +84,7 @@ def _step(reached: jax.Array) -> Tails:
 def log_between(
     law: Any, low: Any, high: Any, origin: Any = 0.0, log_prob: LogProb = family_log_prob
 ) -> jax.Array:
-    """log P(origin + low < X <= origin + high), for a law that is not discrete.
+    """Return log P(origin + low < X <= origin + high), for a law that is not discrete.
 
     An `origin` keeps the width of an interval exact where its ends would round together.
     """
@@ -122,7 +122,7 @@ def log_between(
 
 
 def log_mass_kept(truncated: Any) -> jax.Array:
-    """The log of the share of its base law that a truncated law keeps."""
+    """Return the log of the share of its base law that a truncated law keeps."""
     base = truncated.base_dist
     if not hasattr(truncated, "high"):
         return log_tails(base, certain(truncated.low))[1]
@@ -158,7 +158,10 @@ def _transformed(inner: Any, transform: Any, x: jax.Array) -> Tails:
 
 
 def _count_tails(law: Any, k: jax.Array) -> Tails:
-    """A count is above k when the wait for its next event, a Gamma or a Beta, is short enough."""
+    """Return both tails of a law of counts.
+
+    A count is above k when the wait for its next event, a Gamma or a Beta, is short enough.
+    """
 
     def unless_empty(empty: jax.Array, tails: Callable[..., Tails], *arguments: Any) -> Tails:
         above, not_above = tails(*only_where(~empty, arguments))

@@ -36,12 +36,12 @@ class Unbounded(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the noise, which for a Dirichlet is one less than the value's."""
+        """Return the shape of the noise, which for a Dirichlet is one less than the value's."""
         return tuple(self._bijection.inverse_shape(self.base.shape()))
 
     @property
     def noise_is_log(self) -> bool:
-        """Whether the value is simply the exponential of the noise."""
+        """Say whether the value is simply the exponential of the noise."""
         support = covering_support(self.base)
         support = getattr(support, "base_constraint", support)
         if support is constraints.real:
@@ -50,7 +50,7 @@ class Unbounded(NamedTuple):
         return is_positive and not self.transforms
 
     def normal_arguments(self) -> tuple[jax.Array, jax.Array] | None:
-        """The noise's mean and its scale or scale matrix, if it is Normal."""
+        """Return the noise's mean and its scale or scale matrix, if it is Normal."""
         base = self.base
         while isinstance(base, RESHAPED):
             base = base.base_dist
@@ -74,5 +74,5 @@ class Unbounded(NamedTuple):
         return log_density(self.base, drawn) + stretch
 
     def draw_noise(self, stream: Stream) -> jax.Array:
-        """It is infinite if the draw has rounded onto a bound."""
+        """Draw the noise. It is infinite if the draw has rounded onto a bound."""
         return self._bijection.inv(draw(stream, self.base))

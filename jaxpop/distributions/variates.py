@@ -41,12 +41,12 @@ _COUNTS = (dist.Poisson, dist.GammaPoisson, *BINOMIALS, *_BETA_MIXED)
 
 
 def draw(stream: Stream, law: Any) -> jax.Array:
-    """One draw for one path. Invalid arguments give NaN."""
+    """Make one draw for one path. Invalid arguments give NaN."""
     return _draw(stream, with_floats(law), law.batch_shape) if is_random(law) else certain(law)
 
 
 def _draw(stream: Stream, law: Any, shape: Shape) -> jax.Array:
-    """Independent draws, with the batch widened to `shape`."""
+    """Make independent draws, with the batch widened to `shape`."""
     if not is_random(law):
         return jnp.broadcast_to(certain(law), shape + getattr(law, "event_shape", ()))
     base, shift, scale = split_affine(law)
@@ -104,7 +104,10 @@ def _gamma(lanes: Stream, shape: jax.Array) -> jax.Array:
 
 
 def log_gamma(lanes: Stream, shape: Any) -> jax.Array:
-    """The log of a Gamma draw at unit rate. At a small shape the draw itself would underflow."""
+    """Return the log of a Gamma draw at unit rate.
+
+    At a small shape the draw itself would underflow.
+    """
     shape = jnp.broadcast_to(certain(shape), lanes.key0.shape)
     small = shape < 1
     boost = jnp.where(small, jnp.log(lanes.uniforms()[0]) / shape, 0)
@@ -112,7 +115,7 @@ def log_gamma(lanes: Stream, shape: Any) -> jax.Array:
 
 
 def _logit_beta(lanes: Stream, law: Any) -> jax.Array:
-    """The log odds of a draw from the Beta with this law's two concentrations."""
+    """Return the log odds of a draw from the Beta with this law's two concentrations."""
     shapes = stacked(law.concentration1, law.concentration0, jnp.zeros(lanes.key0.shape))[..., :2]
     pairs = Stream(*map(stacked, lanes.fold(0), lanes.fold(1)))
     logs = log_gamma(pairs, shapes)
@@ -151,7 +154,7 @@ def _common_family(stream: Stream, law: Any, shape: Shape) -> jax.Array | None:
 
 
 def _needs_care(law: Any) -> bool:
-    """Whether NumPyro's sampler can fail for this law, or for one inside it."""
+    """Say whether NumPyro's sampler can fail for this law, or for one inside it."""
     if not is_numpyros(law):
         return False
     if isinstance(law, dist.HurdleProbs) and is_discrete(law.base_dist):
@@ -203,7 +206,9 @@ def _by_parts(stream: Stream, law: Any, shape: Shape) -> jax.Array:
 
 
 def _truncated(stream: Stream, law: Any, shape: Shape) -> jax.Array:
-    """By NumPyro's quantiles where they keep their digits, and otherwise by a slower search."""
+    """Draw from a truncated law by NumPyro's quantiles where they keep their digits, and otherwise
+    by a slower search.
+    """
     lanes = stream.fold(0).split(shape)
     # A Student's quantiles need another package, and NumPyro finds a Gamma's by a search too.
     if isinstance(law.base_dist, dist.StudentT | dist.Gamma):
@@ -214,7 +219,10 @@ def _truncated(stream: Stream, law: Any, shape: Shape) -> jax.Array:
 
 
 def _von_mises(stream: Stream, law: Any, shape: Shape) -> jax.Array:
-    """NumPyro's arc cosine cannot tell small angles apart. A law that narrow is a Normal."""
+    """Draw from a von Mises law.
+
+    NumPyro's arc cosine cannot tell small angles apart. A law that narrow is a Normal.
+    """
     concentration = certain(law.concentration)
     narrow = concentration > jnp.finfo(concentration.dtype).eps ** -0.5
     angle = law.loc + stream.fold(0).split(shape).normal() / jnp.sqrt(concentration - 0.5)

@@ -69,7 +69,10 @@ class Candidate(NamedTuple):
 
     @classmethod
     def priced(cls, posterior: Posterior, signs: Signs | None = None) -> "Candidate":
-        """An approximation's `signs` tell the events, and the particles, that will be needed."""
+        """Price this likelihood.
+
+        An approximation's `signs` tell the events, and the particles, that will be needed.
+        """
         events = np.nan if signs is None else float(np.median(signs.events_per_path))
         found = cls(posterior, _work_of_a_path(posterior, events if np.isfinite(events) else None))
         return found.with_particles(power_of_two(posterior.likelihood.particles_expected(signs)))
@@ -88,7 +91,9 @@ class Candidate(NamedTuple):
 
     @property
     def work(self) -> float:
-        """That of one point, with the particles that would bring its variance to the aim."""
+        """Return the work of one point, with the particles that would bring its variance to the
+        aim.
+        """
         if not self.is_noisy:
             return self.work_of_a_path
         wanted = max(self.n_particles * self.variance / AIMED_VARIANCE, FEWEST_PARTICLES)
@@ -137,7 +142,10 @@ def by_price(
 
 @dataclasses.dataclass
 class Likelihoods:
-    """Those of `choice.LIKELIHOODS` that take a model. Each sort is built when first asked for."""
+    """The likelihoods of `choice.LIKELIHOODS` that take a model.
+
+    Each sort is built when first asked for.
+    """
 
     model: Model
     priors: Mapping[str, Any]
@@ -150,7 +158,9 @@ class Likelihoods:
 
     @functools.cached_property
     def cheap(self) -> Posterior | None:
-        """The likelihood that can find the posterior for next to nothing: an exact one if any."""
+        """Return the likelihood that can find the posterior for next to nothing: an exact one if
+        any.
+        """
         approximation = None
         for posterior in self._build(is_costly=False):
             if not posterior.is_approximate:
@@ -160,7 +170,7 @@ class Likelihoods:
 
     @functools.cached_property
     def costly(self) -> list[Posterior]:
-        """Every other likelihood that is exact or unbiased."""
+        """Return every other likelihood that is exact or unbiased."""
         return [each for each in self._build(is_costly=True) if not each.is_approximate]
 
     @property

@@ -40,7 +40,7 @@ class Job:
 
     @property
     def stream(self) -> Stream:
-        """The root of all the call's random numbers."""
+        """Return the root of all the call's random numbers."""
         return _root(as_key(self.key))
 
     def record(self) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class Knowledge:
 
     @property
     def sample(self) -> Sample:
-        """The latest, for a stage that follows one that samples."""
+        """Return the latest, for a stage that follows one that samples."""
         assert self.latest is not None
         return self.latest
 

@@ -81,7 +81,7 @@ class Plan:
 
     @property
     def digest(self) -> str:
-        """All in it that decides a result, by which a checkpoint knows it again."""
+        """Return all in it that decides a result, by which a checkpoint knows it again."""
         fallbacks = [(each.verdict, each.stages, each.repeats) for each in self.fallbacks]
         return hashlib.sha256(repr((self.stages, fallbacks, self.settings)).encode()).hexdigest()
 

@@ -61,7 +61,10 @@ class Scores(NamedTuple):
 
     @property
     def log_likelihood(self) -> np.ndarray:
-        """It is -inf wherever the density is not finite, as it is outside the prior."""
+        """Return the log-likelihood.
+
+        It is -inf wherever the density is not finite, as it is outside the prior.
+        """
         return np.where(self.lp > -np.inf, nan_to_neg_inf(self.by_unit.sum(axis=1)), -np.inf)
 
 
@@ -154,7 +157,10 @@ class Posterior(Generic[AnyLikelihood]):
         return self.point_of(self.space.constrain(u)[0])
 
     def log_density(self, u: jax.Array, stream: Stream | None = None) -> jax.Array:
-        """It is NaN where the model cannot be evaluated, which samplers treat as impossible."""
+        """Return the log posterior density.
+
+        It is NaN where the model cannot be evaluated, which samplers treat as impossible.
+        """
         values, log_prior = self.space.constrain(u)
         return log_prior + jnp.sum(self.likelihood.by_unit(stream, self.point_of(values)))
 
@@ -249,7 +255,10 @@ class Posterior(Generic[AnyLikelihood]):
         return np.stack([np.broadcast_to(table, shape) for table in tables], axis=-1)
 
     def probe(self, stream: Stream, likelihood: Likelihood, u: np.ndarray) -> tuple:
-        """With a stream, this is the `Probe` by which a likelihood adapts itself."""
+        """Score these points by another form of the likelihood.
+
+        With a stream, this is the `Probe` by which a likelihood adapts itself.
+        """
         scores = self.using(likelihood).score(stream, u)
         return nan_to_neg_inf(scores.lp), scores.truncation
 

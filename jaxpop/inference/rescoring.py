@@ -32,7 +32,10 @@ def noise_free_likelihood(model: Model, fit: Fit) -> Likelihood:
 
 
 def scoring_precision(fit: Fit) -> contextlib.AbstractContextManager:
-    """It is float64, but draws that a user took in float32 are scored as they were then."""
+    """Return the precision in which to score a fit's draws.
+
+    It is float64, but draws that a user took in float32 are scored as they were then.
+    """
     own = own_likelihood(fit)
     as_drawn = own and own.predicts and fit.settings.get("precision") == "float32"
     return contextlib.nullcontext() if as_drawn else sequential_float64(fit.data.n_units)

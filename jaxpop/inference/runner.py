@@ -188,7 +188,10 @@ class Runner:
                     return
 
     def _keep(self, place: int, state: LoopState, number: int) -> None:
-        """Any later loops in a checkpoint rested on this one as it was, and so are dropped."""
+        """Record a loop's state.
+
+        Any later loops in a checkpoint rested on this one as it was, and so are dropped.
+        """
         self._loops[place:] = [(state, number)]
 
     def _must_stop(self, is_patient: bool) -> bool:

@@ -49,7 +49,7 @@ class Stage(abc.ABC, Generic[Known]):
     @property
     @abc.abstractmethod
     def summary(self) -> str:
-        """What it does, as an order with no full stop."""
+        """Say what it does, as an order with no full stop."""
 
     @abc.abstractmethod
     def run(self, runner: Runner, known: Known) -> tuple[Known, Verdict]:

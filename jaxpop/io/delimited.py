@@ -21,7 +21,9 @@ def _split(lines: Any, separator: str) -> Any:
 
 
 def _separator(lines: list[str], wanted: set[str]) -> str:
-    """The separator that uncovers the most wanted names, and then splits rows the most evenly."""
+    """Return the separator that uncovers the most wanted names, and then splits rows the most
+    evenly.
+    """
     sample = [line for line in lines[:300] if line.strip()]
 
     def merit(separator: str) -> tuple:

@@ -9,7 +9,7 @@ from jaxpop.io.labels import groups_of
 
 
 def by_visit_remedy(name: str, level: object = None) -> str:
-    """How to let a column that changes between visits act on a parameter."""
+    """Say how to let a column that changes between visits act on a parameter."""
     made, source = "", name
     if level is not None:  # it holds labels
         made = f"add a column X that is 1 where {name} is {str(level)!r} and 0 elsewhere, "
@@ -34,14 +34,16 @@ def _two_rows(column: Column, first: int, second: int) -> str:
 
 
 def _differing_rows(groups: np.ndarray, labels: np.ndarray) -> tuple[int, int] | None:
-    """Two rows of one group that have different labels, if there are any."""
+    """Return two rows of one group that have different labels, if there are any."""
     firsts = np.unique(groups, return_index=True)[1][groups]
     differing = np.flatnonzero(labels != labels[firsts])
     return (int(firsts[differing[0]]), int(differing[0])) if differing.size else None
 
 
 def _are_side_by_side(units: np.ndarray, parts: np.ndarray, times: np.ndarray) -> bool:
-    """Whether the parts of each unit were counted over one span of time, and mostly together."""
+    """Say whether the parts of each unit were counted over one span of time,
+    and mostly together.
+    """
     table = pd.DataFrame({"unit": units, "part": parts, "time": times}).drop_duplicates()
     table["is_shared"] = table.duplicated(["unit", "time"], keep=False)
     spans = table.groupby(["unit", "part"]).agg(

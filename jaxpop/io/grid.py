@@ -61,7 +61,7 @@ def require_few_cells(n_cells: int, source: str) -> None:
 
 
 def cell_text(value: Any) -> str:
-    """A typed value as text that can be read in only one way."""
+    """Write a typed value as text that can be read in only one way."""
     if isinstance(value, UnsavedFormula):
         return value
     text = "" if value is None else str(value)

@@ -30,7 +30,7 @@ class Column:
     date_order: str | None = None  # if the dates were put together from their parts
 
     def place(self, text: str) -> str:
-        """Words that lead the user to the first cell that holds `text`."""
+        """Return words that lead the user to the first cell that holds `text`."""
         row = self.rows[np.argmax(self.codes == self.texts.index(text))]
         return f"{self.source}, row {row}, column {self.name!r}: {text[:60]!r}"
 
@@ -38,7 +38,7 @@ class Column:
         return JaxpopError(f"{self.place(text)} {problem}")
 
     def take(self, chosen: np.ndarray) -> "Column":
-        """Some of the rows, without the texts that only the others hold."""
+        """Return some of the rows, without the texts that only the others hold."""
         codes, kept = pd.factorize(self.codes[chosen])
         texts = [self.texts[code] for code in kept]
         return dataclasses.replace(self, texts=texts, codes=codes, rows=self.rows[chosen])
@@ -56,7 +56,7 @@ def clean(cell: str) -> str:
 
 
 def base_name(name: str) -> str:
-    """`time` for `time#2`, which means the second column of that name."""
+    """Return `time` for `time#2`, which means the second column of that name."""
     return re.sub(r"#\d+$", "", name)
 
 
@@ -96,7 +96,7 @@ class Table:
         self._align()
 
     def _is_comment(self, row: list[str], numbered: bool) -> bool:
-        """Whether a row is a remark. A label such as '#1' or an error such as '#N/A' is data.
+        """Say whether a row is a remark. A label such as '#1' or an error such as '#N/A' is data.
 
         Among rows that are `numbered` in their first cell, '# 1' is one that was commented out.
         """

@@ -18,7 +18,10 @@ _ROWS_COMPARED = 5  # with a row, to tell whether it is like those below it
 
 
 def _kind(cell: str) -> str | None:
-    """None for a missing value, which may stand in a column of either kind."""
+    """Return the kind of a cell's value.
+
+    None for a missing value, which may stand in a column of either kind.
+    """
     if fold(cell) in MISSING:
         return None
     is_value = is_number(read_bound(cell)[1]) or looks_like_date(cell) or day_and_month_format(cell)
@@ -26,7 +29,7 @@ def _kind(cell: str) -> str | None:
 
 
 def _is_like(row: list[str], below: list[list[str]]) -> bool:
-    """Whether a row holds values, and has its words and values where most of those below do."""
+    """Say whether a row holds values, and has its words and values where most of those below do."""
     kinds = list(map(_kind, row))
 
     def matches(other: list[str]) -> bool:
@@ -38,7 +41,7 @@ def _is_like(row: list[str], below: list[list[str]]) -> bool:
 
 
 def _names_visits(row: list[str], below: list[list[str]]) -> bool:
-    """Whether a row of values is the header of a wide table, as 'Site, 2001, 2002, 2003' is."""
+    """Say whether a row of values is the header of a wide table, as 'Site, 2001, 2002, 2003' is."""
     words = [(k, cell) for k, cell in enumerate(row) if _kind(cell) == "word"]
     values = [cell for cell in row if _kind(cell) == "value"]
     if len(values) < 2 or any(other[k : k + 1] == [cell] for other in below for k, cell in words):
@@ -52,14 +55,16 @@ def _names_visits(row: list[str], below: list[list[str]]) -> bool:
 
 
 def _could_name(row: list[str], width: int) -> bool:
-    """Whether a row has a name for each column. R writes none for its row names."""
+    """Say whether a row has a name for each column. R writes none for its row names."""
     if row[0].startswith("#"):
         return len(row) - (row[0] == "#") == width
     return len(row) >= width - 1
 
 
 def _spread(row: list[str], width: int) -> list[str]:
-    """A heading over several columns, as merged cells leave it, written out for each of them."""
+    """Return a heading over several columns, as merged cells leave it, written out for each of
+    them.
+    """
     cells: list[str] = []
     for cell in [*row, *[""] * width][:width]:
         cells.append(cell or (cells[-1] if cells else ""))
@@ -67,7 +72,9 @@ def _spread(row: list[str], width: int) -> list[str]:
 
 
 def _joined_names(rows: list[list[str]], wanted: Collection[str]) -> list[str] | None:
-    """The last row's names, each after the headings above it, if those tell its twins apart."""
+    """Return the last row's names, each after the headings above it,
+    if those tell its twins apart.
+    """
     *above, names = rows
     uses = collections.Counter(map(fold, filter(None, names)))
     twins = {name for name, n in uses.items() if n > 1}
@@ -83,7 +90,7 @@ def _joined_names(rows: list[list[str]], wanted: Collection[str]) -> list[str] |
 
 
 def with_one_header(grid: Grid, wanted: Collection[str]) -> Grid:
-    """The grid, with the names V1, V2 and so on if its first row is already one of data.
+    """Return the grid, with the names V1, V2 and so on if its first row is already one of data.
 
     Args:
         wanted: the folded names of the columns that the user has asked for.

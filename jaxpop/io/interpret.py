@@ -79,7 +79,7 @@ class ReadOptions:
 
     @property
     def entries(self) -> list[tuple[str | None, str]]:
-        """Each name or pattern in `count`, with its variable if that is given."""
+        """Return each name or pattern in `count`, with its variable if that is given."""
         if not isinstance(self.count, Mapping):
             return [(None, str(name)) for name in _listed(self.count)]
         return [(str(k), str(name)) for k, names in self.count.items() for name in _listed(names)]
@@ -131,7 +131,7 @@ class _Roles(NamedTuple):
         return self.not_counts + [name for name in self.counts if not _is_pattern(name)]
 
     def count_names(self, table: Table) -> list[list[str]]:
-        """The columns behind each entry. A pattern takes those that have no other role."""
+        """Return the columns behind each entry. A pattern takes those that have no other role."""
         taken, groups = set(map(fold, self.not_counts)), []
         for name in self.counts or ["*"]:
             matches = [c for c in table.header if c and fnmatch.fnmatchcase(fold(c), fold(name))]
@@ -173,7 +173,7 @@ def _placed_rows(
     numbers: NumberReader,
     values: np.ndarray,
 ) -> np.ndarray:
-    """The rows that have a time and a unit. One that lacks either may hold nothing of use."""
+    """Find the rows that have a time and a unit. One that lacks either may hold nothing of use."""
 
     def rows_with(column: Column, texts: Collection[str]) -> np.ndarray:
         return np.array([text in texts for text in column.texts])[column.codes]
@@ -263,7 +263,7 @@ def _records(
     options: ReadOptions,
     timing: TimeOptions,
 ) -> tuple[Records, Naming]:
-    """The table as a long list of times, counts and labels, and what it calls its times."""
+    """Return the table as a long list of times, counts and labels, and what it calls its times."""
     names, variables, stars = map(list, zip(*counts, strict=True))
     counted, clocks, described = (
         [table.column(name) for name in each]
@@ -315,12 +315,12 @@ def _records(
 
 
 def _down(column: Column) -> Column:
-    """A column whose rows broadcast against the count columns."""
+    """Return a column whose rows broadcast against the count columns."""
     return dataclasses.replace(column, codes=column.codes[:, None])
 
 
 def _own_clocks(time: Mapping[str, str], counts: list[_CountColumn]) -> dict[str, list[str]]:
-    """The count columns that go with each time column."""
+    """Return the count columns that go with each time column."""
     variables, clocks = (
         dict.fromkeys(each.variable for each in counts),
         collections.defaultdict(list),
@@ -334,7 +334,7 @@ def _own_clocks(time: Mapping[str, str], counts: list[_CountColumn]) -> dict[str
 
 
 def _series_columns(counts: list[_CountColumn], are_merged: bool) -> dict[str, str]:
-    """The name of each column of the records, and of the file's columns behind it."""
+    """Return the name of each column of the records, and of the file's columns behind it."""
     if not are_merged:
         sizes, places = (
             collections.Counter(each.variable for each in counts),
@@ -352,7 +352,7 @@ def _series_columns(counts: list[_CountColumn], are_merged: bool) -> dict[str, s
 
 
 def interpret(source: Any, options: ReadOptions) -> Reading:
-    """Each unit's series, from a file or a DataFrame."""
+    """Read each unit's series, from a file or a DataFrame."""
     timing = TimeOptions(options.date_order, options.time_unit, options.time_format)
     origin = None if options.origin is None else clean(cell_text(options.origin))
     others = [origin] if origin is not None and not is_time(origin, timing) else []

@@ -23,7 +23,7 @@ SLIP_REMEDY = (
 
 
 def read_labels(column: Column, numbers: NumberReader) -> np.ndarray:
-    """Each row's label: numbers if all are, or else the commonest spelling of each text."""
+    """Return each row's label: numbers if all are, or else the commonest spelling of each text."""
     values = numbers.values(column)
     if (
         not isinstance(values, str)
@@ -41,14 +41,18 @@ def read_labels(column: Column, numbers: NumberReader) -> np.ndarray:
 
 
 def _skeleton(label: str) -> str:
-    """A label without accents, leading zeros or punctuation, but for signs, as in N+ and N-."""
+    """Return a label without accents, leading zeros or punctuation, but for signs,
+    as in N+ and N-.
+    """
     text = re.sub(r"(?<![\d.,])0+(?=\d)", "", unaccented(label))
     text = re.sub(r"(?<=\d)[\W_]+(?=\d)|[\W_]", _mark, text)
     return text or label
 
 
 def _mark(match: re.Match) -> str:
-    """What punctuation leaves in a skeleton: the break in 1-11, and anything with a meaning."""
+    """Return what punctuation leaves in a skeleton: the break in 1-11,
+    and anything with a meaning.
+    """
     before, after = match.string[: match.start()][-1:], match.string[match.end() :][:1]
     if before.isdigit() and after.isdigit():
         return " "
@@ -58,7 +62,9 @@ def _mark(match: re.Match) -> str:
 
 
 def _near_spellings(label: str) -> set[str]:
-    """Skeletons, one of which a label shares with any other that is one inner letter away."""
+    """Return skeletons, one of which a label shares with any other that is one inner
+    letter away.
+    """
     text = fold(label)
     words = re.finditer(rf"[^\W\d_]{{{_SHORTEST_MISSPELT},}}", text)
     inner = (at for word in words for at in range(word.start() + 1, word.end() - 1))
@@ -66,7 +72,9 @@ def _near_spellings(label: str) -> set[str]:
 
 
 def lookalikes(labels: Sequence[str], uses: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """The places of a rarer and a commoner label that could be one label, typed in two ways."""
+    """Yield the places of a rarer and a commoner label that could be one label,
+    typed in two ways.
+    """
     # Labels with different numbers are different, and most of a long list are then left alone.
     by_numbers = collections.defaultdict(list)
     for index, label in enumerate(labels):
@@ -88,7 +96,7 @@ def lookalikes(labels: Sequence[str], uses: Sequence[int]) -> Iterator[tuple[int
 
 
 def _misspelt(labels: np.ndarray, visits: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The first rows of two labels that look alike, unless one visit counted both."""
+    """Yield the first rows of two labels that look alike, unless one visit counted both."""
     distinct, firsts, uses = np.unique(labels, return_index=True, return_counts=True)
     for rare, common in lookalikes(distinct.tolist(), uses.tolist()):
         if not np.isin(visits[labels == distinct[rare]], visits[labels == distinct[common]]).any():
@@ -96,7 +104,9 @@ def _misspelt(labels: np.ndarray, visits: np.ndarray) -> Iterator[tuple[int, int
 
 
 def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The first rows of two units that differ in one label, and seem to be one series in pieces."""
+    """Yield the first rows of two units that differ in one label, and seem to be one series in
+    pieces.
+    """
     order = np.argsort(units, kind="stable")
     rows = np.split(order, np.flatnonzero(np.diff(units[order])) + 1)
     series = [(each[0], frozenset(times[each].tolist())) for each in rows]
@@ -126,7 +136,7 @@ def _strays(units: np.ndarray, others: np.ndarray, times: np.ndarray) -> Iterato
 
 
 def groups_of(n_rows: int, *columns: np.ndarray) -> np.ndarray:
-    """A number for each distinct combination of the columns' entries."""
+    """Give a number for each distinct combination of the columns' entries."""
     codes = np.zeros(n_rows, int)
     for column in columns:
         entries, distinct = pd.factorize(column)

@@ -38,7 +38,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def read_number(text: str, decimal: str) -> float | None:
-    """The value of `text` with this decimal mark, or None if it has none."""
+    """Return the value of `text` with this decimal mark, or None if it has none."""
     if isinstance(text, StoredNumber):
         return float(text)
     text = narrow(text).replace("−", "-")
@@ -55,7 +55,7 @@ def is_number(text: str) -> bool:
 def missing_labels(
     texts: Iterable[str], is_missing: Callable[[str], bool] | None = None
 ) -> set[str]:
-    """Those of a column's labels that mean a missing value, and so are never a level."""
+    """Return those of a column's labels that mean a missing value, and so are never a level."""
     distinct = set(texts)
     missing = set(filter(is_missing or (lambda text: fold(text) in MISSING), distinct))
     if all(map(is_number, distinct - missing)) and missing != distinct:
@@ -65,7 +65,7 @@ def missing_labels(
 
 
 def why_unusable(text: str) -> str | None:
-    """What is wrong with a cell in which a spreadsheet's formula left no value."""
+    """Say what is wrong with a cell in which a spreadsheet's formula left no value."""
     if SPREADSHEET_ERROR.fullmatch(text):
         return "is a spreadsheet's error. Correct the formula behind it."
     if isinstance(text, UnsavedFormula):
@@ -132,7 +132,9 @@ class NumberReader:
         return otherwise or "."
 
     def values(self, column: Column) -> np.ndarray | str:
-        """Each distinct text's value, NaN if missing, or else the first text that is no number."""
+        """Return each distinct text's value, NaN if missing, or else the first text that is no
+        number.
+        """
         values = np.full(len(column.texts), np.nan)
         for index, text in enumerate(column.texts):
             if fold(text) not in self.missing:
@@ -143,7 +145,7 @@ class NumberReader:
         return values
 
     def known(self, column: Column) -> np.ndarray:
-        """Each row's value of a covariate."""
+        """Return each row's value of a covariate."""
         values = self.values(column)
         if isinstance(values, str):
             problem = (
@@ -161,7 +163,7 @@ class NumberReader:
         return (bound, rest) if is_bound else ("", text)
 
     def counts(self, column: Column, allow_negative: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's number, and the kind of bound that it is, if any."""
+        """Return each row's number, and the kind of bound that it is, if any."""
         bounds, texts = zip(*map(self._as_bound, column.texts), strict=True)
         values = self.values(dataclasses.replace(column, texts=list(texts)))
         if isinstance(values, str):
@@ -181,7 +183,9 @@ class NumberReader:
 def number_reader(
     grid: Grid, measured: list[Column], described: list[Column], decimal: str | None, missing: list
 ) -> NumberReader:
-    """The reader for a table's times and counts, and for those of its labels that are numbers."""
+    """Return the reader for a table's times and counts, and for those of its labels that are
+    numbers.
+    """
     # A comma-separated file has decimal points, unless some quoted number shows otherwise.
     if decimal is None and grid.separator == ",":
         texts = (read_bound(text)[1] for column in measured for text in column.texts)

@@ -21,7 +21,7 @@ class _Difftime(NamedTuple):
 
 
 def _floats(values: Any) -> np.ndarray:
-    """rdata masks an integer NA, and leaves a real one as NaN."""
+    """Return a column as floats. rdata masks an integer NA, and leaves a real one as NaN."""
     return np.ma.filled(np.ma.asarray(np.asanyarray(values), float), np.nan)
 
 
@@ -63,7 +63,9 @@ def _difftime(values: Any, attributes: Mapping[str, Any]) -> _Difftime:
 
 
 def _integer64(values: Any, _: Mapping[str, Any]) -> Any:
-    """bit64, which data.table uses for large counts, keeps integers in the bits of doubles."""
+    """Decode a column of 64-bit integers. bit64, which data.table uses for large counts, keeps
+    integers in the bits of doubles.
+    """
     whole = np.asarray(values, np.float64).view(np.int64)
     return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
 

@@ -27,7 +27,7 @@ _READERS = {
 
 
 def _has_header(grid: Grid, wanted: set[str]) -> bool:
-    """Whether one row holds all the wanted names.
+    """Say whether one row holds all the wanted names.
 
     Near misses count, so that a second sheet of counts is not passed over for a slip in its header.
     """
@@ -40,7 +40,7 @@ def _has_header(grid: Grid, wanted: set[str]) -> bool:
 
 
 def _choose(grids: dict[str, Grid], wanted: set[str], sheet: str | None, source: str) -> Grid:
-    """The sheet that was asked for, or else the only one with the wanted columns."""
+    """Return the sheet that was asked for, or else the only one with the wanted columns."""
     if sheet is not None:
         return grids[find_name(sheet, grids, f"table or sheet in {source} called")]
     filled = [name for name, grid in grids.items() if any(map(any, grid.rows))]
@@ -65,7 +65,10 @@ def _unpacked(raw: bytes, source: str) -> bytes:
 def read_grid(
     source: Any, wanted: set[str], sheet: str | None, encoding: str | None, separator: str | None
 ) -> Grid:
-    """The kind of file is told from its first bytes, since names mislead."""
+    """Read a file or a DataFrame as a grid of cells.
+
+    The kind of file is told from its first bytes, since names mislead.
+    """
     if isinstance(source, pd.DataFrame):
         return frame_grid(source, "the DataFrame")
     if not isinstance(source, str | os.PathLike):

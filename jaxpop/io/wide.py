@@ -20,14 +20,14 @@ _NUMBER = r"\d+(?:[.,]\d+)?"
 
 
 def starred(name: str, pattern: str) -> str:
-    """What the stars of a pattern stand for in a name, which is nothing if it has none."""
+    """Return what the stars of a pattern stand for in a name, which is nothing if it has none."""
     pieces = (re.escape(piece).replace(r"\?", ".") for piece in fold(pattern).split("*"))
     match = re.fullmatch("(.*)".join(pieces), narrow(name), re.IGNORECASE)
     return " ".join(match.groups()) if match else name
 
 
 def _time_texts(names: list[str], options: TimeOptions) -> list[str] | None:
-    """The time in each name: the whole of it, a date after a word, or its only number."""
+    """Return the time in each name: the whole of it, a date after a word, or its only number."""
     if all(is_number(name) or is_duration(name) for name in names):
         return names
     # In 'June 3' and 'June 10' only the number changes, so it is the time, as in 'week 3'.
@@ -49,7 +49,7 @@ def _time_texts(names: list[str], options: TimeOptions) -> list[str] | None:
 def header_times(
     source: str, row: int, names: list[str], stars: list[str], options: TimeOptions
 ) -> Column:
-    """The header as a column of times. `stars` serve for names such as 'sp1_week2'."""
+    """Return the header as a column of times. `stars` serve for names such as 'sp1_week2'."""
     texts = _time_texts(names, options) or _time_texts(stars, options) or names
     timeless = [name for name in names if not re.search(r"\d", name)]
     if timeless:
@@ -68,7 +68,7 @@ def header_times(
 
 
 def aligned(source: str, variables: list[str], keys: list[str], names: list[str]) -> np.ndarray:
-    """The count column for each unit or time (down) and each variable (across).
+    """Return the count column for each unit or time (down) and each variable (across).
 
     Columns belong together if they have the same key.
     """
@@ -89,7 +89,10 @@ def aligned(source: str, variables: list[str], keys: list[str], names: list[str]
 
 
 def stacked(wide: Records, slots: np.ndarray, series: list[str] | None) -> Records:
-    """A wide table made long. Its times, values and bounds, and `series`, go by count column."""
+    """Return a wide table made long.
+
+    Its times, values and bounds, and `series`, go by count column.
+    """
     leaders, n_slots = slots.max(axis=1), len(slots)
     labels, covariates = (
         {name: np.repeat(column, n_slots) for name, column in each.items()}
@@ -108,7 +111,10 @@ def stacked(wide: Records, slots: np.ndarray, series: list[str] | None) -> Recor
 
 
 def summed(source: str, wide: Records, variables: list[str], names: list[str]) -> Records:
-    """With each variable's columns added up. A total with a part missing is itself missing."""
+    """Return the table with each variable's columns added up.
+
+    A total with a part missing is itself missing.
+    """
     for row, k in np.argwhere(wide.bounds != "")[:1]:
         raise JaxpopError(
             f"{source}, row {wide.rows[row]}, column {names[k]!r} is a bound, which cannot be part "

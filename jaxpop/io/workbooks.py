@@ -25,7 +25,7 @@ def _cells(sheet: Any) -> list[tuple]:
 
 
 def _trimmed(row: list[Any]) -> list[Any]:
-    """A row without the empty cells that formatting leaves at its end."""
+    """Return a row without the empty cells that formatting leaves at its end."""
     while row and row[-1] is None:
         row.pop()
     return row
@@ -43,7 +43,7 @@ def _formulas(sheet: Any) -> list[tuple[int, int, str]]:
 def _sheet_values(
     sheet: Any, formulas: list[tuple[int, int, str]], may_be_stale: bool
 ) -> list[list[Any]]:
-    """A sheet's values, with its own text in place of each formula that has none."""
+    """Return a sheet's values, with its own text in place of each formula that has none."""
     cells = _cells(sheet)
     values = [[_plain(cell.value) for cell in row] for row in cells]
     # Libraries that cannot compute save either nothing or 0, and ask Excel to compute on opening.

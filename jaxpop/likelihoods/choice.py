@@ -22,7 +22,9 @@ LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Laplace
 
 
 def likelihood_named(name: str) -> type[Likelihood] | None:
-    """None for a name from a file that a later version wrote."""
+    """Return the likelihood with this name, or None for a name from a file that a later version
+    wrote.
+    """
     return next((each for each in LIKELIHOODS if each.name == name), None)
 
 
@@ -35,7 +37,8 @@ def choose_likelihood(
     may_be_joint: bool = False,
     **options: Any,
 ) -> Likelihood:
-    """The likelihood with this name or, for "auto", the first that suits the model and the data.
+    """Return the likelihood with this name or, for "auto", the first that suits the model and the
+    data.
 
     Args:
         may_simulate: whether the caller can use a likelihood that needs random numbers.
@@ -79,7 +82,7 @@ def _first_that_suits(
 
 
 def likelihood_to_climb(model: Model, data: Counts, n_particles: int) -> Likelihood:
-    """A differentiable likelihood of the parameters alone, by the model's own process.
+    """Return a differentiable likelihood of the parameters alone, by the model's own process.
 
     A maximum has no further variables to sample, so a random start goes to the particles. And a
     network that the user chose to simulate is not swapped for its closure.

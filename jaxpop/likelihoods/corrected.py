@@ -22,7 +22,7 @@ _MOST_FOR_A_CUBIC, _MOST_FOR_PRODUCTS = 4, 16  # parameters
 
 
 def term_factors(n_parameters: int) -> np.ndarray:
-    """The three factors of each term, by rising degree. Factor 0 is the number 1."""
+    """Return the three factors of each term, by rising degree. Factor 0 is the number 1."""
     rows = np.array(list(itertools.combinations_with_replacement(range(n_parameters + 1), 3)))
     if n_parameters > _MOST_FOR_A_CUBIC:
         rows = rows[rows[:, 0] == 0]
@@ -32,7 +32,9 @@ def term_factors(n_parameters: int) -> np.ndarray:
 
 
 class Correction(NamedTuple):
-    """Its methods take each unit's free parameters, in order of name, as (..., units, parameters).
+    """A polynomial for the gap of each unit.
+
+    Its methods take each unit's free parameters, in order of name, as (..., units, parameters).
 
     `xp` is NumPy for a driver, or `jax.numpy` in a kernel.
     """
@@ -82,7 +84,10 @@ class Correction(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Corrected(Likelihood):
-    """It starts with no correction, so that one compiled sampler serves before and after."""
+    """An approximation with a learnt correction.
+
+    It starts with no correction, so that one compiled sampler serves before and after.
+    """
 
     base: Likelihood
     correction: Correction
@@ -123,7 +128,7 @@ class Corrected(Likelihood):
         return self.base.takes_steps
 
     def details(self, stream: Stream | None, point: Point) -> Details:
-        """Those of the approximation, since a correction belongs to no one count."""
+        """Return the details of the approximation, since a correction belongs to no one count."""
         return self.uncorrected.details(stream, point)
 
     def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:

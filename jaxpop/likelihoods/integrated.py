@@ -43,17 +43,20 @@ class IntegratedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def run(self, p: Params, noise: Noise) -> tuple[Details, Any]:
-        """The details, and the log density ratio that `starts` gives each unit (or zero)."""
+        """Return the details, and the log density ratio that `starts` gives each unit (or zero)."""
 
     def noise(self, hidden: Mapping[str, Any]) -> Noise:
         return Noise(hidden.get("start_noise"))
 
     def scored_noise(self, hidden: Mapping[str, Any]) -> Noise:
-        """The part of the noise that a count depends on. Each number costs a gradient one pass."""
+        """Return the part of the noise that a count depends on.
+
+        Each number costs a gradient one pass.
+        """
         return self.noise(hidden)
 
     def start_sites(self) -> dict[str, Any]:
-        """The `hidden_sites` of a likelihood that has its random starts sampled."""
+        """Return the `hidden_sites` of a likelihood that has its random starts sampled."""
         traits = self.model.traits
         if not traits.random_starts or traits.discrete_starts:
             return {}
@@ -62,7 +65,7 @@ class IntegratedLikelihood(Likelihood):
     def starts(
         self, process: Process, p: Params, noise: jax.Array | None
     ) -> tuple[State, jax.Array]:
-        """Each unit's start, and the log of its noise's density over a standard Normal's."""
+        """Return each unit's start, and the log of its noise's density over a standard Normal's."""
         model, random = self.model, self.model.traits.random_starts
 
         def one(p: Params, t: jax.Array, first: State, noise: jax.Array) -> tuple:
@@ -86,7 +89,9 @@ class IntegratedLikelihood(Likelihood):
         free = {name: jnp.broadcast_to(value, self.n_units) for name, value in point.free.items()}
 
         def in_blocks(leaf: jax.Array) -> jax.Array:
-            """As `leaf[..., blocks]` with the blocks first, whose gradient would need a scatter."""
+            """Return `leaf[..., blocks]` with the blocks first, without the scatter that its
+            gradient would need.
+            """
             spare = jnp.broadcast_to(leaf[..., -1:], (*leaf.shape[:-1], blocks.size - self.n_units))
             lanes = jnp.concatenate([leaf, jax.lax.stop_gradient(spare)], axis=-1)
             return jnp.moveaxis(lanes.reshape(*leaf.shape[:-1], *blocks.shape), -2, 0)
@@ -106,7 +111,7 @@ class IntegratedLikelihood(Likelihood):
 
 
 def _blocks_of_units(n_units: int) -> np.ndarray:
-    """The unit in each lane of each block."""
+    """Return the unit in each lane of each block."""
     n_blocks = -(-n_units // _CPU_UNITS) if platform() == "cpu" else 1
     size = -(-n_units // n_blocks)
     # Copies of the last unit fill the last vector, which is faster than a remainder loop.

@@ -58,7 +58,7 @@ FOR_A_FINISHED_FIT = Tolerance(refinement=4, level=0.05, tilt=0.2)
 def fewest_steps(
     read: Callable[[int], Reading], candidates: Iterable[int], tolerance: Tolerance
 ) -> int | None:
-    """The first of the candidates that more steps do not improve on, if there is one."""
+    """Return the first of the candidates that more steps do not improve on, if there is one."""
     for steps in map(int, candidates):
         if tolerance.allows(read(steps), read(tolerance.refinement * steps)):
             return steps
@@ -66,7 +66,7 @@ def fewest_steps(
 
 
 def steps_needed(read: Callable[[int], Reading], steps: int) -> int | None:
-    """The steps to repeat a finished fit with, or None if more would not have changed it."""
+    """Return the steps to repeat a finished fit with, or None if more would not have changed it."""
     enough = fewest_steps(read, [steps], FOR_A_FINISHED_FIT)
     return None if enough else FOR_A_FINISHED_FIT.refinement * steps
 
@@ -98,8 +98,10 @@ def steps_for_draws(
 
 
 def settled_steps(log_likelihood: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """The first doubling of the steps that leaves a value as it was. Unlike `fewest_steps`, this
-    is a kernel."""
+    """Return the first doubling of the steps that leaves a value as it was.
+
+    Unlike `fewest_steps`, this is a kernel.
+    """
 
     def double(carry: tuple) -> tuple:
         steps, coarse, _ = carry

@@ -156,16 +156,18 @@ class Likelihood(abc.ABC):
     @property
     @abc.abstractmethod
     def kind(self) -> LikelihoodKind:
-        """It is exact, unbiased or approximate; a mass or a density; differentiable or not."""
+        """Say whether it is exact, unbiased or approximate; a mass or a density; differentiable or
+        not.
+        """
 
     @property
     def title(self) -> str:
-        """The words for it in a sentence."""
+        """Return the words for it in a sentence."""
         return f"the {self.name} likelihood"
 
     @property
     def uncorrected(self) -> "Likelihood":
-        """The likelihood under any correction that has been learnt for it."""
+        """Return the likelihood under any correction that has been learnt for it."""
         return self
 
     @property
@@ -182,12 +184,14 @@ class Likelihood(abc.ABC):
 
     @property
     def hidden_sites(self) -> dict[str, Any]:
-        """The priors of any variables, beyond the parameters, that a sampler has to move."""
+        """Return the priors of any variables, beyond the parameters, that a sampler has to move."""
         return {}
 
     @property
     def settled_states(self) -> list[str]:
-        """The states that a point fixes, so that `details` gives a draw of them as their mean."""
+        """Return the states that a point fixes, so that `details` gives a draw of them as their
+        mean.
+        """
         return []
 
     # Kernels
@@ -209,7 +213,7 @@ class Likelihood(abc.ABC):
 
     @property
     def first_guess(self) -> Any:
-        """What `trial` takes as its `guess` when no point nearby has been scored."""
+        """Return what `trial` takes as its `guess` when no point nearby has been scored."""
         return None
 
     def signs(self, params: Params, details: Details) -> Signs | None:
@@ -227,12 +231,12 @@ class Likelihood(abc.ABC):
 
     @property
     def lanes(self) -> int:
-        """The paths that one point advances, which sets how many points run together."""
+        """Return the paths that one point advances, which sets how many points run together."""
         return _LANES_OF_A_UNIT * self.n_units if self.n_units < FEW_UNITS else CPU_LANES
 
     @property
     def n_states(self) -> int:
-        """The states whose probabilities it follows, if it `truncates`."""
+        """Return the states whose probabilities it follows, if it `truncates`."""
         return 1
 
     # Its numerical settings
@@ -254,7 +258,9 @@ class Likelihood(abc.ABC):
 
     @property
     def takes_steps(self) -> bool:
-        """Whether it integrates by fixed steps, whose number its caller must choose and check."""
+        """Say whether it integrates by fixed steps,
+        whose number its caller must choose and check.
+        """
         return False
 
     def with_steps(self, steps: Any) -> Self:
@@ -263,7 +269,7 @@ class Likelihood(abc.ABC):
 
     @property
     def resolution(self) -> int:
-        """A number that grows as `adapted_to` refines it, in proportion to its work."""
+        """Return a number that grows as `adapted_to` refines it, in proportion to its work."""
         return int(self.steps) * self.n_states
 
     def is_finer_than(self, other: Self) -> bool:
@@ -303,7 +309,9 @@ class Likelihood(abc.ABC):
 
     @property
     def n_twisting_features(self) -> int:
-        """The states that a twisting function would read, or 0 if its filter can take none."""
+        """Return the states that a twisting function would read,
+        or 0 if its filter can take none.
+        """
         return 0
 
     # What is wrong at a point

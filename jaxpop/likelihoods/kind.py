@@ -28,13 +28,16 @@ class LikelihoodKind:
 
     @property
     def measure(self) -> Literal["mass", "density"] | None:
-        """A "mass" is a probability. A "density" has units, so the two cannot be compared."""
+        """Say whether it is a "mass" or a "density".
+
+        A "mass" is a probability. A "density" has units, so the two cannot be compared.
+        """
         if self.densities is None:
             return None
         return "density" if self.densities else "mass"
 
     def to_record(self) -> dict[str, Any]:
-        """As plain data, for files and reports."""
+        """Return it as plain data, for files and reports."""
         return dataclasses.asdict(self) | {"measure": self.measure}
 
     @classmethod

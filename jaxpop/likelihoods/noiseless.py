@@ -65,7 +65,10 @@ class Noiseless(IntegratedLikelihood):
 
     @property
     def takes_steps(self) -> bool:
-        """An ODE with its own solver, or with a threshold to find, is solved adaptively."""
+        """Say whether it integrates by fixed steps.
+
+        An ODE with its own solver, or with a threshold to find, is solved adaptively.
+        """
         process = self.model.process
         if not isinstance(process, ODE):
             return False
@@ -106,7 +109,7 @@ class Noiseless(IntegratedLikelihood):
         return {name: rows[:, row].T for row, name in enumerate(species)}
 
     def _own_paths(self, p: Params, start: State) -> State:
-        """The paths that `jp.simulate` would give."""
+        """Return the paths that `jp.simulate` would give."""
 
         def one(p: Params, x: State, unit: Series) -> State:
             unused = Stream(*jnp.zeros((2, 1), jnp.uint32))

@@ -19,14 +19,14 @@ _WIDE_SD = 2.0  # from here on, the two differ by about 1% for a typical count
 
 
 def rounded_normal_log_mass(count: Any, mean: Any, sd: Any) -> np.ndarray:
-    """The log of the chance that a Normal lies within a half of `count`."""
+    """Return the log of the chance that a Normal lies within a half of `count`."""
     distance = np.abs(count - mean)  # mirrored into the lower tail, which keeps its digits
     upper, lower = log_ndtr((0.5 - distance) / sd), log_ndtr((-0.5 - distance) / sd)
     return upper + np.log(-np.expm1(lower - upper))
 
 
 def stand_ins(likelihood: Likelihood) -> list[str]:
-    """The variables whose density only approximates the model's own mass."""
+    """Return the variables whose density only approximates the model's own mass."""
     kind = likelihood.kind
     if kind.accuracy != "approximate" or not likelihood.predicts:
         return []
@@ -41,7 +41,8 @@ def stand_ins(likelihood: Likelihood) -> list[str]:
 def rounding_gaps(
     likelihood: Likelihood, predictions: Mapping[str, Prediction]
 ) -> dict[str, float]:
-    """For each of the `stand_ins`, how many log units its densities are from masses, in all.
+    """Return, for each of the `stand_ins`, how many log units its densities are from masses, in
+    all.
 
     The predictions are (draws, units, times), and the gaps are averaged over the draws.
     """

@@ -29,7 +29,10 @@ def bind(
     is_batch: IsBatch = lambda _: False,
     what: str = "params",
 ) -> Model:
-    """The model that these entries are for. Input of a wrong type is left for later checks."""
+    """Return the model that these entries are for.
+
+    Input of a wrong type is left for later checks.
+    """
     if not isinstance(model, Model) or not isinstance(entries, Mapping):
         return model
     known = {name: source for name, entry in entries.items() if (source := as_known(entry))}
@@ -70,7 +73,10 @@ def _shape_of(entry: Any) -> Shape:
 
 
 def _column_shapes(sources: Mapping[str, Any], data: Counts | None) -> Shapes:
-    """A column that differs among the repeat counts of a visit has a value for each of them."""
+    """Return the shapes of the known columns.
+
+    A column that differs among the repeat counts of a visit has a value for each of them.
+    """
     columns = {name: each for name, each in sources.items() if isinstance(each, Column)}
     if not columns or not isinstance(data, Counts):
         return {}
@@ -109,7 +115,10 @@ _OTHER_READINGS = (
 def _with_arrays(
     model: Model, known: dict, shapes: Shapes, arrays: Shapes, may_be_batch: bool, what: str
 ) -> Model:
-    """Arrays are batches of single numbers if they can be, and otherwise the parameters' own."""
+    """Bind the shapes of the arrays.
+
+    Arrays are batches of single numbers if they can be, and otherwise the parameters' own.
+    """
 
     def outline(more: Shapes) -> Any:
         return model.outline(known, shapes | more)

@@ -20,7 +20,7 @@ def multiply(left: Expression, right: Expression) -> Expression:
 
 
 def _partials(expression: Call) -> tuple[Expression, ...]:
-    """The derivative of a call with respect to each of its arguments."""
+    """Return the derivative of a call with respect to each of its arguments."""
     a, b = expression.arguments[0], expression.arguments[-1]
     lowered = 1.0 if b == 1.0 else call("^", a, add(b, -1.0))
     table: dict[str, tuple[Expression, ...]] = {
@@ -56,7 +56,7 @@ def derivative(expression: Expression, name: str) -> Expression:
 
 
 def degree(expression: Expression, variables: Collection[str]) -> float:
-    """The degree as a polynomial in `variables`: infinite if it is not one."""
+    """Return the degree as a polynomial in `variables`: infinite if it is not one."""
     if not any(name in variables for name in names(expression)):
         return 0
     if not isinstance(expression, Call):

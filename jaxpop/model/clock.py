@@ -30,12 +30,12 @@ class Clock:
     zero: float
 
     def __call__(self, times: Any) -> np.ndarray:
-        """The user's times as a kernel takes them."""
+        """Return the user's times as a kernel takes them."""
         return np.asarray(np.asarray(times, float) - self.zero, float_type())
 
 
 def clock_for(model: Model, starts: Any, times: Any, is_read: bool = False) -> Clock:
-    """The clock for runs from each of `starts` through its row of `times`.
+    """Return the clock for runs from each of `starts` through its row of `times`.
 
     `is_read` says that the time matters to something beside the model, such as a scenario's date.
     """
@@ -58,7 +58,7 @@ def clock_for(model: Model, starts: Any, times: Any, is_read: bool = False) -> C
 def checked_times(
     model: Model, start: Any, times: np.ndarray, replaced: Collection[str] = ()
 ) -> np.ndarray:
-    """The times at which the model is read for these. Any that it cannot reach are refused.
+    """Return the times at which the model is read for these. Any that it cannot reach are refused.
 
     `start` broadcasts against `times`. Covariates that are `replaced` need not span the times.
     """

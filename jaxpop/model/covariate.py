@@ -19,14 +19,17 @@ class Varying:
     interpolation: str
 
     def at(self, t: ArrayLike, within: ArrayLike | None = None) -> jax.Array:
-        """Its value at `t`. If it jumps there, `within` is a moment on the side that is meant."""
+        """Return its value at `t`.
+
+        If it jumps there, `within` is a moment on the side that is meant.
+        """
         raise NotImplementedError
 
     def at_a_count(self, t: ArrayLike) -> jax.Array:
         return self.at(t)
 
     def next_time(self, t: ArrayLike) -> jax.Array:
-        """When it next jumps or bends, or infinity."""
+        """Say when it next jumps or bends, or infinity."""
         raise NotImplementedError
 
 
@@ -92,7 +95,7 @@ class Covariate(Varying):
             )
 
     def arguments(self) -> dict[str, Any]:
-        """As plain data, from which it can be made again."""
+        """Return its arguments as plain data, from which it can be made again."""
         rows = self.values.tolist()
         values = dict(zip(self.labels, rows, strict=True)) if self.labels else rows
         return {"times": self.times.tolist(), "values": values, "interpolation": self.interpolation}
@@ -126,12 +129,15 @@ class Covariate(Varying):
 
 
 def needs_units(source: Varying) -> bool:
-    """Whether it has values only once the units are known."""
+    """Say whether it has values only once the units are known."""
     return isinstance(source, Column) or (isinstance(source, Covariate) and source.values.ndim > 1)
 
 
 def as_known(entry: Any) -> Column | Covariate | None:
-    """An entry of priors or params, if it is known and not one number. A fit keeps it as a dict."""
+    """Return an entry of priors or params, if it is known and not one number.
+
+    A fit keeps it as a dict.
+    """
     for kind in Column, Covariate:
         if isinstance(entry, Mapping) and list(entry) == [kind.__name__]:
             return kind(**entry[kind.__name__])
@@ -141,12 +147,16 @@ def as_known(entry: Any) -> Column | Covariate | None:
 def values_at(
     p: Mapping[str, Any], t: ArrayLike, within: ArrayLike | None = None
 ) -> Mapping[str, Any]:
-    """Parameters with each covariate read at `t`, or for steps at `within` if that is given."""
+    """Return parameters with each covariate read at `t`,
+    or for steps at `within` if that is given.
+    """
     return with_values(p, {k: v.at(t, within) for k, v in p.items() if isinstance(v, Varying)})
 
 
 def as_written(p: Mapping[str, Any], t: ArrayLike, at_a_count: bool = False) -> Mapping[str, Any]:
-    """Parameters as a user's function reads them: covariates at `t`, and arrays in one piece."""
+    """Return the parameters as a user's function reads them: covariates at `t`, and arrays in one
+    piece.
+    """
     if at_a_count:
         p = with_values(p, {k: v.at_a_count(t) for k, v in p.items() if isinstance(v, Varying)})
     now = values_at(p, t)

@@ -31,7 +31,10 @@ def labels_of(column: Any) -> np.ndarray:
 
 
 def _tokens(formula: str) -> list[tuple[str, str]]:
-    """(kind, text) pairs. Only names and operators pass, so formulaic has no code to evaluate."""
+    """Split the text into (kind, text) pairs.
+
+    Only names and operators pass, so formulaic has no code to evaluate.
+    """
     if not isinstance(formula, str) or len(formula) > MAX_FORMULA_CHARACTERS:
         raise JaxpopError(f"A formula is text of at most {MAX_FORMULA_CHARACTERS} characters.")
     tokens = []
@@ -55,13 +58,13 @@ def formula_columns(formula: str) -> list[str]:
 
 
 def design_columns(formulas: Iterable[str], random: Iterable[str]) -> list[str]:
-    """The columns that these formulas and groups of random effects name."""
+    """Return the columns that these formulas and groups of random effects name."""
     groups = (name.strip(" `") for each in random if each != EACH_UNIT for name in each.split(":"))
     return [*(name for formula in formulas for name in formula_columns(formula)), *groups]
 
 
 def _terms(formula: str, symbols: Mapping[str, str]) -> list[tuple[str, ...]]:
-    """The formula's terms, each a tuple of the columns that it multiplies."""
+    """Return the formula's terms, each a tuple of the columns that it multiplies."""
     from formulaic import Formula
 
     tokens = _tokens(formula)
@@ -169,7 +172,7 @@ class Design:
         return ("Intercept", *names)
 
     def matrix(self, units: Mapping[str, Any], n: int) -> np.ndarray:
-        """A row for each of `n` units, and a column for each effect but the intercept."""
+        """Return a row for each of `n` units, and a column for each effect but the intercept."""
         labels = {name: labels_of(units[name]) for name in self.levels}
         matrix = np.ones((n, len(self.columns)))
         for index, column in enumerate(self.columns):
@@ -181,7 +184,7 @@ class Design:
         return matrix
 
     def treated(self, units: Mapping[str, Any], n: int, treatment: Mapping[str, Any]) -> np.ndarray:
-        """The matrix with some columns set to the same value for every unit."""
+        """Return the matrix with some columns set to the same value for every unit."""
         units = dict(units)
         for name, value in treatment.items():
             if name in self.levels:
@@ -193,7 +196,7 @@ class Design:
         return self.matrix(units, n)
 
     def cell(self, treatment: Mapping[str, Any]) -> np.ndarray:
-        """The row for one treatment. What it leaves out stays at its reference."""
+        """Return the row for one treatment. What it leaves out stays at its reference."""
         reference: dict[str, Any] = {name: levels[0] for name, levels in self.levels.items()}
         return self.treated({}, 1, {**reference, **self.centres, **treatment})[0]
 

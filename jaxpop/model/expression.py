@@ -114,7 +114,7 @@ def _require_few_parts(repeated: Expression, what: str) -> None:
 
 
 def remainder(value: Expression, period: Expression) -> Call:
-    """`value % period`, written with `floor` so that every process stops where it jumps."""
+    """Return `value % period`, written with `floor` so that every process stops where it jumps."""
     both = call("/", value, period)
     _require_few_parts(both, "%")
     if draws_at_random(both):
@@ -222,7 +222,10 @@ class _Parser:
 
 
 def parse(text: str, further: Collection[str] = ()) -> Expression:
-    """`further` names more functions, whose arguments the caller checks. `VECTOR` may be one."""
+    """Parse a formula.
+
+    `further` names more functions, whose arguments the caller checks. `VECTOR` may be one.
+    """
     parser = _Parser(text, further)
     expression = parser.expression()
     if parser.peek():
@@ -231,7 +234,7 @@ def parse(text: str, further: Collection[str] = ()) -> Expression:
 
 
 def unparse(expression: Expression, binding: int = 0) -> str:
-    """Text that parses to the same values. `binding` is that of the operator around it."""
+    """Write text that parses to the same values. `binding` is that of the operator around it."""
     if isinstance(expression, str):
         return expression
     if not isinstance(expression, Call):
@@ -264,7 +267,7 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 @functools.lru_cache(maxsize=2**14)
 def names(expression: Expression) -> tuple[str, ...]:
-    """The names in an expression, in order of first use."""
+    """Return the names in an expression, in order of first use."""
     return tuple(dict.fromkeys(part for part in walk(expression) if isinstance(part, str)))
 
 
@@ -277,7 +280,7 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
 
 
 def factors(expression: Expression) -> list[Expression]:
-    """The terms of a product, any one of which makes the whole vanish."""
+    """Return the terms of a product, any one of which makes the whole vanish."""
     if isinstance(expression, Call) and expression.function == "*":
         return [factor for argument in expression.arguments for factor in factors(argument)]
     if isinstance(expression, Call) and expression.function == "/":

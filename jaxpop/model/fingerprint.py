@@ -52,7 +52,9 @@ def _gather(value: Any, arrays: list[Any], words: list[str]) -> bool:
 
 
 def fingerprint(model: Traceable, traits: Traits) -> str:
-    """A digest of all that the user gave, from the parameters and states that `traits` lists."""
+    """Return a digest of all that the user gave, from the parameters and states that `traits`
+    lists.
+    """
     words = [repr((model.reset, model.covariates, model.shapes))]
     if not (getattr(model, "observe", None) or hasattr(model.process, "step")) and all(
         isinstance(entry, str | int | float) for entry in model.initial.values()

@@ -44,7 +44,7 @@ _SCATTER = np.uint32(0x9E3779B9)  # 2**32 over the golden ratio, whose multiples
 
 
 def _as_counter(date: Any) -> jax.Array:
-    """Thirty-two bits that tell dates apart, also on a clock too large for float32."""
+    """Return thirty-two bits that tell dates apart, also on a clock too large for float32."""
     date = jnp.asarray(date, float)
     coarse = date.astype(jnp.float32)
     word = jax.lax.bitcast_convert_type(coarse, jnp.uint32)
@@ -58,10 +58,16 @@ class Chance(Protocol):
     """How a process settles the draws in interventions. With none, each takes its mean."""
 
     def __call__(self, function: str, arguments: list, number: int, moment: tuple) -> jax.Array:
-        """`number` counts the draws in the lines. `moment` is the time, and which pass it is."""
+        """Make one draw.
+
+        `number` counts the draws in the lines. `moment` is the time, and which pass it is.
+        """
 
     def are_above_u(self, shares: list, x: dict, line: int, moment: tuple) -> list[jax.Array]:
-        """Each share compared with the line's uniform number. Only whole counts need this."""
+        """Return each share compared with the line's uniform number.
+
+        Only whole counts need this.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +78,9 @@ class Drawing:
     whole: bool
 
     def after(self, n_events: jax.Array) -> "Drawing":
-        """For a threshold, which two events may cross at times that a float cannot tell apart."""
+        """Return the stream for a threshold, which two events may cross at times that a float
+        cannot tell apart.
+        """
         offset = jnp.asarray(n_events + 1).astype(jnp.uint32)
         return Drawing(self.stream._replace(key0=self.stream.key0 + offset), self.whole)
 
@@ -95,13 +103,15 @@ class Drawing:
 
 
 def normal_stand_in(function: str, arguments: list, noise: jax.Array) -> jax.Array:
-    """For a continuous state, a value with the mean and the variance of a draw."""
+    """Return, for a continuous state, a value with the mean and the variance of a draw."""
     mean = OPERATIONS[function](*arguments)
     return mean + safe_sqrt(mean * (1 - arguments[1] if function == "binomial" else 1)) * noise
 
 
 def with_normal_draws(p: Mapping[str, Any], noise: jax.Array) -> dict[str, Any]:
-    """For moment equations, which differentiate by the standard Normal `noise` of each draw."""
+    """Return the parameters for moment equations, which differentiate by the standard Normal
+    `noise` of each draw.
+    """
     return {**p, CHANCE: lambda kind, values, k, _: normal_stand_in(kind, values, noise[k])}
 
 
@@ -139,7 +149,7 @@ def fire(
     before: Sequence[Any],
     rounded: Collection[str] = (),
 ) -> dict[str, Any]:
-    """The state once nothing is left to fire. It is NaN if the interventions never stop.
+    """Return the state once nothing is left to fire. It is NaN if the interventions never stop.
 
     Args:
         before: whether each condition held just before this moment.

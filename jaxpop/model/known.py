@@ -25,7 +25,10 @@ class Visits(NamedTuple):
 
 
 def tables_of(data: Counts, column: Column) -> dict[str, np.ndarray]:
-    """A column's values, (units, times). One that differs among repeat counts has several."""
+    """Return a column's values, (units, times).
+
+    One that differs among repeat counts has several.
+    """
     shapes = shapes_implied(data.covariates)
     numeric = {k: v for k, v in data.units.items() if v.dtype.kind in "iuf"}
     choices = [*dict.fromkeys([*(split_element(k)[0] for k in data.covariates), *numeric])]
@@ -42,7 +45,7 @@ def tables_of(data: Counts, column: Column) -> dict[str, np.ndarray]:
 
 
 def timetable_of(name: str, table: Covariate, units: Mapping[str, Any], n: int) -> Timetable:
-    """A covariate that differs by unit, with its rows in the order of `n` units."""
+    """Return a covariate that differs by unit, with its rows in the order of `n` units."""
     rows = table.values
     if table.labels:
         places = {fold(labels_of([label])[0]): k for k, label in enumerate(table.labels)}
@@ -64,7 +67,7 @@ def timetable_of(name: str, table: Covariate, units: Mapping[str, Any], n: int) 
 
 
 def known_values(model: Model, data: Counts, visits: Visits) -> dict[str, Any]:
-    """All of a model's covariates as kernels read them, with units along any first axis."""
+    """Return all of a model's covariates as kernels read them, with units along any first axis."""
     known: dict[str, Any] = {}
     for name, source in model.covariates.items():
         if needs_units(source) and name not in model.traits.known_uses:
@@ -97,7 +100,7 @@ def _remedy_for_a_gap(model: Model, name: str) -> str:
 
 
 def _needed(model: Model, name: str, index: Shape, data: Counts, visits: Visits) -> np.ndarray:
-    """Which of the (units, times) have a value that the likelihood depends on."""
+    """Say which of the (units, times) have a value that the likelihood depends on."""
     use, rows = model.traits.known_uses[name], np.arange(data.times.shape[1])
     seen = {series: ~np.isnan(table) for series, table in visits.counts.items()}
     needed = np.zeros(data.times.shape, bool)
@@ -116,7 +119,10 @@ def _needed(model: Model, name: str, index: Shape, data: Counts, visits: Visits)
 
 
 def _filled(table: np.ndarray) -> np.ndarray:
-    """Gaps that no score reads still need a number: the last one before, or else the next."""
+    """Fill the gaps in a table.
+
+    Gaps that no score reads still need a number: the last one before, or else the next.
+    """
     present, rows = ~np.isnan(table), np.arange(table.shape[1])
     latest = np.maximum.accumulate(np.where(present, rows, present.argmax(axis=1)[:, None]), axis=1)
     typical = np.median(table[present]) if present.any() else 1.0
@@ -143,7 +149,10 @@ def _from_column(model: Model, name: str, table: np.ndarray, data: Counts, visit
 def _require_each_step(
     model: Model, name: str, table: np.ndarray, data: Counts, visits: Visits
 ) -> None:
-    """Where a map's steps have a row each, one with no row must not repeat the value before it."""
+    """Refuse a column that lacks a row for some step.
+
+    Where a map's steps have a row each, one with no row must not repeat the value before it.
+    """
     if not hasattr(model.process, "step"):
         return
     dt = model.process.dt  # type: ignore[attr-defined]

@@ -172,12 +172,14 @@ class Model:
         self.traits  # noqa: B018
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed, as in `model.replace(process=jp.ODE(network))`."""
+        """Return a copy with some arguments changed, as in
+        `model.replace(process=jp.ODE(network))`.
+        """
         return dataclasses.replace(self, **changes)
 
     @property
     def file_text(self) -> str | None:
-        """The model file that it was read from, unless it has been changed since."""
+        """Return the model file that it was read from, unless it has been changed since."""
         if self.source is None:
             return None
         for name, written in self.source.arguments.items():
@@ -199,13 +201,17 @@ class Model:
         return variants[key][0]
 
     def variant(self, label: str, changes: Callable[[], dict[str, Any]]) -> "Model":
-        """Like `replace`, but the same `label` gives the same model, which compiles only once."""
+        """Return a changed copy as `replace` does, but the same one for the same `label`, so that
+        it compiles once.
+        """
         variant = self._remembered(label, lambda: self.replace(**changes()))
         variant.refresh()
         return variant
 
     def outline(self, covariates: Mapping[str, Any], shapes: Mapping[str, Shape]) -> Any:
-        """The shapes of its states and counts with these additions, or None if it would fail."""
+        """Return the shapes of its states and counts with these additions, or None if it would
+        fail.
+        """
 
         def attempt() -> Any:
             trial = copy.copy(self)
@@ -223,7 +229,9 @@ class Model:
         return self.traits.parameters
 
     def trial_values(self, value: Any) -> dict[str, Any]:
-        """All that kernels read by name, with one value for each number that is not tabulated."""
+        """Return all that kernels read by name, with one value for each number that is not
+        tabulated.
+        """
         tables = {k: table for k, table in self.covariates.items() if not needs_units(table)}
         names, shapes = [*self.parameters, *self.covariates], self.traits.shapes
         return {
@@ -231,7 +239,9 @@ class Model:
         } | tables
 
     def family(self, series: str) -> str:
-        """That of the variable which a series of the data belongs to: see `Traits.families`."""
+        """Return the family of the variable that a series of the data belongs to: see
+        `Traits.families`.
+        """
         return self.traits.families[slot_of(series, self.traits.families).variable]
 
     @property
@@ -240,7 +250,7 @@ class Model:
 
     @property
     def first_counts(self) -> dict[str, str]:
-        """For each state that starts from a count, the observed variable that it reads."""
+        """Return, for each state that starts from a count, the observed variable that it reads."""
         entries = {k: entry for k, entry in self.initial.items() if isinstance(entry, FirstCount)}
         return {name: entry.of or self.observed[0] for name, entry in entries.items()}
 
@@ -293,7 +303,10 @@ class Model:
     def start(
         self, p: Params, t: jax.Array, first: State, realise: Callable[[str, Any], jax.Array]
     ) -> State:
-        """One path's initial state. `realise(name, distribution)` settles each random one."""
+        """Return one path's initial state.
+
+        `realise(name, distribution)` settles each random one.
+        """
         now, x = as_written(p, t, at_a_count=True), States({})
 
         def resolve(name: str, entry: Any) -> Any:
@@ -314,11 +327,14 @@ class Model:
         return self.process.begin(x, self.process.drawing(p, stream), t)
 
     def laws(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
-        """The distribution of each observed variable, for one path."""
+        """Return the distribution of each observed variable, for one path."""
         return call_safely(self.observe, x, as_written(p, t, True)) if self.observe else {}
 
     def score(self, x: State, p: Params, t: jax.Array, counts: State) -> jax.Array:
-        """The log density of one time's counts for one path. A missing count adds nothing."""
+        """Return the log density of one time's counts for one path.
+
+        A missing count adds nothing.
+        """
         return score_counts(self.laws(x, p, t), counts)
 
     def require_names(self, given: Iterable[str], what: str) -> None:
@@ -348,7 +364,9 @@ class Model:
             )
 
     def values(self, params: Params) -> dict[str, Any]:
-        """The user's parameter values, checked, with an entry for each element of an array."""
+        """Return the user's parameter values, checked,
+        with an entry for each element of an array.
+        """
         self.require_names(params, "params")
         arrays: dict[str, Any] = {}
         for name, value in params.items():
@@ -391,7 +409,7 @@ def _marked(entry: tuple[str, Any]) -> tuple[str, Any]:
 
 
 def with_budget(model: Model, events: int) -> Model:
-    """The model with a default event budget. Such copies share their compiled code."""
+    """Return the model with a default event budget. Such copies share their compiled code."""
     budgeted = copy.copy(model)
     vars(budgeted)["process"] = model.process.with_budget(events)
     return budgeted

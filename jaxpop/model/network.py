@@ -56,7 +56,9 @@ class Network:
         self._assemble(parse_lines(text))
 
     def with_interventions(self, more: Sequence[Intervention], halt: str = "") -> "Network":
-        """With further lines, and with no more reactions once the state `halt` is 1."""
+        """Return the network with further lines, and with no more reactions once the state `halt`
+        is 1.
+        """
         extended = copy.copy(self)
         extended.text = "\n".join([self.text, *(f"# {each} {halt}" for each in more)])
         lines = [
@@ -69,7 +71,9 @@ class Network:
         return extended
 
     def with_recorder(self, recorder: Recorder) -> "Network":
-        """With the states of a `Recorder`, which every process then keeps up to date."""
+        """Return the network with the states of a `Recorder`, which every process then keeps up to
+        date.
+        """
         extended = copy.copy(self)
         extended.text, extended.recorder = f"{self.text}\n# {recorder}", recorder
         # This line never fires. But each process looks at it after every move, and an ODE's solve
@@ -143,23 +147,23 @@ class Network:
         return timed or bool(self.covariates(p))
 
     def smooth_names(self, p: Mapping[str, Any]) -> set[str]:
-        """The names whose values drift between switches."""
+        """Return the names whose values drift between switches."""
         tables = self.covariates(p)
         return {TIME, *(name for name in tables if tables[name].interpolation == "linear")}
 
     def drifting(self, p: Mapping[str, Any]) -> set[str]:
-        """Those of the `smooth_names` that a rate reads."""
+        """Return those of the `smooth_names` that a rate reads."""
         return self.smooth_names(p) & {k for each in self.reactions for k in names(each.rate)}
 
     def stepping_names(self, p: Mapping[str, Any]) -> set[str]:
-        """The names whose values change only at switches."""
+        """Return the names whose values change only at switches."""
         tables = self.covariates(p)
         return {*map(switches.held, (TIME, *tables)), *tables} - self.smooth_names(p)
 
     def stretch(
         self, p: Mapping[str, Any], since: jax.Array, landmarks: bool = False
     ) -> tuple[jax.Array, jax.Array]:
-        """The first switch after `since` (infinity if none), and a moment between the two.
+        """Return the first switch after `since` (infinity if none), and a moment between the two.
 
         A solver that chooses its own steps asks to stop at the `landmarks` of smooth rates too.
         """
@@ -167,7 +171,7 @@ class Network:
         return switches.next_stretch(self._stops(landmarks), self.covariates(p), own, since)
 
     def scope(self, p: Mapping[str, Any], t: ArrayLike, within: ArrayLike) -> dict[str, Any]:
-        """What expressions can read besides the species."""
+        """Return what expressions can read besides the species."""
         chance = {CHANCE: p[CHANCE]} if CHANCE in p else {}
         return switches.scope(self._values(p), t, within) | chance
 
@@ -194,7 +198,10 @@ class Network:
         before: list[jax.Array],
         whole: bool,
     ) -> dict[str, Any]:
-        """A size that is reached counts towards the peak, even if a line at once cuts it down."""
+        """Fire one line.
+
+        A size that is reached counts towards the peak, even if a line at once cuts it down.
+        """
         x = {**x, **(self.recorder.updated(x, scope[TIME]) if self.recorder else {})}
         x = fire(lines, x, scope, before, self.counted if whole else ())
         if self.recorder and any(each.assignments for each in lines):
@@ -202,7 +209,7 @@ class Network:
         return x
 
     def unscheduled(self, p: Mapping[str, Any]) -> list[Intervention]:
-        """The interventions that can be set off between switches."""
+        """Return the interventions that can be set off between switches."""
         moving = {*self.species, *self.smooth_names(p)}
         return [each for each in self.interventions if moving & set(names(each.condition))]
 
@@ -214,7 +221,8 @@ class Network:
         whole: bool,
         n_moves: Any = 0,
     ) -> dict[str, Any]:
-        """The state after an event or a step inside a stretch, once all that it set off has fired.
+        """Return the state after an event or a step inside a stretch, once all that it set off has
+        fired.
 
         `old` and `new` each hold a scope and a state.
         """

@@ -30,7 +30,7 @@ _MULTINOMIALS = dist.MultinomialProbs, dist.MultinomialLogits
 
 
 def opened(law: Any) -> Any:
-    """Without a wrapper that only declares independent numbers to be one event."""
+    """Return the law without a wrapper that only declares independent numbers to be one event."""
     while isinstance(law, dist.Independent):
         law = law.base_dist
     return law
@@ -41,17 +41,17 @@ def _shape(law: Any) -> Shape:
 
 
 def n_joint_axes(law: Any) -> int:
-    """The last axes of its values, along which they are not independent."""
+    """Return the last axes of its values, along which they are not independent."""
     return opened(law).event_dim if is_random(law) else 0
 
 
 def allows_gaps(law: Any) -> bool:
-    """Whether some of its elements can be scored without the others."""
+    """Say whether some of its elements can be scored without the others."""
     return not n_joint_axes(law) or type(opened(law)) is dist.MultivariateNormal
 
 
 def score_counts(laws: Laws, counts: State) -> jax.Array:
-    """The log density of one time's counts for one path. A missing count adds nothing."""
+    """Return the log density of one time's counts for one path. A missing count adds nothing."""
     groups: dict[tuple[str, str], dict[Shape, jax.Array]] = collections.defaultdict(dict)
     for name, count in counts.items():
         variable, index, bound = slot_of(name, laws)
@@ -72,7 +72,7 @@ def score_counts(laws: Laws, counts: State) -> jax.Array:
 
 
 def _by_replicate(members: Mapping[Shape, jax.Array], shape: Shape) -> jax.Array:
-    """The counts as (replicates, *shape), with NaN for any that the data lack."""
+    """Return the counts as (replicates, *shape), with NaN for any that the data lack."""
     replicates = dict.fromkeys(index[: len(index) - len(shape)] for index in members)
     cells = [members.get(r + place, jnp.nan) for r in replicates for place in np.ndindex(shape)]
     return jnp.stack(cells).reshape(-1, *shape)
@@ -89,7 +89,9 @@ def _log_seen(law: Any, counts: jax.Array) -> jax.Array:
 
 
 def _without_gaps(covariance: jax.Array, seen: jax.Array) -> jax.Array:
-    """In which each unseen element is a standard Normal, apart from the others."""
+    """Return a joint law in which each unseen element is a standard Normal,
+    apart from the others.
+    """
     both = seen[..., :, None] & seen[..., None, :]
     return jnp.where(both, covariance, jnp.broadcast_to(jnp.eye(seen.shape[-1]), both.shape))
 
@@ -117,7 +119,9 @@ def _log_beyond(law: Any, bound: str, limits: jax.Array) -> jax.Array:
 def series_moments(
     laws: Laws, name: str, counts: State, moments: Callable[[Any], tuple] = moments_or_nan
 ) -> tuple[jax.Array, jax.Array]:
-    """The mean and variance of one series, given the earlier elements of a joint observation."""
+    """Return the mean and variance of one series, given the earlier elements of a joint
+    observation.
+    """
     variable, index, _ = slot_of(name, laws)
     law = opened(laws[variable])
     replicate, place = (
@@ -153,7 +157,9 @@ def _given_earlier(law: Any, row: Shape, earlier: jax.Array) -> tuple[jax.Array,
 
 
 def series_floor(laws: Laws, name: str) -> jax.Array:
-    """The shift of a law that is moved along its axis, as a log-normal's may be to allow zeros."""
+    """Return the shift of a law that is moved along its axis, as a log-normal's may be to allow
+    zeros.
+    """
     variable, index, _ = slot_of(name, laws)
     shape = _shape(laws[variable])
     floor = jnp.broadcast_to(split_affine(laws[variable])[1] + jnp.zeros(()), shape)
@@ -161,7 +167,10 @@ def series_floor(laws: Laws, name: str) -> jax.Array:
 
 
 def draw_series(stream: Stream, laws: Laws, names: Iterable[str]) -> dict[str, tuple]:
-    """A draw of each series and its mean. Repeat counts are drawn apart, and elements together."""
+    """Make a draw of each series and its mean.
+
+    Repeat counts are drawn apart, and elements together.
+    """
     drawn, whole = {}, {}
     for name in names:
         variable, index, _ = slot_of(name, laws)

@@ -57,7 +57,7 @@ class Process(abc.ABC):
 
     @property
     def cpu_lanes(self) -> int:
-        """How many of one filter's particles a CPU advances together."""
+        """Say how many of one filter's particles a CPU advances together."""
         return CPU_LANES
 
     @abc.abstractmethod
@@ -81,32 +81,34 @@ class Process(abc.ABC):
         """Refuse states that do more than add up, since their windows are summed in pieces."""
 
     def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
-        """What any function of the user's in it returns, for one path."""
+        """Return what any function of the user's in it returns, for one path."""
         return {}
 
     def settings(self) -> Any:
-        """All that decides the paths, besides the user's functions."""
+        """Return all that decides the paths, besides the user's functions."""
         return type(self).__name__, {k: v for k, v in vars(self).items() if k != "step"}
 
     def counts_individuals(self, x: State, p: Params) -> bool:
-        """Whether any state may be a whole number of individuals."""
+        """Say whether any state may be a whole number of individuals."""
         return False
 
     def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
-        """The states that the user's own arithmetic may get wrong in float32, long before 2**24."""
+        """Return the states that the user's own arithmetic may get wrong in float32, long before
+        2**24.
+        """
         return ()
 
     def advice(self, status: Status) -> str:
-        """The cause of a path's trouble, and the remedy."""
+        """Return the cause of a path's trouble, and the remedy."""
         return status.advice
 
     def parameter_shapes(self, stated: Mapping[str, Shape]) -> Mapping[str, Shape]:
-        """Those that the model states, with any that the process itself implies."""
+        """Return those that the model states, with any that the process itself implies."""
         return stated
 
     @property
     def constants(self) -> tuple[str, ...]:
-        """The names for which it has a value of its own, unless it is given one."""
+        """Return the names for which it has a value of its own, unless it is given one."""
         return ()
 
     def check_covariates(self, covariates: Mapping[str, Varying]) -> None:
@@ -126,27 +128,29 @@ class Process(abc.ABC):
         return []
 
     def drawing(self, p: Params, stream: Stream) -> Params:
-        """The parameters with any random numbers that its interventions need."""
+        """Return the parameters with any random numbers that its interventions need."""
         return p
 
     def is_deterministic(self, x: State, p: Params) -> bool:
-        """Whether the same start and parameters always give the same path."""
+        """Say whether the same start and parameters always give the same path."""
         return False
 
     def landing_times(self, origin: Any, times: np.ndarray) -> np.ndarray:
-        """The times at which this process is read for these, or a refusal if that is in doubt."""
+        """Return the times at which this process is read for these, or a refusal if that is in
+        doubt.
+        """
         return times
 
     def last_time_until(self, origin: Any, end: Any) -> Any:
-        """The last time, up to `end`, at which this process can change."""
+        """Return the last time, up to `end`, at which this process can change."""
         return end
 
     def reads_clock(self, x: State, p: Params) -> bool:
-        """Whether it matters what the time is, and not only how much of it passes."""
+        """Say whether it matters what the time is, and not only how much of it passes."""
         return True
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
-        """Why paths are not smooth functions of the parameters, or None if they are."""
+        """Say why paths are not smooth functions of the parameters, or None if they are."""
         return None
 
     def work(self, load: cost.Workload) -> float:
@@ -163,7 +167,7 @@ class Process(abc.ABC):
 
     @property
     def is_in_discrete_time(self) -> bool:
-        """Whether a path is the same however it is cut into pieces."""
+        """Say whether a path is the same however it is cut into pieces."""
         return False
 
     def has_rare_event(self, x: State, p: Params, t: jax.Array, share: float) -> jax.Array:
@@ -171,7 +175,7 @@ class Process(abc.ABC):
         return jnp.bool_(False)
 
     def with_budget(self, events: int) -> "Process":
-        """This process with an event budget, unless the user chose one."""
+        """Return this process with an event budget, unless the user chose one."""
         return self
 
 
@@ -210,7 +214,7 @@ def zeroed_where(x: State, due: Mapping[str, Any]) -> State:
 
 
 def split_params(p: Params) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Parameters that all paths share, and those with a value for each path."""
+    """Return the parameters that all paths share, and those with a value for each path."""
     own = {name: value for name, value in p.items() if getattr(value, "ndim", 0)}
     return {name: value for name, value in p.items() if name not in own}, own
 

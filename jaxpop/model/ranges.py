@@ -76,6 +76,6 @@ def _unbounded_where(unbounded: Any, span: Range) -> Range:
 
 
 def _passes(angles: Range, angle: float) -> Any:
-    """Whether the angles pass this one, give or take whole turns."""
+    """Say whether the angles pass this one, give or take whole turns."""
     first, last = (jnp.floor((each - angle) / math.tau) for each in angles)
     return last > first

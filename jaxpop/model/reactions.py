@@ -54,7 +54,9 @@ class Intervention(NamedTuple):
 
 
 def _remembering(expression: Expression, remembered: dict[str, Expression]) -> Expression:
-    """The expression with a name for each `before(...)`, whose contents go into `remembered`."""
+    """Return the expression with a name for each `before(...)`, whose contents go into
+    `remembered`.
+    """
     if not isinstance(expression, Call):
         return expression
     if expression.function == BEFORE:
@@ -65,7 +67,7 @@ def _remembering(expression: Expression, remembered: dict[str, Expression]) -> E
 
 
 def of_the_present(text: str) -> Expression:
-    """A rate or a condition."""
+    """Parse a rate or a condition."""
     expression = parse(text)
     if draws_at_random(expression):
         raise JaxpopError("a random draw has a meaning only after an intervention's 'then'.")
@@ -155,7 +157,7 @@ def _intervention(name: str, text: str) -> Intervention:
 
 
 def _schedule(text: str) -> Expression:
-    """A condition that turns true at each of the dates in 'every 7 from 14 to 42'."""
+    """Write a condition that turns true at each of the dates in 'every 7 from 14 to 42'."""
     match = re.fullmatch(r"every\b(.+?)(?:\bfrom\b(.+?))?(?:\bto\b(.+))?", text)
     if not match:
         raise JaxpopError("write a schedule as 'spray: every 7 from 14 to 42 then N = 0'.")

@@ -28,7 +28,7 @@ class Recorder(NamedTuple):
     between: Literal["holds", "linear", "solved"]
 
     def opened(self, x: Mapping[str, Any], t: Any) -> dict[str, Any]:
-        """The record of a path that starts now, once any lines that are due have acted."""
+        """Return the record of a path that starts now, once any lines that are due have acted."""
         size = evaluate(self.size, x)
         nothing = jnp.zeros_like(size)
         now = nothing + t
@@ -36,7 +36,7 @@ class Recorder(NamedTuple):
         return {PEAK: size, PEAK_TIME: now, LOAD: nothing, _LAST: last, _SINCE: now, _OWED: nothing}
 
     def updated(self, x: Mapping[str, Any], t: Any) -> dict[str, Any]:
-        """The record once the path has reached the state `x` at the time `t`."""
+        """Return the record once the path has reached the state `x` at the time `t`."""
         size = evaluate(self.size, x)
         is_higher = size > x[PEAK]
         record = {
@@ -54,5 +54,5 @@ class Recorder(NamedTuple):
 
 
 def load_until(record: Mapping[str, Any], end: Any) -> Any:
-    """The whole load, with what has built up since the last update."""
+    """Return the whole load, with what has built up since the last update."""
     return record[LOAD] + record[_OWED] + record[_LAST] * (end - record[_SINCE])

@@ -60,7 +60,7 @@ def reset_rules(
 
 
 def counted_at(rule: ResetRule, counts: Mapping[str, np.ndarray], shape: tuple) -> np.ndarray:
-    """Whether the state is counted at each (unit, time)."""
+    """Say whether the state is counted at each (unit, time)."""
     seen = [~np.isnan(counts[name]) for name in series_of_variables(counts, rule.counted_by)]
     return np.any(seen or [np.zeros(shape, bool)], axis=0)
 
@@ -68,7 +68,7 @@ def counted_at(rule: ResetRule, counts: Mapping[str, np.ndarray], shape: tuple) 
 def zero_times(
     state: str, rule: ResetRule, start: np.ndarray, times: np.ndarray, counted: np.ndarray
 ) -> np.ndarray:
-    """When the state is last zeroed on the way to each (unit, time), or -inf if it is not."""
+    """Say when the state is last zeroed on the way to each (unit, time), or -inf if it is not."""
     previous = np.column_stack([start, times[:, :-1]])
     ends_window = counted if rule.follows_counts else np.ones_like(counted)
     follows_an_end = np.column_stack([np.zeros(len(start), bool), ends_window[:, :-1]])
@@ -100,12 +100,12 @@ def _a_variable(rule: ResetRule) -> str:
 
 
 def window_lengths(start: np.ndarray, times: np.ndarray, zero_at: np.ndarray) -> np.ndarray:
-    """The time that the state covers at each (unit, time)."""
+    """Return the time that the state covers at each (unit, time)."""
     return times - np.maximum(np.maximum.accumulate(zero_at, axis=1), start[:, None])
 
 
 def usual_length(lengths: np.ndarray) -> float | None:
-    """The middle one of the lengths above zero."""
+    """Return the middle one of the lengths above zero."""
     positive = np.sort(lengths[lengths > 0])
     return float(positive[(len(positive) - 1) // 2]) if positive.size else None
 

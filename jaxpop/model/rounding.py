@@ -38,7 +38,7 @@ def _is_whole(expression: Expression, whole: Collection[str]) -> bool:
 
 
 def may_be_fractions(line: Intervention, whole: Collection[str]) -> list[str]:
-    """Those of the `whole` states to which the line might give a fraction."""
+    """Return those of the `whole` states to which the line might give a fraction."""
     return [
         k for k, value in line.assignments.items() if k in whole and not _is_whole(value, whole)
     ]
@@ -47,7 +47,7 @@ def may_be_fractions(line: Intervention, whole: Collection[str]) -> list[str]:
 def rounded_together(
     values: Sequence[jax.Array], are_above_u: Callable[[list[jax.Array]], Sequence[jax.Array]]
 ) -> list[jax.Array]:
-    """Whole numbers with these means. `are_above_u` compares each of some shares with u."""
+    """Return whole numbers with these means. `are_above_u` compares each of some shares with u."""
     lows, shares, share, error = [], [], jnp.zeros(()), jnp.zeros(())
     for value in values:
         error += _ROUNDINGS_OF_ERROR * jnp.finfo(value.dtype).eps * jnp.abs(value)
@@ -70,7 +70,7 @@ class Branching:
     """
 
     def are_above_u(self, shares: list[jax.Array], x: dict[str, Any], *_: Any) -> list[jax.Array]:
-        """Updates `x` in place."""
+        """Compare each share with the line's uniform number, and update `x` in place."""
         low, high, answers = jnp.zeros(()), jnp.ones(()), []  # what is known of u so far
         for share in shares:
             chance = safe_divide(*jnp.broadcast_arrays(share - low, high - low))
@@ -87,7 +87,7 @@ class Branching:
 def every_branch(
     n_roundings: int, intervene: Callable[[dict], Mapping[str, Any]], x: Mapping[str, Any]
 ) -> tuple[dict[str, jax.Array], jax.Array]:
-    """Every state that `intervene` could give under `Branching`, and its chance.
+    """Return every state that `intervene` could give under `Branching`, and its chance.
 
     Both gain a first axis of branches. A chance is NaN if there were too many to follow.
     """

@@ -43,7 +43,7 @@ class Series(NamedTuple):
     known: dict[str, Any] = {}  # the model's covariates, which kernels add to the parameters
 
     def intervals(self) -> Span:
-        """The time before each count, as (times, units)."""
+        """Return the time before each count, as (times, units)."""
         clock = jnp.concatenate([self.start[None], self.times.T])
         return Span(clock[:-1], clock[1:], {name: when.T for name, when in self.zero_at.items()})
 
@@ -122,7 +122,7 @@ def _require_layout(model: Model, data: Counts, variable: str) -> None:
 
 
 def _starting_series(model: Model, data: Counts) -> dict[str, str]:
-    """For each state that starts from a count, its series: the first of any repeats."""
+    """Return, for each state that starts from a count, its series: the first of any repeats."""
     sources = {}
     for state, variable in model.first_counts.items():
         if model.traits.observed_shapes[variable]:
@@ -138,14 +138,16 @@ def _starting_series(model: Model, data: Counts) -> dict[str, str]:
 
 
 def series_of(model: Model, data: Counts) -> Series:
-    """The counts as kernels take them: on their own clock, and in the float type in force."""
+    """Return the counts as kernels take them: on their own clock,
+    and in the float type in force.
+    """
     layout = layout_of(model, data)
     require_resolved_counts(model, layout.counts)
     return on_clock(layout, clock_for(model, layout.start, layout.times))
 
 
 def on_clock(layout: Series, clock: Clock) -> Series:
-    """A result of `layout_of`, or one unit of it, as kernels take it."""
+    """Return a result of `layout_of`, or one unit of it, as kernels take it."""
     timed = layout._replace(
         start=clock(layout.start),
         times=clock(layout.times),
@@ -156,7 +158,7 @@ def on_clock(layout: Series, clock: Clock) -> Series:
 
 
 def known_on_clock(known: Mapping[str, Any], clock: Clock) -> dict[str, Any]:
-    """Values of parameters or covariates as kernels take them."""
+    """Return values of parameters or covariates as kernels take them."""
     timed = {
         name: dataclasses.replace(each, times=clock(each.times))
         for name, each in known.items()
@@ -175,7 +177,10 @@ def require_resolved_counts(model: Model, counts: Mapping[str, np.ndarray]) -> N
 
 
 def _require_stated_start(model: Model, times: np.ndarray) -> None:
-    """Calendar years, from a t0 of 0 that nobody chose, would mean simulating two millennia."""
+    """Refuse calendar years with no stated start.
+
+    Calendar years, from a t0 of 0 that nobody chose, would mean simulating two millennia.
+    """
     first = times.min()
     are_years = CALENDAR_YEARS[0] <= first and times.max() <= CALENDAR_YEARS[1]
     if isinstance(model.t0, UnstatedStart) and (are_years or first > 10 * np.ptp(times) > 0):
@@ -187,7 +192,10 @@ def _require_stated_start(model: Model, times: np.ndarray) -> None:
 
 
 def _visit_times(model: Model, data: Counts, start: np.ndarray, from_data: bool) -> np.ndarray:
-    """The time at which the model is read for each row. Rows before a unit's start stay put."""
+    """Return the time at which the model is read for each row.
+
+    Rows before a unit's start stay put.
+    """
     asked = np.maximum(data.times, start[:, None]) if from_data else data.times
     landed = checked_times(model, start[:, None], asked)
     for unit, index in np.argwhere((np.diff(asked) > 0) & (np.diff(landed) <= 0))[:1]:
@@ -201,7 +209,7 @@ def _visit_times(model: Model, data: Counts, start: np.ndarray, from_data: bool)
 
 
 def layout_of(model: Model, data: Counts) -> Series:
-    """The counts, checked against the model, in float64 and on the data's own clock."""
+    """Return the counts, checked against the model, in float64 and on the data's own clock."""
     require_counts(model, data)
     counts = {name: table.copy() for name, table in data.values.items()}
     units, columns = np.arange(data.n_units), np.arange(data.times.shape[1])
@@ -244,7 +252,7 @@ def layout_of(model: Model, data: Counts) -> Series:
 
 
 def has_counts(counts: Mapping[str, jax.Array]) -> jax.Array:
-    """Whether any series has a count, at each place in these tables."""
+    """Say whether any series has a count, at each place in these tables."""
     return jnp.any(~jnp.isnan(jnp.stack(list(counts.values()))), axis=0)
 
 

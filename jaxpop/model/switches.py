@@ -47,12 +47,14 @@ class Switch(NamedTuple):
 
 
 def held(name: str) -> str:
-    """The name under which a switch reads a value. No user's name holds a space."""
+    """Return the name under which a switch reads a value. No user's name holds a space."""
     return f"within {name}"
 
 
 def scope(p: Mapping[str, Any], t: Any, within: Any) -> dict[str, Any]:
-    """What expressions can read besides the species, at a time `t` in the stretch of `within`."""
+    """Return what expressions can read besides the species, at a time `t` in the stretch of
+    `within`.
+    """
     frozen = {**values_at(p, within), TIME: within}
     return {**values_at(p, t, within), TIME: t, **{held(k): value for k, value in frozen.items()}}
 
@@ -78,7 +80,7 @@ def mark_switches(
 
 
 def landmarks(expression: Expression, species: Collection[str]) -> Iterator[Switch]:
-    """The moments at which a smooth function of time may peak, or rise from nothing.
+    """Yield the moments at which a smooth function of time may peak, or rise from nothing.
 
     While a rate is flat, a solver's steps grow until one can span a whole pulse unseen. Stopping at
     kinks, at each quarter of a cycle, and at the centres of bells and ramps, prevents that.
@@ -97,12 +99,15 @@ def landmarks(expression: Expression, species: Collection[str]) -> Iterator[Swit
 
 
 def _slack(t: Any) -> Any:
-    """Times this close differ only by rounding, as 3 * 0.1 and 0.3 do, so they are one moment."""
+    """Return the least gap that tells two times apart.
+
+    Times this close differ only by rounding, as 3 * 0.1 and 0.3 do, so they are one moment.
+    """
     return 1.5 * jnp.finfo(jnp.result_type(t)).eps * jnp.abs(t)
 
 
 def snapped(jump: jax.Array, goal: Any) -> jax.Array:
-    """The time of a jump, moved onto an output time that is the same moment."""
+    """Return the time of a jump, moved onto an output time that is the same moment."""
     return jnp.where(jnp.abs(jump - goal) <= _slack(goal), goal, jump)
 
 
@@ -112,7 +117,9 @@ def next_stretch(
     p: Mapping[str, Any],
     since: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """When the stretch that follows `since` ends (infinity if never), and a moment within it."""
+    """Return when the stretch that follows `since` ends (infinity if never), and a moment within
+    it.
+    """
     after, far = since + _slack(since), since + 1 + jnp.abs(since)
 
     def middle(end: jax.Array) -> jax.Array:
@@ -134,7 +141,7 @@ def next_stretch(
 
 
 def _linear_jumps(switch: Switch, at_zero: Mapping[str, Any], since: jax.Array) -> list[Any]:
-    """The jumps around `since` of a switch whose argument is a straight line in time."""
+    """Return the jumps around `since` of a switch whose argument is a straight line in time."""
     height = evaluate(switch.argument, at_zero)
     slope = evaluate(derivative(switch.argument, TIME), at_zero)
     levels: list[Any] = [0.0]
@@ -155,7 +162,7 @@ def _search(
     limit: jax.Array,
     within: jax.Array,
 ) -> jax.Array:
-    """The first jump of any switch after `since`, or else `limit`.
+    """Return the first jump of any switch after `since`, or else `limit`.
 
     Each round cuts a span into cells, passes over those in which bounds on the argument rule a jump
     out, and looks more closely at the first other one.

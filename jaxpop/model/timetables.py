@@ -35,7 +35,9 @@ class Timetable(Varying):
         return table[jnp.arange(len(table)), places] if self.ndim else table[places]
 
     def _n_until(self, t: ArrayLike) -> jax.Array:
-        """How many of the times are at or before `t`, by a bisection with no loop to compile."""
+        """Say how many of the times are at or before `t`,
+        by a bisection with no loop to compile.
+        """
         n = self.times.shape[-1]
         passed = jnp.zeros(jnp.broadcast_shapes(jnp.shape(t), self.times.shape[:-1]), jnp.int32)
         for power in reversed(range(n.bit_length())):
@@ -107,5 +109,8 @@ def _reached(t: ArrayLike, date: jax.Array) -> jax.Array:
 
 
 def _just_after(t: Any) -> jax.Array:
-    """A map's step at 3 * 0.1 must read the row at 0.3, whichever way each was rounded."""
+    """Return a time just after this one.
+
+    A map's step at 3 * 0.1 must read the row at 0.3, whichever way each was rounded.
+    """
     return t + 2 * jnp.finfo(jnp.result_type(t, 1.0)).eps * jnp.abs(t)

@@ -101,7 +101,7 @@ class Traits:
 
     @property
     def has_one_path(self) -> bool:
-        """Whether the parameters decide the whole path, its start included."""
+        """Say whether the parameters decide the whole path, its start included."""
         return self.deterministic and not self.random_starts
 
 
@@ -136,7 +136,7 @@ class Recorder(dict):
 
 
 def checked_shapes(shapes: Any) -> dict[str, Shape]:
-    """A model's `shapes`, each as a tuple."""
+    """Return a model's `shapes`, each as a tuple."""
     try:
         checked = {k: tuple(map(operator.index, np.atleast_1d(v))) for k, v in shapes.items()}
     except (AttributeError, TypeError):
@@ -186,7 +186,7 @@ def trace_model(model: Traceable, may_defer: bool = True) -> Traits:
 
 
 def _turns_on_shapes(model: Traceable, read: list[str], error: JaxpopError) -> bool:
-    """Whether a failure goes away, or gives way to a later one, if a parameter is an array."""
+    """Say whether a failure goes away, or gives way to a later one, if a parameter is an array."""
     cause = error.__cause__
     is_of_shape = isinstance(cause, IndexError | TypeError | ValueError | AssertionError)
     if isinstance(cause, jax.errors.JAXTypeError) or not (is_of_shape or "shape" in str(error)):
@@ -277,7 +277,7 @@ def _note_observations(stream: Stream, laws: Any, x: States, traits: Traits) -> 
 
 
 def proposal_digest(model: Traceable, proposal: Callable[..., Any]) -> str:
-    """A digest of what a filter's `proposal(x, p, t, counts)` computes."""
+    """Return a digest of what a filter's `proposal(x, p, t, counts)` computes."""
 
     def run() -> Any:
         stream, t = Stream.from_key(jax.random.key(0)), jnp.zeros(())
@@ -294,7 +294,9 @@ def proposal_digest(model: Traceable, proposal: Callable[..., Any]) -> str:
 
 
 def _family(law: Any) -> str:
-    """The kind of values that an observation takes, which sets how they are checked and scored."""
+    """Return the kind of values that an observation takes, which sets how they are checked and
+    scored.
+    """
     if not is_random(law):
         return "exact"
     if is_discrete(law):  # a count that is shifted or scaled may be negative, or not whole

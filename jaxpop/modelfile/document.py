@@ -96,7 +96,10 @@ class Document:
                 self._statement_of.setdefault(keys, (line, statement))
 
     def _statements(self) -> Iterator[tuple[int, str]]:
-        """Each heading or assignment with its first line. Deep nesting is refused on the way."""
+        """Yield each heading or assignment with its first line.
+
+        Deep nesting is refused on the way.
+        """
         text, depth, start, line = self.text + "\n", 0, 0, 1
         for token in _TOKEN.finditer(text):
             depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
@@ -127,13 +130,15 @@ class Document:
         return PlacedError(f"{self.name}, line {line}: {problem}")
 
     def line(self, keys: Keys) -> int:
-        """Of a key or, if the file lacks it, of its section."""
+        """Return the line of a key or, if the file lacks it, of its section."""
         while keys and keys not in self._statement_of:
             keys = keys[:-1]
         return self._statement_of[keys][0] if keys else 1
 
     def line_within(self, keys: Keys, number: int) -> int:
-        """Of one of the lines of a text, which are counted from 1 at the first that is filled."""
+        """Return the line of one of the lines of a text, which are counted from 1 at the first that
+        is filled.
+        """
         line, statement = self._statement_of[keys]
         opening = re.search(r"""(?:\"{3}|'{3})(\n*)""", statement)
         return line + len(opening[1]) + number - 1 if opening else line
@@ -152,7 +157,7 @@ class Document:
             raise self.error(keys, str(error)) from None
 
     def get(self, keys: Keys, kinds: Any, wanted: str, default: Any = None) -> Any:
-        """A value, which must be of these `kinds`. `wanted` describes them."""
+        """Return a value, which must be of these `kinds`. `wanted` describes them."""
         value: Any = self.values
         for key in keys:
             if key not in value:
@@ -173,7 +178,10 @@ class Document:
 
 
 def _holds_huge_integer(value: Any) -> bool:
-    """TOML allows 64 bits, but Python's reader takes any number."""
+    """Say whether a value holds too large an integer.
+
+    TOML allows 64 bits, but Python's reader takes any number.
+    """
     if isinstance(value, dict | list):
         return any(map(_holds_huge_integer, value.values() if isinstance(value, dict) else value))
     return isinstance(value, int) and abs(value) >= 2**63

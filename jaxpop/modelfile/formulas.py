@@ -57,7 +57,7 @@ def require_few_parts(expression: Expression) -> None:
 
 
 def parse(value: Any) -> Expression:
-    """From a TOML value: a number, the text of a formula, or a list of those."""
+    """Parse a formula from a TOML value: a number, the text of a formula, or a list of those."""
     if isinstance(value, list) and 0 < len(value) <= MOST_ELEMENTS:
         return Call(VECTOR, tuple(map(parse, value)))
     if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300:
@@ -96,7 +96,9 @@ def is_random(expression: Expression) -> bool:
 
 
 def is_one_law(expression: Expression) -> bool:
-    """Whether it is certain, or one distribution that has only been shifted, scaled or the like."""
+    """Say whether it is certain, or one distribution that has only been shifted, scaled or the
+    like.
+    """
     if not isinstance(expression, Call):
         return True
     places = [k for k, argument in enumerate(expression.arguments) if is_random(argument)]
@@ -153,7 +155,10 @@ def _checked(function: str, values: list[Any]) -> Any:
 
 
 def evaluate(expression: Expression, lookup: Lookup, settle: Callable[[Any], Any]) -> Any:
-    """`settle` gets the result of each call, and may for instance draw from a distribution."""
+    """Evaluate an expression.
+
+    `settle` gets the result of each call, and may for instance draw from a distribution.
+    """
     if isinstance(expression, str):
         return _read(expression, lookup)
     if not isinstance(expression, Call):
@@ -163,7 +168,9 @@ def evaluate(expression: Expression, lookup: Lookup, settle: Callable[[Any], Any
 
 
 def constant(expression: Expression) -> Any:
-    """The value of a formula that reads no name, in full precision: numbers, or a distribution."""
+    """Return the value of a formula that reads no name, in full precision: numbers, or a
+    distribution.
+    """
 
     def lookup(name: str) -> float:
         if name not in expressions.CONSTANTS:
@@ -193,7 +200,7 @@ class Formula:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """All that it reads. An element stands for its array."""
+        """Return all that it reads. An element stands for its array."""
         found = (split_element(name)[0] for name in expressions.names(self.expression))
         return tuple(dict.fromkeys(found))
 

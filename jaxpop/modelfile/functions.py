@@ -33,7 +33,10 @@ _FIRST_COUNT = "the first count"  # which no name in a formula can be
 
 
 def _lookup(x: Mapping[str, Any], p: Params, own: Mapping[str, Any]) -> Lookup:
-    """A name is read only when it is needed, since that is how a model learns what reads what."""
+    """Return a function that looks names up.
+
+    A name is read only when it is needed, since that is how a model learns what reads what.
+    """
     return lambda name: own[name] if name in own else x[name] if name in x else p[name]
 
 
@@ -50,7 +53,10 @@ def _start_from_count(formula: Formula, count: jax.Array, p: Params) -> Any:
 
 
 def _step(formulas: Formulas, x: State, p: Params, t: jax.Array, *settle: Any) -> dict[str, Any]:
-    """States keep their old values throughout. Any other name serves the lines below its own."""
+    """Take one step.
+
+    States keep their old values throughout. Any other name serves the lines below its own.
+    """
     own, moved = {TIME: t}, {}
     for name, formula in formulas.items():
         (moved if name in x else own)[name] = formula.value(_lookup(x, p, own), *settle)
@@ -88,7 +94,7 @@ def observe_of(formulas: Formulas) -> Any:
 
 
 def without_first(expression: Expression) -> Expression:
-    """With a name of its own in place of each `first(...)`."""
+    """Return the expression with a name of its own in place of each `first(...)`."""
     if not isinstance(expression, Call):
         return expression
     if expression.function == FIRST:
@@ -135,7 +141,9 @@ def initial_of(formulas: Formulas, observed: Collection[str]) -> dict[str, Any]:
 
 
 def stepping_process(formulas: Formulas, states: Formulas, dt: float) -> Process:
-    """A `Map` if each state's next value has a known distribution, and otherwise a `Simulator`."""
+    """Return a `Map` if each state's next value has a known distribution, and otherwise a
+    `Simulator`.
+    """
     for state, start in states.items():
         if state not in formulas:
             raise start.error(

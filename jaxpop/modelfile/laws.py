@@ -76,7 +76,7 @@ def is_law(value: Any) -> bool:
 
 
 def transformed(function: str, *values: Any) -> dist.Distribution:
-    """One of `KEEPS_A_LAW`, applied to one distribution and perhaps one plain value."""
+    """Return one of `KEEPS_A_LAW`, applied to one distribution and perhaps one plain value."""
     law = next(filter(is_law, values))
     if function == "round":
         return Rounded(law)
@@ -97,7 +97,10 @@ def _is_number(value: Any, number: float) -> bool:
 
 
 def _affine(law: Any, shift: Any, scale: Any) -> dist.Distribution:
-    """A Normal or a log-normal stays one where it can, since those have the fastest likelihoods."""
+    """Shift and scale a law.
+
+    A Normal or a log-normal stays one where it can, since those have the fastest likelihoods.
+    """
     if type(law) is dist.Normal:
         return dist.Normal(shift + scale * law.loc, abs(scale) * law.scale)
     is_negative = isinstance(scale, float) and scale < 0

@@ -25,7 +25,7 @@ def require_ordered_ends(law: Any) -> None:
 
 
 def prior_of(name: str, value: Any) -> Any:
-    """A number or an array that fixes a parameter, a column of the data, or a distribution."""
+    """Read a number or an array that fixes a parameter, a column of the data, or a distribution."""
     if isinstance(value, str):
         require_short(value)
         if column := _COLUMN.fullmatch(value.strip()):

@@ -30,7 +30,7 @@ _KEYS = ("reactions",)
 
 
 def read_network(document: Document) -> tuple[Network, list[Formula]]:
-    """The network, and all that each of its lines reads, for messages that need a line."""
+    """Return the network, and all that each of its lines reads, for messages that need a line."""
     text = document.get(_KEYS, str, 'text between """ and """, with a reaction on each line')
     lines = text.lstrip("\n").splitlines()
     if len(lines) > MAX_REACTION_LINES:

@@ -26,7 +26,7 @@ _SECTIONS = ("step", "initial", "observe", "priors", "effects", "shapes", "meani
 
 
 def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
-    """A model and its priors, from a model file in TOML.
+    """Read a model and its priors, from a model file in TOML.
 
     The file is parsed, and never run as Python. An error gives its line. A fit of the model
     carries the file with it, as `fit.model`, also once it has been saved.
@@ -35,7 +35,7 @@ def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
 
 
 def model_of_text(text: str, name: str) -> tuple[Model, dict[str, Any]]:
-    """`name` stands for the file in errors."""
+    """Read a model and its priors from the text of a file. `name` stands for the file in errors."""
     document = Document(text, name)
     _require_layout(document)
     priors = priors_of(document)
@@ -70,7 +70,10 @@ def model_of_text(text: str, name: str) -> tuple[Model, dict[str, Any]]:
 
 
 def filled(priors: Mapping[str, Any], shapes: Mapping[str, Shape]) -> dict[str, Any]:
-    """One number that fixes an array stands for each of its elements."""
+    """Return the priors with their arrays filled.
+
+    One number that fixes an array stands for each of its elements.
+    """
     return {
         name: np.full(shapes[name], prior)
         if shapes.get(name) and isinstance(prior, int | float)
@@ -113,7 +116,7 @@ def _formulas(document: Document, section: str, priors: Collection[str]) -> dict
 def _process(
     document: Document, starts: Mapping[str, Formula], steps: Mapping[str, Formula]
 ) -> tuple[Process, list[Formula]]:
-    """The process, and what each of its reactions reads."""
+    """Return the process, and what each of its reactions reads."""
     if ("reactions" in document.values) == ("step" in document.values):
         raise document.error(
             ("step",),
@@ -145,7 +148,10 @@ def _require_priors(
     states: Collection[str],
     steps: Mapping[str, Formula],
 ) -> None:
-    """A slip in a name shows as a parameter with no prior, or as a prior with no parameter."""
+    """Refuse names that do not match the priors.
+
+    A slip in a name shows as a parameter with no prior, or as a prior with no parameter.
+    """
     used, own_names = set(), {*states, *steps, TIME}
     for formula in readers:
         read = Formula(without_first(formula.expression), formula.place).names
@@ -188,7 +194,9 @@ def _require_priors(
 def _shapes(
     document: Document, priors: Mapping[str, Any], readers: Iterable[Formula]
 ) -> dict[str, Shape]:
-    """Of the array parameters: as stated, or else as their priors or their elements show."""
+    """Return the shapes of the array parameters: as stated, or else as their priors or their
+    elements show.
+    """
     read = (name for formula in readers for name in names(formula.expression))
     shapes = shapes_implied(name for name in read if split_element(name)[0] in priors)
     for name, prior in priors.items():
@@ -210,7 +218,7 @@ def _reset(document: Document) -> Any:
 
 
 def _placed(document: Document, message: str) -> PlacedError:
-    """An error of `jp.Model`, at the line of the argument or the state that it names."""
+    """Return an error of `jp.Model`, at the line of the argument or the state that it names."""
     if state := re.match(r"initial\['(\w+)'\]", message):
         return document.error(("initial", state[1]), message)
     if state := re.match(r"step changes the shape of '(\w+)'", message):

@@ -19,7 +19,7 @@ from jaxpop.results.maximum import Maximum
 
 
 def _shown(fit: Fit, most: int) -> dict[str, np.ndarray]:
-    """Every column if there are few, or else those that mixed worst."""
+    """Return every column if there are few, or else those that mixed worst."""
     columns = [(f"{name} {term}".strip(), table) for (name, term), table in fit.columns().items()]
     if len(columns) > most and not isinstance(fit, Maximum):
         columns = [columns[k] for k in sorted(np.argsort(fit.summary()["ess"].to_numpy())[:most])]
@@ -31,7 +31,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 
 def traces(fit: Fit, axes: Any = None, most: int = 6) -> np.ndarray:
-    """Each chain or search by iteration, for at most `most` parameters."""
+    """Plot each chain or search by iteration, for at most `most` parameters."""
     columns, searched = _shown(fit, most), isinstance(fit, Maximum)
     if searched:
         columns = {"Log-likelihood": fit.extras["log_likelihood_trace"], **columns}
@@ -48,7 +48,7 @@ def traces(fit: Fit, axes: Any = None, most: int = 6) -> np.ndarray:
 
 
 def pairs(fit: Fit, axes: Any = None, most: int = 5) -> np.ndarray:
-    """Each pair of parameters: posterior draws, or where searches started and ended."""
+    """Plot each pair of parameters: posterior draws, or where searches started and ended."""
     columns = _shown(fit, most)
     couples = list(itertools.combinations(columns, 2))
     if not couples:
@@ -76,7 +76,7 @@ def pairs(fit: Fit, axes: Any = None, most: int = 5) -> np.ndarray:
 
 
 def residuals(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
-    """The result of `jp.residuals`, against time and against Normal quantiles."""
+    """Plot the result of `jp.residuals`, against time and against Normal quantiles."""
     axes, ordered = panels(axes, 2, height=2.8), np.sort(table["residual"])
     naming = Naming(**table.attrs.get("naming", {}))
     name_times(one_axes(axes[0], "", "One-step residual"), naming).locator_params(nbins=4)
@@ -94,7 +94,7 @@ def residuals(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
 
 
 def closure(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The result of `jp.check_closure`. Units that no simulated path met have no point."""
+    """Plot the result of `jp.check_closure`. Units that no simulated path met have no point."""
     ax = one_axes(ax, "The count at which they differ most", "Exact less Gaussian log-likelihood")
     ax.axhspan(-0.5, 0.5, color=SKY, alpha=0.2, linewidth=0)
     for matters, shade, marker, label in (
@@ -117,7 +117,7 @@ def closure(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def calibration(result: Any, axes: Any = None) -> np.ndarray:
-    """The rank histograms of `jp.calibrate`, with the band that holds 99% of uniform bars."""
+    """Plot the rank histograms of `jp.calibrate`, with the band that holds 99% of uniform bars."""
     axes = panels(axes, result.ranks.shape[1])
     for ax, (name, ranks) in zip(axes, result.ranks.items(), strict=True):
         one_axes(ax, f"Rank of the true {name}", "Data sets").hist(
@@ -130,7 +130,7 @@ def calibration(result: Any, axes: Any = None) -> np.ndarray:
 def simulators(
     result: Any, name: str | None = None, time: float | None = None, axes: Any = None
 ) -> np.ndarray:
-    """Each method of `jp.compare_simulators` against exact simulation.
+    """Plot each method of `jp.compare_simulators` against exact simulation.
 
     The default is the first state, at the time when it varies most.
     """

@@ -32,7 +32,9 @@ from jaxpop.results.maximum import Maximum
 def effects(
     fit: Fit, name: str, published: pd.DataFrame | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each effect on one parameter with its 95% interval, beside `published` intervals if given."""
+    """Plot each effect on one parameter with its 95% interval, beside `published` intervals if
+    given.
+    """
     require_choice("parameter with effects", name, fit.terms)
     table = fit.summary()
     if isinstance(fit, Maximum):
@@ -56,7 +58,7 @@ def effects(
 def extra_over_baseline(
     draws: pd.DataFrame, label: str = "Extra individuals over baseline", ax: Axes | None = None
 ) -> Axes:
-    """The result of `jp.extra_over_baseline`."""
+    """Plot the result of `jp.extra_over_baseline`."""
     ax, rows = one_axes(ax, label, "", 1.2 + 0.24 * draws.shape[1]), np.arange(draws.shape[1])
     low, lower, middle, upper, high = np.nanquantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -76,7 +78,7 @@ def _label(outcome: str) -> str:
 
 
 def scenarios(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
-    """The `outcomes` of a forecast: each one's mean under each scenario, and its 90% range."""
+    """Plot the `outcomes` of a forecast: each one's mean under each scenario, and its 90% range."""
     groups = table.groupby("outcome", sort=False)
     axes = panels(axes, len(groups), 2, 0.9 + 0.3 * table["scenario"].nunique())
     for ax, (outcome, rows) in zip(axes, groups, strict=True):
@@ -89,7 +91,7 @@ def scenarios(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
 
 
 def outcomes(result: Any, outcome: str = "peak_size", ax: Axes | None = None) -> Axes:
-    """One outcome of `jp.outcomes` under each treatment."""
+    """Plot one outcome of `jp.outcomes` under each treatment."""
     require_choice("outcome", outcome, result.values)
     table = result.summary().query("outcome == @outcome")
     chance, label = outcome in CHANCES, _label(outcome)
@@ -117,7 +119,7 @@ def posterior(
     axes: Any = None,
     terms: Sequence[tuple[str, str]] | None = None,
 ) -> np.ndarray:
-    """The posterior of each parameter or intercept, against its prior.
+    """Plot the posterior of each parameter or intercept, against its prior.
 
     `priors` are by default those that the fit recorded. `terms` picks (parameter, term) pairs.
     """
@@ -161,7 +163,7 @@ def posterior(
 
 
 def history(fit: Fit, axes: Any = None) -> np.ndarray:
-    """The posterior mean and sd after each count, from `sis` or `smc2`."""
+    """Plot the posterior mean and sd after each count, from `sis` or `smc2`."""
     table, names = fit.history(), [f"{name} {term}".strip() for name, term in fit.columns()]
     axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
@@ -177,7 +179,7 @@ def _scale_for(ax: Axes, values: Any) -> None:
 
 
 def slices(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
-    """The result of `jp.likelihood_slice`."""
+    """Plot the result of `jp.likelihood_slice`."""
     groups = table.groupby("parameter", sort=False)
     axes = panels(axes, len(groups))
     for ax, (name, rows) in zip(axes, groups, strict=True):
@@ -189,7 +191,7 @@ def slices(table: pd.DataFrame, axes: Any = None) -> np.ndarray:
 
 
 def profile(result: Any, ax: Axes | None = None) -> Axes:
-    """The result of `jp.profile`."""
+    """Plot the result of `jp.profile`."""
     ax, points = one_axes(ax, result.name, "Profile log-likelihood"), result.points
     ax.plot(
         points["value"],

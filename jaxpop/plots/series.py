@@ -21,7 +21,7 @@ _DASHES = "-", "--", "-.", ":"
 
 
 def _series(data: Counts, name: str | None) -> tuple[str, list[str]]:
-    """A variable or an element, and the series that hold its counts or their repeats."""
+    """Return a variable or an element, and the series that hold its counts or their repeats."""
     plain = plain_series(data.values)
     name = name or slot_of(plain[0]).variable
     variable, place = split_element(name)
@@ -35,7 +35,7 @@ def _series(data: Counts, name: str | None) -> tuple[str, list[str]]:
 def _mark_counts(
     ax: Axes, data: Counts, series: list[str], unit: int, shade: str = "black"
 ) -> None:
-    """A cross for each count."""
+    """Draw a cross for each count."""
     size = 5 if data.lengths[unit] < 60 else 2
     for number, name in enumerate(series):
         line = data.times[unit], data.values[name][unit]
@@ -44,7 +44,7 @@ def _mark_counts(
 
 
 def _mark_bounds(ax: Axes, data: Counts, name: str, unit: int, shade: str) -> None:
-    """A hollow triangle at each bound, which points to where the count lies."""
+    """Draw a hollow triangle at each bound, which points to where the count lies."""
     for bound in (each for each in BOUNDS if name + each in data.values):
         line = data.times[unit], data.values[name + bound][unit]
         ax.plot(*line, "^" if ">" in bound else "v", color=shade, markersize=5, fillstyle="none")
@@ -69,7 +69,10 @@ def band(
 def counts(
     data: Counts, name: str | None = None, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each unit's series, coloured by the unit column `by`. A hollow triangle marks a bound."""
+    """Plot each unit's series, coloured by the unit column `by`.
+
+    A hollow triangle marks a bound.
+    """
     name, series = _series(data, name)
     require_choice("unit column", by, [None, *data.units])
     ax = name_times(one_axes(ax, "", data.naming.column(name)), data.naming)
@@ -97,7 +100,7 @@ def counts(
 
 
 def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -> Axes:
-    """The median and 90% band of a simulated state, with a few of its paths.
+    """Plot the median and 90% band of a simulated state, with a few of its paths.
 
     An array gets a band for each element, unless `name` picks one, as "N[0]" does. The band ends
     where the first path stopped, if any did.
@@ -117,7 +120,7 @@ def paths(ensemble: Any, name: str, ax: Axes | None = None, n_shown: int = 10) -
 
 
 def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any) -> tuple:
-    """A labelled panel for each unit, and those units."""
+    """Make a labelled panel for each unit, and those units."""
     units = range(min(data.n_units, MOST_PANELS)) if units is None else units
     is_own_grid = axes is None and len(units) > 3
     axes = panels(axes, len(units), 3, 1.7 if len(units) > 3 else 3.0, sharey=True)
@@ -133,7 +136,7 @@ def _unit_panels(data: Counts, name: str, units: Sequence[int] | None, axes: Any
 
 
 def _one_number(result: Any, name: str) -> str:
-    """An array's first element, if it is named as a whole."""
+    """Return an array's first element, if it is named as a whole."""
     table = (result.states | result.observations).get(name)
     return name if table is None else element_name(name, (0,) * (table.ndim - 3))
 
@@ -145,7 +148,7 @@ def forecast(
     axes: Any = None,
     threshold: float | None = None,
 ) -> np.ndarray:
-    """The median and 90% band of a count or a state in each scenario, after the counts."""
+    """Plot the median and 90% band of a count or a state in each scenario, after the counts."""
     data = ahead.data
     name = _one_number(ahead, name or slot_of(next(iter(data.values))).variable)
     is_counted = slot_of(name, ahead.observations).variable in ahead.observations
@@ -172,7 +175,9 @@ def forecast(
 def predictive(
     prediction: Any, name: str | None = None, units: Sequence[int] | None = None, axes: Any = None
 ) -> np.ndarray:
-    """Predictive bands against the counts, with a panel for each unit (the first 30 by default)."""
+    """Plot predictive bands against the counts, with a panel for each unit (the first 30 by
+    default).
+    """
     data = prediction.data
     name, series = _series(data, _one_number(prediction, _series(data, name)[0]))
     limits = prediction.interval(name, 0.95)
@@ -186,7 +191,7 @@ def predictive(
 
 
 def smoothing(smoothed: Any, name: str, ax: Axes | None = None) -> Axes:
-    """Filtering against smoothing means with 95% bands. An array shows its smoothing alone."""
+    """Plot filtering against smoothing means with 95% bands. An array shows its smoothing alone."""
     ax = one_axes(ax, "Time", name)
     elements = _elements(smoothed.smoothing.mean(name), name, 1)
     curves = [(k, text(k), smoothed.smoothing, colour(n), "-") for n, k in enumerate(elements)]
@@ -205,7 +210,7 @@ def smoothing(smoothed: Any, name: str, ax: Axes | None = None) -> Axes:
 def marginal(
     smoothed: Any, name: str, time: float, kind: str = "density", ax: Axes | None = None
 ) -> Axes:
-    """The filtering and smoothing "density" or "mass" of a state at one time."""
+    """Plot the filtering and smoothing "density" or "mass" of a state at one time."""
     require_choice("kind", kind, ("density", "mass"))
     ax = one_axes(ax, f"{name} at time {time:g}", "Density" if kind == "density" else "Probability")
     for label, states, shade, style in (
@@ -221,7 +226,7 @@ def marginal(
 
 
 def effective_sizes(data: Counts, ess: Any, ax: Axes | None = None) -> Axes:
-    """The `ess` of one filter or smoother at each count."""
+    """Plot the `ess` of one filter or smoother at each count."""
     ax = name_times(one_axes(ax, "", "Effective sample size"), data.naming)
     ax.semilogy(
         data.times[0],
@@ -233,7 +238,9 @@ def effective_sizes(data: Counts, ess: Any, ax: Axes | None = None) -> Axes:
 
 
 def spectrum(data: Counts, name: str | None = None, axes: Any = None) -> np.ndarray:
-    """The smoothed periodogram and the autocorrelation of the first unit's evenly spaced counts."""
+    """Plot the smoothed periodogram and the autocorrelation of the first unit's evenly spaced
+    counts.
+    """
     from scipy import signal
 
     values, gap = data.values[_series(data, name)[1][0]][0], data.times[0, 1] - data.times[0, 0]

@@ -20,7 +20,7 @@ GREY = "#666666"
 
 
 def text(label: object) -> str:
-    """A user's label as plain text: matplotlib would take dollar signs for mathematics."""
+    """Return a user's label as plain text: matplotlib would take dollar signs for mathematics."""
     return str(label).replace("$", r"\$")
 
 
@@ -36,7 +36,7 @@ def one_axes(ax: Axes | None, x: str, y: str, height: float = 3.8) -> Axes:
 
 
 def panels(axes: Any, n: int, columns: int = 3, height: float = 2.4, **sharing: Any) -> np.ndarray:
-    """`n` axes: the user's own, or else a new grid."""
+    """Return `n` axes: the user's own, or else a new grid."""
     if axes is None:
         columns = 2 if n == 4 and columns == 3 else min(columns, n)
         rows = -(-n // columns)

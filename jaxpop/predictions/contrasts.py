@@ -33,7 +33,10 @@ _WORK_OF_READINGS = 100  # of one state between two counts, in the units of the 
 
 
 def levels_of(fit: Fit) -> dict[str, list[Any]]:
-    """Of each column in a formula, the reference first. A slope has its two ends."""
+    """Return the levels of each column in a formula, the reference first.
+
+    A slope has its two ends.
+    """
     levels: dict[str, list[Any]] = {}
     for design in (design_of(fit, name) for name in effects_of(fit)):
         used = dict.fromkeys(name for term in design.columns for name, _ in term)
@@ -44,7 +47,7 @@ def levels_of(fit: Fit) -> dict[str, list[Any]]:
 
 
 def main_states(model: Model) -> list[str]:
-    """The first few that are counted."""
+    """Return the first few states that are counted."""
     counted = [name for name in model.initial if name in model.traits.observed_states]
     return (counted or list(model.initial))[:3]
 
@@ -56,7 +59,7 @@ def _work(model: Model, data: Counts) -> float:
 
 
 def _n_plots(model: Model, data: Counts, n_treatments: int) -> int:
-    """As many as time allows, with each of the trial's own plots used equally often."""
+    """Return as many plots as time allows, with each of the trial's own used equally often."""
     n = 1 if model.traits.has_one_path else _FEWEST_PLOTS
     if not n_treatments:  # then nothing is averaged, and the draws share out the plots
         return n
@@ -66,7 +69,7 @@ def _n_plots(model: Model, data: Counts, n_treatments: int) -> int:
 
 
 def _compared(expected: Mapping[Any, np.ndarray], with_doubt: bool) -> list[tuple]:
-    """A row for each pair of levels, from each level's expected value at each draw."""
+    """Return a row for each pair of levels, from each level's expected value at each draw."""
     rows = []
     for against, level in itertools.combinations(expected, 2):
         ours, theirs = expected[level], expected[against]
@@ -99,7 +102,7 @@ class Contrasts:
 
 
 def _parameter_values(fit: Fit, name: str, column: str, levels: list[Any]) -> dict[Any, Any]:
-    """Its mean over the trial's plots, at each draw, if all of them had each level."""
+    """Return its mean over the trial's plots, at each draw, if all of them had each level."""
     design, data, n = design_of(fit, name), fit.data, 5 * _DRAWS
     if column not in design.levels and column not in design.centres:
         return {}
@@ -114,7 +117,10 @@ def _parameter_values(fit: Fit, name: str, column: str, levels: list[Any]) -> di
 
 
 def contrasts(key: jax.Array, model: Model, fit: Fit) -> Contrasts:
-    """With no treatment that moves the population, the outcomes are those of all the plots."""
+    """Compare the treatments.
+
+    With no treatment that moves the population, the outcomes are those of all the plots.
+    """
     levels = levels_of(fit)
     designs = population_designs(model, fit).values() if levels else ()
     acting = {name for design in designs for term in design.columns for name, _ in term}

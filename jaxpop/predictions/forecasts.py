@@ -60,15 +60,17 @@ class Forecast:
 
     @property
     def data(self) -> Counts:
-        """The counts that the forecast starts from."""
+        """Return the counts that the forecast starts from."""
         return self._onward.data
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
-        """The lower limit, median and upper limit of an observed variable or a state."""
+        """Return the lower limit, median and upper limit of an observed variable or a state."""
         return central_interval(self._held, name, level)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """The mean, median and central interval of each state and count, by unit and time."""
+        """Tabulate the mean, median and central interval of each state and count,
+        by unit and time.
+        """
         tables, units = [], list(map(self.data.label, range(self.data.n_units)))
         for scenario, each in {AS_FITTED: self, **self.scenarios}.items():
             for kind, arrays in ("state", each._held.states), ("count", each._held.observations):
@@ -99,7 +101,8 @@ class Forecast:
         first: str | None = None,
         unit: int | None = None,
     ) -> pd.DataFrame:
-        """Peak, load and the chance of reaching a threshold under each scenario, to the last time.
+        """Tabulate the peak, load and the chance of reaching a threshold under each scenario, to
+        the last time.
 
         Each row gives an outcome's mean and its 90% range over the paths. `change` is its mean
         difference from the forecast as fitted, with the Monte Carlo error `change_se`.
@@ -251,7 +254,10 @@ def _checked_scenarios(model: Model, scenarios: Any, last_times: np.ndarray) -> 
 
 
 def _at_times(onward: Onward, grid: np.ndarray, landed: np.ndarray) -> Forecast:
-    """`landed` holds the time at which each unit's model is read for each of the `grid`."""
+    """Simulate the forecast.
+
+    `landed` holds the time at which each unit's model is read for each of the `grid`.
+    """
     model, last_times = onward.model, onward.last_times[:, None]
     by_unit = [
         onward_windows(model, jax.tree.map(itemgetter(unit), onward.layout), row)

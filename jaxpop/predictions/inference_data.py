@@ -23,7 +23,7 @@ _FOR_ARVIZ = ("posterior", "sample_stats", "log_likelihood")
 
 @entry_point
 def to_arviz(key: jax.Array, model: Model, fit: Fit) -> Any:
-    """A posterior sample for ArviZ, with counts simulated from every draw.
+    """Make a posterior sample for ArviZ, with counts simulated from every draw.
 
     It holds `posterior`, `sample_stats`, `observed_data`, `posterior_predictive` and, where the fit
     kept it, each unit's `log_likelihood`. Each series of counts lies along one dimension, such as

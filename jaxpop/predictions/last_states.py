@@ -46,7 +46,10 @@ class LastStates(NamedTuple):
 
 
 def last_counted(data: Counts) -> np.ndarray:
-    """The number of each unit's last time with a count. Later rows hold only known values."""
+    """Return the number of each unit's last time with a count.
+
+    Later rows hold only known values.
+    """
     counted = np.any([~np.isnan(table) for table in data.values.values()], axis=0)
     return np.max(np.where(counted, np.arange(counted.shape[1]), 0), axis=1)
 
@@ -82,7 +85,9 @@ def _pick(
     last: jax.Array,
     n: int,
 ) -> tuple:
-    """For each draw and unit, `n` states from one filter, its last effective size, and faults."""
+    """Return, for each draw and unit, `n` states from one filter, its last effective size, and
+    faults.
+    """
     shape = next(iter(p.values())).shape
 
     def one(item: tuple) -> tuple:

@@ -40,7 +40,7 @@ _NARROW_VARIANCE = 4.0  # below which a whole count's law is too skewed to be a 
 def _by_closure(
     rng: np.random.Generator, family: str, predicted: Prediction, seen: np.ndarray, n: int
 ) -> Simulated:
-    """Counts from the laws that the Gaussian filter scores them under."""
+    """Draw counts from the laws that the Gaussian filter scores them under."""
     mean, variance, floor = (np.repeat(table[:, :, None], n, axis=2) for table in predicted)
     noise, variance = rng.normal(size=mean.shape), np.maximum(variance, 0)
     counts, level = mean + np.sqrt(variance) * noise, np.fmax(mean - floor, 1e-9)
@@ -91,7 +91,9 @@ _filter_compiled = compiled(_filter_ahead, static=("n",))
 def _by_paths(
     stream: Stream, model: Model, fit: Fit, p: dict, states: dict, n: int
 ) -> dict[str, Simulated]:
-    """For a deterministic model, in which the earlier counts add nothing to the path."""
+    """Draw counts for a deterministic model, in which the earlier counts add nothing
+    to the path.
+    """
     with scoring_precision(fit):
         p, states = jax.tree.map(lambda table: table.astype(float_type()), (p, states))
         series = series_of(model, fit.data)
@@ -120,7 +122,9 @@ def _predicts_without_particles(model: Model, fit: Fit) -> bool:
 
 
 def _changes_by_few(model: Model, fit: Fit, predictions: dict[str, Prediction]) -> bool:
-    """Whether a variable that is counted exactly, in whole numbers, is mostly predicted closely."""
+    """Say whether a variable that is counted exactly, in whole numbers, is mostly predicted
+    closely.
+    """
     if not getattr(model.process, "whole", False):
         return False
     for name, scored in series_of(model, fit.data).counts.items():
@@ -134,7 +138,7 @@ def _changes_by_few(model: Model, fit: Fit, predictions: dict[str, Prediction]) 
 def one_step_counts(
     stream: Stream, model: Model, fit: Fit, rows: np.ndarray, n: int
 ) -> dict[str, Simulated]:
-    """`n` counts for each of the fit's draws in `rows`, as (draws, units, n, times)."""
+    """Draw `n` counts for each of the fit's draws in `rows`, as (draws, units, n, times)."""
     p, traits = params_of(model, fit, rows), model.traits
     n_values = 8 * len(rows) * n * fit.data.times.size * len(fit.data.values)
     require_memory("These residuals", n_values, "Fit fewer units at a time.")

@@ -41,7 +41,7 @@ class Onward:
 
     @property
     def last_times(self) -> np.ndarray:
-        """The times at which the model was read for each unit's last count."""
+        """Return the times at which the model was read for each unit's last count."""
         return self.layout.times[:, -1]
 
     def _change(self, plan: Scenario, values: dict, old: dict, clock: Clock) -> Change:

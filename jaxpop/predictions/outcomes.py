@@ -63,7 +63,7 @@ class Outcomes:
     has_doubt: bool = True
 
     def summary(self) -> pd.DataFrame:
-        """Each outcome's expected value under each treatment, with a 95% interval.
+        """Tabulate each outcome's expected value under each treatment, with a 95% interval.
 
         Beside it is the range that holds 95% of single plots. The expected `passes_threshold` is
         the chance of passing it.
@@ -79,7 +79,10 @@ class Outcomes:
         )
 
     def _figures(self, table: np.ndarray) -> list[float]:
-        """Only a first time is ever NaN, in the plots where its condition never held."""
+        """Return the figures of one row of the summary.
+
+        Only a first time is ever NaN, in the plots where its condition never held.
+        """
         held = ~np.isnan(table)
         if not held.any():
             return [np.nan] * 5
@@ -106,7 +109,7 @@ class Outcomes:
         return chosen
 
     def contrast(self, outcome: str, first: Treatment, second: Treatment) -> pd.Series:
-        """The expected outcome under `first` less `second`, averaged over what they omit."""
+        """Return the expected outcome under `first` less `second`, averaged over what they omit."""
         require_choice("outcome", outcome, self.values)
         one, other = self._matching(first), self._matching(second)
         if (one == other).all():
@@ -156,7 +159,8 @@ def outcomes(
     n_plots: int = 100,
     first: str | None = None,
 ) -> Outcomes:
-    """Peak size, peak time, cumulative load and passing a threshold, under each treatment.
+    """Simulate the peak size, peak time, cumulative load and passing a threshold, under each
+    treatment.
 
     Every plot of the trial is given the treatment in turn, keeping its other columns, its start
     and its first count, so unbalanced layouts compare fairly. Random effects are drawn afresh, as
@@ -242,7 +246,7 @@ def extra_over_baseline(
     initial: Mapping[str, Any] | None = None,
     n: int = 1000,
 ) -> pd.DataFrame:
-    """Draws of how far each effect's cell exceeds the reference cell, a column an effect.
+    """Return draws of how far each effect's cell exceeds the reference cell, a column an effect.
 
     This is figure 7 of Gillespie and Golightly (2010): every state starts at 1 at time 0, unless
     `initial` says otherwise, and `state` is read at `time`. A slope's cell is one unit above its

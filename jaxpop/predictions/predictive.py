@@ -34,7 +34,9 @@ from jaxpop.results.fit import Fit
 
 
 def central_interval(paths: HeldPaths, name: str, level: float) -> np.ndarray:
-    """Over the first axis of (paths, units, times), for a variable, a state or one element."""
+    """Return the central interval over the first axis of (paths, units, times), for a variable, a
+    state or one element.
+    """
     tables = paths.states | paths.observations
     variable, index, _ = slot_of(name, tables)
     if variable in paths.observations:  # repeat counts have one law, and so one interval
@@ -60,11 +62,11 @@ class Predictive:
     _held: HeldPaths
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
-        """The lower limit, median and upper limit of an observed variable or a state."""
+        """Return the lower limit, median and upper limit of an observed variable or a state."""
         return central_interval(self._held, name, level)
 
     def coverage(self, level: float = 0.9) -> float:
-        """The share of the counts that fall inside their central interval, or may do so."""
+        """Return the share of the counts that fall inside their central interval, or may do so."""
         if self.scored is None:
             raise JaxpopError(
                 "Coverage needs predictions at the data's own times. Leave out times=."
@@ -105,7 +107,7 @@ def increasing_times(times: Any) -> np.ndarray:
 def simulate_units(
     stream: Stream, model: Model, p: dict, data: Counts, times: Any = None
 ) -> Predictive:
-    """Paths for each unit, from parameters with the shape (paths, units)."""
+    """Simulate paths for each unit, from parameters with the shape (paths, units)."""
     layout, grid = layout_of(model, data), data.times
     require_resolved_counts(model, layout.counts)
     scored, starts = layout.counts, layout.start[:, None]
@@ -136,7 +138,9 @@ def simulate_units(
 def replicate_counts(
     stream: Stream, model: Model, p: dict, data: Counts
 ) -> tuple[Predictive, dict[str, np.ndarray]]:
-    """Paths, and (paths, units, times) for each series of the data, its repeat counts included."""
+    """Simulate paths, and (paths, units, times) for each series of the data, its repeat counts
+    included.
+    """
     simulated = simulate_units(stream, model, p, data)
     drawn = dict(simulated.observations)
     repeats = [name for name in plain_series(data.values) if name not in drawn]
@@ -149,7 +153,8 @@ def replicate_counts(
 
 @entry_point
 def predict(key: jax.Array, model: Model, fit: Fit, times: Any = None, n: int = 1000) -> Predictive:
-    """Posterior predictive paths of each fitted unit, from its start, by the model's own process.
+    """Simulate posterior predictive paths of each fitted unit, from its start, by the model's own
+    process.
 
     `times` are by default the data's own. A unit is NaN before its start.
     """
@@ -168,7 +173,9 @@ def _prior_values(space: Space, u: jax.Array) -> tuple[dict, dict]:
 def draw_prior(
     stream: Stream, model: Model, priors: Mapping[str, Any], data: Counts, n: int
 ) -> tuple[dict, dict]:
-    """Parameters with the shape (draws, units), and the same draws as a Fit would report them."""
+    """Draw parameters with the shape (draws, units),
+    and the same draws as a Fit would report them.
+    """
     require_whole(n=n)
     space = Space.build(model, priors, data)
     space.require_proper("A prior predictive check")
@@ -187,7 +194,10 @@ def prior_predict(
     times: Any = None,
     n: int = 1000,
 ) -> Predictive:
-    """Like `jp.predict`, but from the priors. The data give only the layout and starts."""
+    """Simulate as `jp.predict` does, but from the priors.
+
+    The data give only the layout and starts.
+    """
     model = bind_priors(model, priors, data)
     stream = Stream.from_key(key)
     return simulate_units(

@@ -39,12 +39,12 @@ class Readings(NamedTuple):
     period: float | None  # that each reading tallies, if the state is a reset one
 
     def recorded(self, state: str) -> str | None:
-        """What a `Recorder` must follow."""
+        """Return what a `Recorder` must follow."""
         return None if self.period else state
 
 
 def _only_tallies(model: Model) -> bool:
-    """Whether the population is the same whenever the reset states are zeroed."""
+    """Say whether the population is the same whenever the reset states are zeroed."""
     try:
         model.replace(reset=dict.fromkeys(model.reset))
     except JaxpopError:
@@ -53,7 +53,7 @@ def _only_tallies(model: Model) -> bool:
 
 
 def _every(period: float, through: float, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Times a period apart that pass through a given one, cut to each start and end."""
+    """Return times a period apart that pass through a given one, cut to each start and end."""
     first, last = (starts.min() - through) / period, (ends.max() - through) / period
     grid = through + period * np.arange(np.floor(first + ROUNDING) + 1, np.ceil(last - ROUNDING))
     return np.column_stack([starts, np.clip(grid, starts[:, None], ends[:, None]), ends])
@@ -64,7 +64,9 @@ def _usual_gap(series: Series) -> float:
 
 
 def _plainly(model: Model, series: Series, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The start and the end, with more between them only if the process has no steps of its own."""
+    """Return the start and the end, with more between them only if the process has no steps of its
+    own.
+    """
     if isinstance(model.process, Gillespie) or getattr(model.process, "dt", None):
         return np.column_stack([starts, ends])
     n_gaps = (ends.max() - starts.min()) / _usual_gap(series)
@@ -72,7 +74,10 @@ def _plainly(model: Model, series: Series, starts: np.ndarray, ends: np.ndarray)
 
 
 def _with_whole_paths(model: Model, series: Series) -> Model:
-    """A moment closure has no path between outputs, so the network that it stands for is run."""
+    """Return a model that has whole paths.
+
+    A moment closure has no path between outputs, so the network that it stands for is run.
+    """
     if not isinstance(model.process, MomentClosure):
         return model
     network = model.process.network
@@ -104,7 +109,7 @@ def _zeroing_period(model: Model, series: Series, state: str) -> float:
 def readings_of(
     model: Model, series: Series, state: str, starts: np.ndarray, end: float
 ) -> Readings:
-    """From each start to the end. `series` is a result of `layout_of`."""
+    """Plan the readings from each start to the end. `series` is a result of `layout_of`."""
     model = _with_whole_paths(model, series)
     ends = np.maximum(model.process.last_time_until(series.start, end), starts)
     if not model.reset:
@@ -120,7 +125,7 @@ def readings_of(
 
 
 def final_reading(model: Model, series: Series, state: str, end: float) -> Readings:
-    """From time 0, with as few readings as give the state's value at the end."""
+    """Plan the readings from time 0, with as few readings as give the state's value at the end."""
     end = model.process.last_time_until(0.0, end)
     times = np.array([[0.0, end]])
     if not model.reset:
@@ -142,7 +147,7 @@ def require_threshold(threshold: float | None) -> None:
 
 
 def sizes_of(states: Mapping[str, Any], state: str) -> np.ndarray:
-    """(paths, times), of a state, an element or an array's total."""
+    """Return the size of a state, an element or an array's total, as (paths, times)."""
     table = read_element(states, state, 2, "state")
     return table.reshape(*table.shape[:2], -1).sum(axis=-1)
 
@@ -156,7 +161,10 @@ def read_outcomes(
     state: str,
     threshold: float | None,
 ) -> dict[str, np.ndarray]:
-    """For paths that were read at these rows of the times. One that ran away peaks at infinity."""
+    """Return the outcomes for paths that were read at these rows of the times.
+
+    One that ran away peaks at infinity.
+    """
     times = readings.times[rows]
     if readings.period:  # each tally stands for its whole period
         sizes = sizes_of(states, state).astype(float)

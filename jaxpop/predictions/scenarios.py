@@ -61,12 +61,12 @@ class Scenario:
 
 
 def switch_name(number: int) -> str:
-    """The parameter that is 1 while this scenario runs, and otherwise 0."""
+    """Return the parameter that is 1 while this scenario runs, and otherwise 0."""
     return f"scenario {number} is on"
 
 
 def lines_of(model: Model, scenario: Scenario, number: int) -> list[Intervention]:
-    """Its interventions, which do nothing before its date or in another scenario."""
+    """Return its interventions, which do nothing before its date or in another scenario."""
     states, is_on, lines = state_names(model), switch_name(number), []
     since = None if scenario.since is None else float(scenario.since)
     known = {TIME, *states, *CONSTANTS, *model.trial_values(0)}
@@ -97,7 +97,8 @@ def lines_of(model: Model, scenario: Scenario, number: int) -> list[Intervention
 def new_values(
     model: Model, values: Mapping[str, Any], data: Counts, p: dict[str, np.ndarray], span: tuple
 ) -> dict[str, Any]:
-    """For each number that changes, (units, paths) or what `layout_of` would hold as known.
+    """Return the new value of each number that changes, as (units, paths) or as `layout_of` would
+    hold it.
 
     `p` holds the fitted (paths, units), and `span` the first and last time that must be covered.
     """

@@ -23,18 +23,20 @@ Treatment = Mapping[str, Any]
 
 
 def _population_parameters(model: Model) -> tuple[str, ...]:
-    """Those that move or start the population, as against those that only blur its counts."""
+    """Return those that move or start the population,
+    as against those that only blur its counts.
+    """
     return model.replace(observe=lambda x, p: dict.fromkeys(model.observed, 0.0)).parameters
 
 
 def population_designs(model: Model, fit: Fit) -> dict[str, Design]:
-    """The design of each parameter whose effects can change the population."""
+    """Return the design of each parameter whose effects can change the population."""
     acting = _population_parameters(model)
     return {name: design_of(fit, name) for name in effects_of(fit) if name in acting}
 
 
 def _widened_formula(fit: Fit, designs: Mapping[str, Design], column: str) -> str:
-    """The fit's formulas with one more column, since a new formula would replace the old."""
+    """Return the fit's formulas with one more column, since a new formula would replace the old."""
     fitted = [effects_of(fit)[name]["formula"].strip().removeprefix("~") for name in designs]
     term = column if column.isidentifier() else f"`{column}`"
     return " + ".join(
@@ -69,7 +71,10 @@ def _require_known_effect(fit: Fit, designs: Mapping[str, Design], column: str, 
 def treatments_of(
     fit: Fit, designs: Mapping[str, Design], by: str | Sequence[str] | Sequence[Treatment]
 ) -> list[dict[str, Any]]:
-    """The treatments that `by` names. `Design.treated` refuses an unknown level of a factor."""
+    """Return the treatments that `by` names.
+
+    `Design.treated` refuses an unknown level of a factor.
+    """
     units = fit.data.units
     entries: list[Any] = [by] if isinstance(by, str | Mapping) else list(by)
     if all(isinstance(entry, str) for entry in entries):

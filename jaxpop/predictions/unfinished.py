@@ -21,14 +21,14 @@ _FLOAT64_WHOLE = 2.0**53  # where a count overflows
 
 
 def refusal(what: str, status: np.ndarray, consequence: str) -> JaxpopError:
-    """The error for a summary that the paths with these statuses leave unknown."""
+    """Return the error for a summary that the paths with these statuses leave unknown."""
     codes = status[status > 0]
     cause = Status(int(np.bincount(codes).argmax())) if codes.size else Status.NOT_A_NUMBER
     return JaxpopError(f"{what} cannot be summarised, since {consequence}. They {cause.advice}.")
 
 
 def on_their_sides(what: str, values: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """The values, with infinity for each path that ran away above the rest.
+    """Return the values, with infinity for each path that ran away above the rest.
 
     Args:
         values: with paths along the first axis. One that stopped holds its last value.
@@ -53,13 +53,15 @@ def on_their_sides(what: str, values: np.ndarray, status: np.ndarray) -> np.ndar
 
 
 def quantiles(values: np.ndarray, shares: Any, axis: int | None = None) -> np.ndarray:
-    """As `np.quantile`, which cannot interpolate towards infinity."""
+    """Return quantiles as `np.quantile` does, but also where it could not interpolate towards
+    infinity.
+    """
     method: Any = "inverted_cdf" if np.isinf(values).any() else "linear"
     return np.quantile(values, shares, axis=axis, method=method)
 
 
 def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """`first - second`, in which two paths that both ran away are level."""
+    """Return `first - second`, in which two paths that both ran away are level."""
     with np.errstate(invalid="ignore"):
         return np.where(first == second, 0, first - second)
 
@@ -73,7 +75,7 @@ class HeldPaths(NamedTuple):
 
     @classmethod
     def of(cls, run: Any, is_begun: np.ndarray) -> "HeldPaths":
-        """From a `Run` of (units, paths, ...). Where a unit has not begun, it is NaN."""
+        """Build them from a `Run` of (units, paths, ...). Where a unit has not begun, it is NaN."""
         reached, status = run.reached.T[..., None], run.status.T[..., None]
         stopped = (np.arange(is_begun.shape[1]) >= reached) & is_begun
 
@@ -88,7 +90,7 @@ class HeldPaths(NamedTuple):
         return cls(states, counts, np.where(stopped, status, 0))
 
     def blanked(self, tables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """As users get them: NaN from where a path stopped."""
+        """Return the tables as users get them: NaN from where a path stopped."""
         if not self.status.any():
             return dict(tables)
         return {k: np.where(_like(self.status, v) > 0, np.nan, v) for k, v in tables.items()}
@@ -98,5 +100,5 @@ class HeldPaths(NamedTuple):
 
 
 def _like(by_time: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """With an axis of one for each of an array state's own."""
+    """Return it with an axis of one for each of an array state's own."""
     return by_time.reshape(by_time.shape + (1,) * (table.ndim - 3))

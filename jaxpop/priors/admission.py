@@ -45,7 +45,7 @@ _NEGLIGIBLE_WEIGHT = 0.003
 
 
 def admitted(name: str, law: Any) -> Any:
-    """A prior as a `Space` holds it."""
+    """Return a prior as a `Space` holds it."""
     if not isinstance(law, dist.Distribution):
         raise JaxpopError(
             f"priors[{name!r}] must be a NumPyro distribution, a jp.Effects, a jp.Column, or a "
@@ -89,7 +89,10 @@ def _require_continuous(subject: str, law: Any) -> None:
 
 
 def _require_whole_pytree(subject: str, law: Any) -> None:
-    """A prior is an argument of compiled code, which sees only the fields that its class lists."""
+    """Refuse a prior whose class hides some fields.
+
+    A prior is an argument of compiled code, which sees only the fields that its class lists.
+    """
     if lost := lost_fields(law):
         raise JaxpopError(
             f"{subject} loses {listing(lost)} in compiled code. List them in the "
@@ -142,7 +145,10 @@ def _check_weight_at_bounds(subject: str, law: Any) -> None:
 
 @jax.jit(static_argnames="sides")
 def _weight_out_of_reach(law: Any, sides: tuple[bool, bool]) -> jax.Array:
-    """Estimated from how fast the density of `u` falls at the last points that floats resolve."""
+    """Return the prior's weight beyond the reach of floats.
+
+    It is estimated from how fast the density of `u` falls at the last points that floats resolve.
+    """
     coordinate = Coordinate.of(law, sides)
     low, high = (jnp.broadcast_to(certain(end), law.shape()) for end in bounds(coordinate.root))
     if all(sides):

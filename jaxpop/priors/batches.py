@@ -23,7 +23,7 @@ def prior_draws(space: Space, stream: Stream, n: int, pooled: bool = False) -> j
 
 @jax.jit
 def _read_points(space: Space, u: jax.Array) -> tuple[dict, dict]:
-    """The reported values, and each unit's, for `u` with any leading axes."""
+    """Return the reported values, and each unit's, for `u` with any leading axes."""
 
     def one(u: jax.Array) -> tuple[dict, dict]:
         values = space.constrain(u)[0]
@@ -40,7 +40,7 @@ def _over_leading_axes(function: Any, n_axes: int) -> Any:
 
 
 def constrained(space: Space, u: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """For a fit: the reported draws, in the order of the priors, and each unit's values."""
+    """Return a fit's reported draws, in the order of the priors, and each unit's values."""
     flat = np.reshape(u, (-1, u.shape[-1])).astype(float_type())
     reported, by_unit = jax.tree.map(
         lambda table: table.reshape(*u.shape[:-1], *table.shape[1:]),
@@ -50,7 +50,7 @@ def constrained(space: Space, u: np.ndarray) -> tuple[dict[str, np.ndarray], dic
 
 
 def constrain_all(space: Space, u: jax.Array) -> dict[str, jax.Array]:
-    """The reported draws alone, as a kernel."""
+    """Return the reported draws alone, as a kernel."""
     reported = _read_points(space, u)[0]
     return {name: reported[name] for name in space.reported_names}
 
@@ -64,7 +64,7 @@ def _unconstrain(space: Space, values: dict, n_axes: int, by_site: bool) -> jax.
 
 
 def unconstrain_all(space: Space, given: Mapping[str, Any]) -> jax.Array:
-    """`u` from values by name, with any leading axes. Unrelated names are ignored.
+    """Return `u` from values by name, with any leading axes. Unrelated names are ignored.
 
     The names are those that a fit reports, or else those of the sites, as NumPyro returns them.
     """

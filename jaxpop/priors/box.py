@@ -28,7 +28,7 @@ def _is_a_unit_column(values: np.ndarray, data: Counts) -> bool:
 
 
 def _fixed_values(name: str, entry: Any, data: Counts, n_starts: int) -> np.ndarray:
-    """A number or an array as `Box.fixed` holds it."""
+    """Return a number or an array as `Box.fixed` holds it."""
     table, n_units = np.asarray(entry), data.n_units
     if table.dtype.kind not in "fiu" or np.isnan(table).any():
         raise JaxpopError(
@@ -56,7 +56,7 @@ def _fixed_values(name: str, entry: Any, data: Counts, n_starts: int) -> np.ndar
 
 
 def _span(name: str, entry: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of a range, for each element of the parameter."""
+    """Return the ends of a range, for each element of the parameter."""
     with contextlib.suppress(ValueError, TypeError):
         low, high = (
             np.broadcast_to(np.asarray(end).astype(float, casting="same_kind"), shape)
@@ -71,7 +71,7 @@ def _span(name: str, entry: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _law_of_span(low: np.ndarray, high: np.ndarray) -> dist.Distribution:
-    """One whose coordinate suits the range. It is positive if the whole range is."""
+    """Return a law whose coordinate suits the range. It is positive if the whole range is."""
     if np.all((low >= 0) & (high > 0)):
         return dist.LogNormal()
     width = np.where(high > low, (high - low) / 2, 1.0)
@@ -106,7 +106,7 @@ class Box:
     priors: dict[str, Any]
 
     def groups(self) -> list[np.ndarray]:
-        """The numbers of the searches that hold each distinct set of values fixed."""
+        """Return the numbers of the searches that hold each distinct set of values fixed."""
         settings = np.column_stack([np.zeros(len(self.starts)), *self.fixed.values()])
         labels = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -115,7 +115,9 @@ class Box:
         return {name: table[search] for name, table in self.fixed.items()}
 
     def recorded(self, length: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """For a result: traces of the fixed values that differ by search, and those by unit."""
+        """Return the traces of the fixed values that differ by search, and those by unit, for a
+        result.
+        """
         by_unit = {name: table[:, None] for name, table in self.fixed.items() if table.ndim > 1}
         traces = {
             name: np.repeat(column[:, None], length, axis=1)

@@ -40,7 +40,7 @@ _STRAIGHT_BEYOND = 50.0
 
 
 def is_flat(law: Any) -> bool:
-    """Whether a prior is improper. A mask takes away the density, and leaves only the range."""
+    """Say whether a prior is improper. A mask takes away the density, and leaves only the range."""
     return any(
         isinstance(layer, dist.ImproperUniform)
         or (isinstance(layer, dist.MaskedDistribution) and not np.all(layer._mask))
@@ -49,7 +49,7 @@ def is_flat(law: Any) -> bool:
 
 
 def _opened(law: Any) -> tuple[Any, list[Transform], Any]:
-    """A law as (root, one-to-one transforms of it, where its density counts)."""
+    """Return a law as (root, one-to-one transforms of it, where its density counts)."""
     if isinstance(law, (*RESHAPED, *CENSORED, dist.MaskedDistribution)):
         root, transforms, counted = _opened(law.base_dist)
         return root, transforms, counted & getattr(law, "_mask", True)
@@ -64,7 +64,9 @@ def _opened(law: Any) -> tuple[Any, list[Transform], Any]:
 
 
 def bounded_sides(law: Any) -> tuple[bool, bool]:
-    """Whether a prior's root has a lower and an upper bound, which compiled code cannot tell."""
+    """Say whether a prior's root has a lower and an upper bound,
+    which compiled code cannot tell.
+    """
     if law.event_shape:  # which has coordinates of another kind
         return False, False
     with jax.ensure_compile_time_eval():
@@ -95,7 +97,7 @@ class Coordinate:
         return not any(self.sides) or type(self.root) in (*_GAMMAS, *_BETAS)
 
     def constrain(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The values at `u`, and the log density of each `u`."""
+        """Return the values at `u`, and the log density of each `u`."""
         value, log_slope = self._root_value(u)
         log_density = jnp.where(self.counted, self._log_density(u, value, log_slope), log_slope)
         for transform in self.transforms:
@@ -109,7 +111,7 @@ class Coordinate:
         return self._of_root_value(value)
 
     def draw(self, stream: Stream) -> jax.Array:
-        """A `u` from the prior. A flat one, which has no draws, gets a wide Normal."""
+        """Draw a `u` from the prior. A flat one, which has no draws, gets a wide Normal."""
         root, lanes = self.root, stream.split(self.shape)
         if any(isinstance(layer, dist.ImproperUniform) for layer in layers(root)):
             return FLAT_SD * lanes.normal()
@@ -122,13 +124,16 @@ class Coordinate:
         return self._of_root_value(draw(stream, root.expand(self.shape)))
 
     def _spread(self) -> tuple[Any, Any]:
-        """The centre and width of a root with no bounds. A log-normal's `u` stays its log."""
+        """Return the centre and width of a root with no bounds.
+
+        A log-normal's `u` stays its log.
+        """
         if all(isinstance(each, AffineTransform) for each in self.transforms):
             return unconstrained_spread(self.root, dist.constraints.real)
         return 0.0, 1.0
 
     def _root_value(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The root's value, strictly inside its bounds, and the log of its derivative."""
+        """Return the root's value, strictly inside its bounds, and the log of its derivative."""
         if not any(self.sides):
             centre, width = self._spread()
             return centre + width * u, jnp.log(width) + jnp.zeros_like(u)
@@ -172,12 +177,12 @@ class Coordinate:
 
 
 def log_range() -> float:
-    """The log of a number that floats hold with room to spare, as they do its reciprocal."""
+    """Return the log of a number that floats hold with room to spare, as they do its reciprocal."""
     return -math.log(jnp.finfo(certain(0).dtype).tiny) - 1
 
 
 def least_gap(bound: jax.Array) -> jax.Array:
-    """How near to a bound a float can be."""
+    """Return how near to a bound a float can be."""
     return jnp.maximum(jnp.finfo(bound.dtype).eps * jnp.abs(bound), math.exp(-log_range()))
 
 
@@ -190,7 +195,7 @@ def _sign(gamma: Any) -> int:
 
 
 def _log_gamma_density(shape: jax.Array, v: jax.Array) -> jax.Array:
-    """Of the log of a Gamma with unit rate."""
+    """Return the density of the log of a Gamma with unit rate."""
 
     def large(shape: jax.Array, v: jax.Array) -> jax.Array:
         excess = v - jnp.log(shape)
@@ -204,7 +209,10 @@ def _log_gamma_density(shape: jax.Array, v: jax.Array) -> jax.Array:
 
 
 def _logit_beta_density(a: jax.Array, b: jax.Array, u: jax.Array) -> jax.Array:
-    """Beyond the reach of a float's chance, the log density falls along a straight line."""
+    """Return the log density of the logit of a Beta.
+
+    Beyond the reach of a float's chance, the log density falls along a straight line.
+    """
     near = jnp.clip(u, -_STRAIGHT_BEYOND, _STRAIGHT_BEYOND)
     core = masses.beta_core(a, b, jax.nn.sigmoid(near), jax.nn.sigmoid(-near))
     return core + jnp.where(u < 0, a, -b) * (u - near)

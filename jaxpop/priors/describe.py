@@ -37,7 +37,7 @@ _BOOKKEEPING = ("batch_shape", "event_shape", "validate_args")
 
 
 def _deciding_fields(value: Any) -> dict[str, Any]:
-    """Of a distribution, a transform or a constraint."""
+    """Return the deciding fields of a distribution, a transform or a constraint."""
     fields = {name.lstrip("_"): each for name, each in vars(value).items()}
     kept = [*getattr(value, "arg_constraints", ())]
     is_named_transform = bool(kept) and isinstance(value, dist.TransformedDistribution)
@@ -54,7 +54,7 @@ def _deciding_fields(value: Any) -> dict[str, Any]:
 
 
 def describe(value: Any) -> Any:
-    """What JSON can hold of a value. Plain data comes back as it was."""
+    """Return what JSON can hold of a value. Plain data comes back as it was."""
     if isinstance(value, Column | Covariate):
         arguments = vars(value) if isinstance(value, Column) else value.arguments()
         return {type(value).__name__: describe(arguments)}

@@ -59,7 +59,7 @@ class Effects:
 
     @property
     def is_signed(self) -> bool:
-        """Whether a cell's value may be negative."""
+        """Say whether a cell's value may be negative."""
         if self.link == "log" or not isinstance(self.baseline, dist.Distribution):
             return False
         with jax.ensure_compile_time_eval():

@@ -19,7 +19,7 @@ from jaxpop.random.streams import Stream
 
 
 def _root(law: Any) -> tuple[Any, list[Transform]]:
-    """A law as one with a known support, and the transforms of that."""
+    """Return a law as one with a known support, and the transforms of that."""
     if (
         isinstance(law, dist.TransformedDistribution)
         and type(law).log_prob is dist.TransformedDistribution.log_prob
@@ -40,7 +40,10 @@ def require_joint_coordinates(subject: str, law: Any) -> None:
 
 
 def free_shape(law: Any) -> Shape:
-    """That of a prior's coordinates. A Dirichlet, for one, has a number fewer than its values."""
+    """Return the shape of a prior's coordinates.
+
+    A Dirichlet, for one, has a number fewer than its values.
+    """
     if not law.event_shape:
         return law.shape()
     root = _root(law)[0]
@@ -48,7 +51,7 @@ def free_shape(law: Any) -> Shape:
 
 
 def varying_elements(law: Any) -> list[Shape]:
-    """The indices worth reporting: not those that a matrix's form fixes or repeats."""
+    """Return the indices worth reporting: not those that a matrix's form fixes or repeats."""
     support = law.support if law.event_dim == 2 else None
     is_kept = {
         type(constraints.corr_matrix): lambda row, column: row > column,

@@ -13,12 +13,12 @@ from jaxpop.priors.effects import Effects
 
 
 def kind_of(record: Any) -> tuple[str, Any]:
-    """The name of a prior's class, and its fields. A number or a range has neither."""
+    """Return the name of a prior's class, and its fields. A number or a range has neither."""
     return next(iter(record.items())) if isinstance(record, Mapping) and record else ("", {})
 
 
 def as_text(record: Any, digits: int = 3) -> str:
-    """As a model file would have it, such as "LogNormal(0, 1)"."""
+    """Write a prior as a model file would have it, such as "LogNormal(0, 1)"."""
     if isinstance(record, list):
         return f"[{', '.join(as_text(each, digits) for each in record)}]"
     if isinstance(record, Mapping):
@@ -43,7 +43,10 @@ def _built(record: Any) -> Any:
 
 
 def distribution_of(record: Any) -> dist.Distribution | None:
-    """The very distribution that was described, or None. Only NumPyro's own classes are called."""
+    """Return the very distribution that was described, or None.
+
+    Only NumPyro's own classes are called.
+    """
     try:
         law = _built(record)
     except (AssertionError, AttributeError, KeyError, TypeError, ValueError):
@@ -52,7 +55,7 @@ def distribution_of(record: Any) -> dist.Distribution | None:
 
 
 def priors_of(records: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The very priors that were described, or None if any of them cannot be had back."""
+    """Return the very priors that were described, or None if any of them cannot be had back."""
 
     def prior(record: Any) -> Any:
         kind, fields = kind_of(record)

@@ -21,7 +21,7 @@ from jaxpop.priors.effects import Effects
 
 
 def _unit_column(name: str, data: Counts) -> str:
-    """The column that a formula names. It must have one known value for each unit."""
+    """Return the column that a formula names. It must have one known value for each unit."""
     from jaxpop.io.descriptions import by_visit_remedy  # late, since the reader loads pandas
 
     covariates = {fold(split_element(each)[0]) for each in data.covariates}
@@ -45,7 +45,7 @@ def _require_no_missing(name: str, data: Counts) -> None:
 
 
 def group_indices(group: str, data: Counts) -> np.ndarray:
-    """Each unit's group, numbered from zero."""
+    """Return each unit's group, numbered from zero."""
     if group == EACH_UNIT:
         return np.arange(data.n_units)
     columns = [_unit_column(name.strip(" `"), data) for name in group.split(":")]
@@ -76,7 +76,7 @@ class Regression:
 
     @classmethod
     def build(cls, name: str, prior: Effects, data: Counts) -> tuple["Regression", dict[str, Any]]:
-        """The regression, and the prior of each of its sites."""
+        """Return the regression, and the prior of each of its sites."""
         for column in design_columns([prior.formula], prior.random):
             _require_no_missing(_unit_column(column, data), data)
         design = Design.build(prior.formula, data.units, prior.reference)
@@ -128,7 +128,7 @@ class Regression:
         return values[f"{self.name}.{part}"]
 
     def coefficients(self, values: dict[str, Any]) -> jax.Array:
-        """The intercept and the effects, on the scale of the link."""
+        """Return the intercept and the effects, on the scale of the link."""
         baseline = self._site(values, "baseline")
         effects = values.get(f"{self.name}.effects", jnp.zeros(0))
         if self.shrinkage and effects.size:
@@ -142,7 +142,10 @@ class Regression:
         return jnp.append(intercept, effects / self.column_scales)
 
     def sites_of(self, coefficients: Any) -> dict[str, Any]:
-        """The inverse of `coefficients`. Learnt scales and random effects cannot be undone."""
+        """Return the sites that give these coefficients, which is the inverse of `coefficients`.
+
+        Learnt scales and random effects cannot be undone.
+        """
         if self.shrinkage or self.groups:
             raise JaxpopError(
                 f"{self.name!r} has shrinkage or random effects, which its coefficients alone do "
@@ -155,13 +158,15 @@ class Regression:
         return {f"{self.name}.baseline": baseline, f"{self.name}.effects": effects}
 
     def log_jacobian(self, values: dict[str, Any]) -> Any:
-        """What makes shares of the baseline stand for effects that are flat on their own scale."""
+        """Return what makes shares of the baseline stand for effects that are flat on their own
+        scale.
+        """
         if self._in_shares_of_baseline and not self.shrinkage:
             return (len(self.terms) - 1) * jnp.log(self._site(values, "baseline"))
         return 0.0
 
     def deviations(self, values: dict[str, Any]) -> dict[str, jax.Array]:
-        """For each kind of group, the log multiplier of each unit."""
+        """Return, for each kind of group, the log multiplier of each unit."""
         return {
             f"{self.name}_by_{group}": self._site(values, "sd")[k]
             * self._site(values, f"by_{group}")[indices]
@@ -183,5 +188,5 @@ class Regression:
 
 
 def _positive(link: str, linear: Any) -> jax.Array:
-    """A cell's value. One that is not positive is NaN, and so lies outside the prior."""
+    """Return a cell's value. One that is not positive is NaN, and so lies outside the prior."""
     return jnp.exp(linear) if link == "log" else jnp.where(linear > 0, linear, jnp.nan)

@@ -31,7 +31,10 @@ _LOWEST_COORDINATE, _HIGHEST_COORDINATE = -80.0, 15.0
 
 
 def off_the_edge(u: Any) -> jax.Array:
-    """A draw can round onto the edge of its support, which is infinitely far away in `u`."""
+    """Move a value just inside its support.
+
+    A draw can round onto the edge of its support, which is infinitely far away in `u`.
+    """
     return jnp.nan_to_num(u, posinf=_HIGHEST_COORDINATE, neginf=_LOWEST_COORDINATE)
 
 
@@ -63,7 +66,10 @@ def _known_array(model: Model, name: str, values: Any, n_units: int) -> dict[str
 
 
 def _of_shape(name: str, law: Any, shape: Shape) -> Any:
-    """A prior for one number serves for each element of an array."""
+    """Give a prior the shape of its parameter.
+
+    A prior for one number serves for each element of an array.
+    """
     if law.shape() and law.shape() != shape:
         wanted = f"an array of the shape {shape}" if shape else "one number"
         raise JaxpopError(
@@ -143,7 +149,7 @@ class Space:
 
     @property
     def shared(self) -> np.ndarray:
-        """Which coordinates are plain parameters or baselines, as against effects and noise."""
+        """Say which coordinates are plain parameters or baselines, as against effects and noise."""
         return np.repeat([self._is_shared(site) for site in self.sites], self.sizes)
 
     def _is_shared(self, site: str) -> bool:
@@ -154,7 +160,7 @@ class Space:
         return dict(zip(self.sites, map(coordinate_of, self.laws, self.sides), strict=True))
 
     def constrain(self, u: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
-        """Each site's value, and the log prior density of `u`."""
+        """Return each site's value, and the log prior density of `u`."""
         values, total = {}, jnp.zeros(())
         pieces = jnp.split(u, np.cumsum(self.sizes)[:-1])
         for (site, coordinate), piece in zip(self._coordinates.items(), pieces, strict=True):
@@ -170,34 +176,36 @@ class Space:
         return sum(regression.log_jacobian(values) for regression in self.regressions)
 
     def params(self, values: dict[str, Any]) -> dict[str, jax.Array]:
-        """The model's parameters: single numbers, or one for each unit, by element."""
+        """Return the model's parameters: single numbers, or one for each unit, by element."""
         varying = {regression.name: regression.per_unit(values) for regression in self.regressions}
         plain = as_elements({name: values[name] for name in self.plain}, self.shapes)
         return {**self.fixed, **plain, **varying}
 
     @property
     def shapes(self) -> dict[str, Shape]:
-        """Of the plain parameters that are arrays."""
+        """Return the shapes of the plain parameters that are arrays."""
         laws = dict(zip(self.sites, self.laws, strict=True))
         return {name: laws[name].shape() for name in self.arrays}
 
     @property
     def free_numbers(self) -> list[str]:
-        """The names in `params` that are not fixed, in sorted order."""
+        """Return the names in `params` that are not fixed, in sorted order."""
         elements = (
             k for name in self.plain for k in element_names(name, self.shapes.get(name, ()))
         )
         return sorted([*elements, *(each.name for each in self.regressions)])
 
     def reported(self, values: dict[str, Any]) -> dict[str, jax.Array]:
-        """What a fit shows: plain parameters, coefficients, and the scales that were learnt."""
+        """Return what a fit shows: plain parameters, coefficients,
+        and the scales that were learnt.
+        """
         reported = {name: values[name] for name in self.plain}
         for regression in self.regressions:
             reported |= regression.reported(values)
         return reported
 
     def sites_of(self, reported: Mapping[str, Any]) -> dict[str, Any]:
-        """Each site's value, from the values that `reported` gives."""
+        """Return each site's value, from the values that `reported` gives."""
         values = {name: reported[name] for name in self.plain}
         for regression in self.regressions:
             values |= regression.sites_of(reported[regression.name])
@@ -212,7 +220,9 @@ class Space:
 
     @property
     def reported_names(self) -> list[str]:
-        """In the order of the priors, which a dict loses on passing through JAX."""
+        """Return the names in the order of the priors,
+        which a dict loses on passing through JAX.
+        """
         extra = [
             site.replace(".", "_") for site in self.sites if site.endswith((".sd", ".shrinkage"))
         ]
@@ -232,7 +242,10 @@ class Space:
         return not any(map(is_flat, self.laws))
 
     def flat_sds(self, of_effects: float) -> np.ndarray:
-        """For each coordinate whose prior is flat, an sd over which to look. Others get inf."""
+        """Return, for each coordinate whose prior is flat, an sd over which to look.
+
+        Others get inf.
+        """
         sds = [
             (FLAT_SD if self._is_shared(site) else of_effects) if is_flat(law) else np.inf
             for site, law in zip(self.sites, self.laws, strict=True)
@@ -248,7 +261,7 @@ class Space:
             )
 
     def draw(self, stream: Stream, pooled: bool = False) -> jax.Array:
-        """One `u` from the prior.
+        """Draw one `u` from the prior.
 
         If `pooled`, only shared sites are drawn, and the others are set to typical values.
         """

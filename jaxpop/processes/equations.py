@@ -55,7 +55,7 @@ class MomentEquations:
         }
 
     def _expected(self, expression: Expression, exact_only: bool = False) -> Expression:
-        """E[f] = sum over k of D^k f / k! at the mean, where D = sum cov_ij d_i d_j / 2."""
+        """Return e[f] = sum over k of D^k f / k! at the mean, where D = sum cov_ij d_i d_j / 2."""
         species = self.network.species
         order = degree(expression, species)
         n_terms = int(order // 2) if order < np.inf else int(not exact_only)
@@ -82,7 +82,9 @@ class MomentEquations:
         )
 
     def zeroed(self, y: jax.Array, due: Mapping[str, jax.Array]) -> jax.Array:
-        """With the mean and covariances of each species at zero where `due[species]` is true."""
+        """Return the moments with the mean and covariances of each species at zero where
+        `due[species]` is true.
+        """
         for name, where in due.items():
             index = self.network.species.index(name)
             rows = np.isin(np.arange(len(y)), [index, *(self.row[index] if self.closure else ())])
@@ -90,7 +92,7 @@ class MomentEquations:
         return y
 
     def field(self, p: Params, within: jax.Array) -> Field:
-        """The right-hand side for the stretch between switches that holds `within`."""
+        """Return the right-hand side for the stretch between switches that holds `within`."""
         return lambda t, y: self.derivatives(y, self.network.scope(p, t, within))
 
     def derivatives(self, y: jax.Array, scope: Params) -> jax.Array:

@@ -51,7 +51,7 @@ class _Paths(NamedTuple):
 
 
 def has_rare_reaction(rates: Any, share: float) -> jax.Array:
-    """Whether any reaction can fire, but has less than this share of the total rate."""
+    """Say whether any reaction can fire, but has less than this share of the total rate."""
     least = Kinetics.least(jax.tree.map(lambda rate: jnp.where(rate > 0, rate, jnp.inf), rates))
     return least < share * total(rates)
 
@@ -197,7 +197,9 @@ class Gillespie(NetworkProcess):
         return flag(status, spent, Status.EVENT_BUDGET)
 
     def switch(self, x: Any, p: Params, old: Any, t: jax.Array, switched: jax.Array) -> tuple:
-        """The state and the stretch, once the paths that have reached a switch are past it."""
+        """Return the state and the stretch, once the paths that have reached a switch
+        are past it.
+        """
         network, kinetics = self.network, self.kinetics
         new = jax.tree.map(lambda *both: jnp.where(switched, *both), network.stretch(p, t), old)
         if network.interventions:
@@ -274,10 +276,13 @@ class Gillespie(NetworkProcess):
         return as_one_kernel(loop) if is_one_kernel else loop()
 
     def _is_lone_and_plain(self, paths: _Paths, p: Params) -> bool:
-        """Whether the whole run can be one kernel. A lone path's time goes on calls otherwise."""
+        """Say whether the whole run can be one kernel.
+
+        A lone path's time goes on calls otherwise.
+        """
         return len(paths.clock) == 1 and paths.stretch is None and self.can_fuse(p)
 
     def can_fuse(self, p: Params) -> bool:
-        """Whether an event is made of elementwise steps alone."""
+        """Say whether an event is made of elementwise steps alone."""
         draws = any(each.is_random for each in self.network.unscheduled(p))
         return not (draws or isinstance(self.kinetics, DenseKinetics))

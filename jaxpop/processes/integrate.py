@@ -71,7 +71,10 @@ def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -
     steps = jnp.where(jnp.any(end > start), steps, 0)
 
     def stage(number: Any, position: Any, carry: tuple) -> tuple:
-        """`carry` holds the step's start, its end so far, and the point that this stage tries."""
+        """Take one stage of the step.
+
+        `carry` holds the step's start, its end so far, and the point that this stage tries.
+        """
         opening, total, trial = carry
         now, ahead, weight = jnp.asarray(_STAGES, y.dtype)[position]
         change = h * field(start + (number + now) * h[0], trial)
@@ -92,7 +95,7 @@ def _runge_kutta(field: Field, y: jax.Array, start: Any, end: Any, steps: Any) -
 
 
 def _kept_finite(slope: jax.Array) -> jax.Array:
-    """A slope that blows the path up, in place of an infinite or NaN one.
+    """Return a slope that blows the path up, in place of an infinite or NaN one.
 
     Differentiating an implicit step solves a linear system, which raises an error, where it should
     give NaN, if any number in it is not finite.
@@ -103,7 +106,7 @@ def _kept_finite(slope: jax.Array) -> jax.Array:
 def integrate_span(
     model: Model, equations: MomentEquations, y: jax.Array, p: Params, span: Span, steps: Any
 ) -> jax.Array:
-    """Classical Runge-Kutta for all units at once, with `steps` in each stretch.
+    """Integrate by classical Runge-Kutta for all units at once, with `steps` in each stretch.
 
     Likelihoods use this: it is several times cheaper to differentiate than an adaptive solve, and
     smooth in the parameters. Their drivers choose `steps` by doubling it.
@@ -153,7 +156,7 @@ class SolvedProcess(NetworkProcess):
     def solve(
         self, equations: MomentEquations, y: jax.Array, p: Params, start: Any, end: Any
     ) -> tuple[jax.Array, jax.Array]:
-        """One path's vector at `end`, and its status."""
+        """Return one path's vector at `end`, and its status."""
         import diffrax
 
         rtol = self.rtol or (1e-5 if y.dtype == jnp.float32 else 1e-8)

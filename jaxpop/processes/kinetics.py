@@ -23,7 +23,7 @@ MOST_UNROLLED = 40
 
 
 def _guarded(reaction: Reaction) -> Expression:
-    """The rate, made zero while there are too few individuals for the reaction to take."""
+    """Return the rate, made zero while there are too few individuals for the reaction to take."""
     rate = reaction.rate
     for species in reaction.reactants:
         taken = -reaction.change(species)
@@ -53,7 +53,10 @@ class Kinetics:
         ]
 
     def apply(self, packed: Any, firings: Any, weights: np.ndarray | None = None) -> Any:
-        """The state after each reaction fires so many times. `weights` replaces the changes."""
+        """Return the state after each reaction fires so many times.
+
+        `weights` replaces the changes.
+        """
         table = self.network.changes if weights is None else weights
         return [
             sum((float(row[j]) * firings[j] for j in np.flatnonzero(row)), start=count)
@@ -61,13 +64,16 @@ class Kinetics:
         ]
 
     def choose(self, rates: Any, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The total rate, and a reaction picked in proportion to its rate."""
+        """Return the total rate, and a reaction picked in proportion to its rate."""
         *partial, total = itertools.accumulate(rates)
         passed = (jnp.int32(running < uniform * total) for running in partial)
         return total, sum(passed, start=jnp.zeros(total.shape, jnp.int32))
 
     def fire(self, packed: Any, choice: jax.Array) -> Any:
-        """The state after the chosen reaction. A choice past the last one changes nothing."""
+        """Return the state after the chosen reaction.
+
+        A choice past the last one changes nothing.
+        """
         result = []
         for count, row in zip(packed, self.network.changes, strict=True):
             change = jnp.zeros_like(count)
@@ -96,12 +102,14 @@ class Kinetics:
 
     @staticmethod
     def least(rows: Any) -> jax.Array:
-        """The smallest over species or reactions, which is NaN if any is."""
+        """Return the smallest over species or reactions, which is NaN if any is."""
         return _fold(jnp.minimum, rows) if isinstance(rows, Sequence) else jnp.min(rows, axis=0)
 
     @staticmethod
     def none_negative(rows: Any) -> jax.Array:
-        """As `least(rows) >= 0`, but quicker, since a minimum must take care over NaN."""
+        """Say whether `least(rows) >= 0`, but more quickly, since a minimum must take care over
+        NaN.
+        """
         if isinstance(rows, Sequence):
             return _fold(jnp.logical_and, [row >= 0 for row in rows])
         return jnp.all(rows >= 0, axis=0)

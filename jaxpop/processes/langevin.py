@@ -42,7 +42,7 @@ class Langevin(SteppedProcess):
 
 
 def _settled(count: jax.Array, step_variance: jax.Array) -> jax.Array:
-    """Zero in place of a negative count, and an overflow where rounding swallows the steps."""
+    """Put zero in place of a negative count, and an overflow where rounding swallows the steps."""
     spacing = jnp.finfo(count.dtype).eps * count
     swallowed = (spacing >= 2) & (step_variance > 0) & (step_variance < spacing**2)
     return jnp.where(swallowed, jnp.inf, jnp.where(step_variance > 0, jnp.maximum(count, 0), count))

@@ -38,7 +38,7 @@ STOPWATCH = dict.fromkeys((PASSED, _LATE, _EARLY), 0.0)
 
 
 def _own(x: State) -> State:
-    """The states that the user's step knows."""
+    """Return the states that the user's step knows."""
     return {name: value for name, value in x.items() if name not in (*STOPWATCH, *RECORD)}
 
 
@@ -62,7 +62,7 @@ class Managed(DiscreteProcess):
         return {**values_at({name: value(name) for name in sorted(read)}, t), TIME: t}
 
     def _fire(self, x: State, p: Params, t: jax.Array, old: State | None) -> State:
-        """`old` is the state a step earlier, or None at the start."""
+        """Fire the lines that are due. `old` is the state a step earlier, or None at the start."""
         shapes = {name: value.shape for name, value in x.items()}
         numbers, now = as_elements(x, shapes), t + _SLACK * self.dt
         if self.recorder and old:
@@ -115,13 +115,16 @@ class Managed(DiscreteProcess):
 
 
 def _totals(shapes: Mapping[str, Shape]) -> dict[str, Expression]:
-    """For each array, the sum of its elements."""
+    """Return the sum of the elements of each array."""
     arrays: dict[str, Any] = {k: element_names(k, shape) for k, shape in shapes.items() if shape}
     return {name: functools.reduce(add, parts) for name, parts in arrays.items()}
 
 
 def _by_element(line: Intervention, shapes: Mapping[str, Shape]) -> Intervention:
-    """An array's name stands for its total, but where that array is set, for each element."""
+    """Write a line out for the elements of arrays.
+
+    An array's name stands for its total, but where that array is set, for each element.
+    """
     arrays = {name: element_names(name, shape) for name, shape in shapes.items() if shape}
     totals = _totals(shapes)
     assignments = {
@@ -136,7 +139,7 @@ def _by_element(line: Intervention, shapes: Mapping[str, Shape]) -> Intervention
 def with_interventions(
     model: Model, lines: Sequence[Intervention], halts: bool = False, recorded: str | None = None
 ) -> Model:
-    """The model with further lines.
+    """Return the model with further lines.
 
     Args:
         halts: whether a path stands still once its `stopwatch` has stopped.
@@ -168,7 +171,7 @@ def with_interventions(
 
 
 def state_names(model: Model) -> list[str]:
-    """Each state, and each element of one."""
+    """Return each state, and each element of one."""
     shapes = model.traits.state_shapes
     return list(
         dict.fromkeys(k for name in shapes for k in (name, *element_names(name, shapes[name])))
@@ -176,7 +179,10 @@ def state_names(model: Model) -> list[str]:
 
 
 def stopwatch(model: Model, condition: str) -> Intervention:
-    """A line that keeps the first time at which a condition holds. `passage_times` reads it."""
+    """Return a line that keeps the first time at which a condition holds.
+
+    `passage_times` reads it.
+    """
     try:
         parsed = of_the_present(condition)
     except (JaxpopError, TypeError) as error:
@@ -195,6 +201,8 @@ def stopwatch(model: Model, condition: str) -> Intervention:
 
 
 def passage_times(states: Mapping[str, Any]) -> np.ndarray:
-    """From each path's last state: infinite if it has not passed, and NaN if the path failed."""
+    """Read the times from each path's last state: infinite if it has not passed, and NaN if the
+    path failed.
+    """
     passed, late, early = (np.asarray(states[name], float)[..., -1] for name in STOPWATCH)
     return np.where(passed == 0, np.inf, late - early)

@@ -53,7 +53,7 @@ class DiscreteProcess(Process):
 
     @abc.abstractmethod
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
-        """One path's state after the step that begins at `t`."""
+        """Return one path's state after the step that begins at `t`."""
 
     def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> State:
         moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
@@ -89,7 +89,7 @@ class DiscreteProcess(Process):
         return result
 
     def landing_times(self, origin: Any, times: np.ndarray) -> np.ndarray:
-        """Each time's nearest step."""
+        """Return each time's nearest step."""
         steps = (times - origin) / self.dt
         offsets = np.abs(steps - np.round(steps))
         for place in np.argwhere(offsets > _FURTHEST_FROM_A_STEP)[:1]:
@@ -116,7 +116,7 @@ class DiscreteProcess(Process):
         return bool(readers["t"])
 
     def _moved_by_chance(self, x: State, p: Params) -> set[str]:
-        """The states that chance moves, now or in later steps."""
+        """Return the states that chance moves, now or in later steps."""
 
         def move(inputs: Mapping[str, Any]) -> State:
             stream = Stream(inputs[_CHANCE], inputs[_CHANCE])
@@ -129,14 +129,17 @@ class DiscreteProcess(Process):
         return found
 
     def whole_states(self, x: State, p: Params) -> set[str]:
-        """The states that may count individuals."""
+        """Return the states that may count individuals."""
         if not self.counts_individuals(x, p):
             return set()
         laws, found = self.as_written(x, p, jnp.zeros(())), self._moved_by_chance(x, p)
         return {name for name in found if not is_random(laws[name]) or is_discrete(laws[name])}
 
     def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
-        """Noise evens out a state's rounding, but not that of a chance or of a noiseless state."""
+        """Return the states that float32 may get wrong.
+
+        Noise evens out a state's rounding, but not that of a chance or of a noiseless state.
+        """
         if self.counts_individuals(x, p) and may_round_a_chance(
             lambda: self.as_written(x, p, jnp.zeros(()))
         ):
@@ -145,7 +148,7 @@ class DiscreteProcess(Process):
         return tuple(name for name in x if name not in noisy)
 
     def steps_until(self, origin: jax.Array, t: jax.Array) -> jax.Array:
-        """The number of the step nearest to `t`."""
+        """Return the number of the step nearest to `t`."""
         return jnp.floor((t - origin) / self.dt + 0.5).astype(jnp.int32)
 
     def run(
@@ -179,7 +182,7 @@ def flag_fragile(status: jax.Array, x: State, names: Collection[str]) -> jax.Arr
 
 
 def check_finite(x: State) -> jax.Array:
-    """The status of each path, from its state."""
+    """Return the status of each path, from its state."""
     status = jnp.zeros((), jnp.int32)
     tables = [value.reshape(len(value), -1) for value in x.values()]
     for test, code in (jnp.isnan, Status.NOT_A_NUMBER), (jnp.isposinf, Status.OVERFLOW):
@@ -236,7 +239,10 @@ class Simulator(DiscreteProcess):
 
     @property
     def cpu_lanes(self) -> int:
-        """No path waits for another's steps, so where each pass costs a call, blocks are wider."""
+        """Return the width of a block.
+
+        No path waits for another's steps, so where each pass costs a call, blocks are wider.
+        """
         return CPU_LANES * (1 if fuses_small_loops() else 4)
 
     def as_written(self, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:

@@ -47,7 +47,7 @@ class Probabilities:
     lost: np.ndarray
 
     def marginal(self, name: str) -> np.ndarray:
-        """The probability of each count of one species, with the shape (times, counts)."""
+        """Return the probability of each count of one species, with the shape (times, counts)."""
         others = (axis + 1 for axis, other in enumerate(self.species) if other != name)
         return self.joint.sum(axis=tuple(others))
 
@@ -70,7 +70,9 @@ class _Space:
         self.x = dict(zip(self.species, jnp.asarray(self.counts, float), strict=True))
 
     def transfer(self, counts: np.ndarray, weights: Any = 1.0) -> scipy.sparse.csr_array:
-        """The matrix that moves each state's mass to `counts`, dropping what falls outside."""
+        """Return the matrix that moves each state's mass to `counts`,
+        dropping what falls outside.
+        """
         inside = ((counts >= 0) & (counts < np.array(self.shape)[:, None])).all(axis=0)
         targets = np.ravel_multi_index(tuple(counts[:, inside].astype(int)), self.shape)
         entries = np.broadcast_to(weights, self.size)[inside], (targets, np.flatnonzero(inside))
@@ -79,7 +81,9 @@ class _Space:
     def transfer_by(
         self, intervene: Callable[[dict, Params], Any], x: Mapping[str, Any], p: Params
     ) -> scipy.sparse.csr_array:
-        """The matrix that takes each state's mass to `x`, and on through the interventions."""
+        """Return the matrix that takes each state's mass to `x`,
+        and on through the interventions.
+        """
         states, weights = self.process.every_outcome(intervene, x, p)
         if np.isnan(weights).any():
             raise JaxpopError(
@@ -95,7 +99,7 @@ class _Space:
         return functools.reduce(operator.add, map(self.transfer, counts, np.asarray(weights)))
 
     def moves(self, p: Params, t: float, within: Any) -> list[scipy.sparse.csr_array]:
-        """For each reaction, the matrix that takes each state's mass to where it leads."""
+        """Return, for each reaction, the matrix that takes each state's mass to where it leads."""
         network, moves = self.process.network, []
 
         def after_move(x: dict, p: Params) -> dict:
@@ -111,7 +115,7 @@ class _Space:
         return moves
 
     def rates(self, scope: dict[str, Any]) -> jax.Array:
-        """The rate at which each state is left, and then that of each reaction."""
+        """Return the rate at which each state is left, and then that of each reaction."""
         kinetics = self.process.kinetics
         rates = jnp.asarray(kinetics.rates(kinetics.pack(self.x), scope))
         # A state with a negative rate may be out of reach, so it loses its mass instead of failing.
@@ -122,7 +126,7 @@ class _Space:
     def flow(
         self, mass: np.ndarray, p: Params, span: tuple[float, float], within: Any
     ) -> np.ndarray:
-        """The probabilities after a time that holds no switch."""
+        """Return the probabilities after a time that holds no switch."""
         network = self.process.network
         scope = network.scope(p, span[0], within)
         moves = self.moves(p, span[0], within)
@@ -193,7 +197,7 @@ def _refuse_clock_readers(network: Network, p: Params) -> None:
 def master_equation(
     model: Model, params: Params, times: Any, limits: Mapping[str, int]
 ) -> Probabilities:
-    """The exact probability of every state whose counts are within `limits`, in float64."""
+    """Compute the exact probability of every state whose counts are within `limits`, in float64."""
     with jax.enable_x64(True):
         model = bind(model, params)
         start, grid = output_times(model, times)

@@ -54,7 +54,7 @@ def network_of(model: Model, purpose: str) -> Network:
 
 
 def solved_process(model: Model, purpose: str) -> ODE | MomentClosure:
-    """The model's own equations, or the Normal closure of a process that is simulated."""
+    """Return the model's own equations, or the Normal closure of a process that is simulated."""
     if isinstance(model.process, ODE | MomentClosure):
         return model.process
     closure = MomentClosure(network_of(model, purpose))
@@ -65,7 +65,9 @@ def solved_process(model: Model, purpose: str) -> ODE | MomentClosure:
 def initial_moments(
     model: Model, process: NetworkProcess, p: Params, t: jax.Array, first: State
 ) -> tuple[jax.Array, jax.Array]:
-    """The mean and covariance of one unit's start, linearised where starts depend on each other."""
+    """Return the mean and covariance of one unit's start, linearised where starts depend on each
+    other.
+    """
     random = model.traits.random_starts
     n_draws = 0 if isinstance(process, ODE) else count_draws(process.network.interventions)
 

@@ -105,7 +105,9 @@ class NetworkProcess(Process):
     def every_outcome(
         self, intervene: Callable[[dict, Params], Any], x: Mapping[str, Any], p: Params
     ) -> tuple[State, jax.Array]:
-        """Each state that `intervene(x, p)` could round its way to, and its chance, by branch."""
+        """Return each state that `intervene(x, p)` could round its way to, and its chance, by
+        branch.
+        """
         branching = {**p, CHANCE: Branching()}
         return every_branch(self.network.n_roundings, lambda x: intervene(x, branching), x)
 

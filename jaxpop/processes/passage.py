@@ -18,7 +18,7 @@ from jaxpop.processes.simulate import require_runnable, simulate
 def first_passage(
     key: jax.Array, model: Model, params: Params, condition: str, until: float, n: int = 1000
 ) -> np.ndarray:
-    """When `condition` first holds on each of `n` paths, or infinity if not by `until`.
+    """Return when `condition` first holds on each of `n` paths, or infinity if not by `until`.
 
         jp.first_passage(key, model, params, "N < 1", until=100)  # extinction
 

@@ -30,7 +30,9 @@ def _is_draw(equation: core.JaxprEqn) -> bool:
 def _standing_for(
     equations: Sequence[core.JaxprEqn], function: Callable[..., Any]
 ) -> core.JaxprEqn:
-    """One equation that calls `function`, with the inputs and the outputs of all of these."""
+    """Return one equation that calls `function`, with the inputs and the outputs of
+    all of these.
+    """
     inputs = [variable for each in equations for variable in each.invars]
     outputs = [variable for each in equations for variable in each.outvars]
     (call,) = jax.make_jaxpr(jax.jit(function))(*(each.aval for each in inputs)).eqns
@@ -48,7 +50,7 @@ def _with_own_split(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def _select(index: jax.Array, choices: Sequence[jax.Array]) -> jax.Array:
-    """Cheaper than a row of their stack, which `vmap` would lay out with the paths first."""
+    """Return cheaper than a row of their stack, which `vmap` would lay out with the paths first."""
     if not jnp.issubdtype(choices[0].dtype, jax.dtypes.prng_key):
         return jax.lax.select_n(index, *choices)
     words = zip(*(jnp.unstack(jax.random.key_data(key), axis=-1) for key in choices), strict=True)
@@ -70,7 +72,10 @@ def _as_one_loop(calls: list[core.JaxprEqn]) -> core.JaxprEqn:
 
 
 def _with_shared_samplers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
-    """In rounds. Each has the plain steps that wait on no later draw, and then the draws."""
+    """Run the trace's samplers in rounds.
+
+    Each has the plain steps that wait on no later draw, and then the draws.
+    """
     ready_in: dict[int, int] = {}  # the round in which each variable can first be read
     rounds: list[tuple[list, dict[int, list]]] = []
     for equation in equations:
@@ -92,7 +97,7 @@ def _with_shared_samplers(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]
 
 
 def tuned(move: Callable[..., Any], *arguments: Any) -> Any:
-    """`move(*arguments)`, which returns arrays, with those two changes."""
+    """Run `move(*arguments)`, which returns arrays, with those two changes."""
     traced, shapes = jax.make_jaxpr(functools.partial(move, *arguments), return_shape=True)()
     equations = list(map(_with_own_split, traced.jaxpr.eqns))
     if not traced.effects:  # such as printing, whose order must stay

@@ -54,7 +54,9 @@ class Paths:
     events: jax.Array
 
     def counts(self, paths: int | Sequence[int] | None = None, units: Any = None) -> Counts:
-        """The observations of one path, or of several (all by default) as units, ready to fit."""
+        """Return the observations of one path, or of several (all by default) as units, ready to
+        fit.
+        """
         rows: Any = slice(None) if paths is None else np.asarray(paths)
         values = {name: np.asarray(table)[rows] for name, table in self.observations.items()}
         if np.ndim(rows) == 0 and paths is not None:
@@ -96,7 +98,9 @@ def run_paths(
     x: State | None = None,
     openings: Mapping[str, jax.Array] | None = None,
 ) -> Run:
-    """The kernel: one path for each stream, from the states `x` or else from the model's start.
+    """Simulate one path for each stream, from the states `x` or else from the model's start.
+
+    This is the kernel.
 
     `openings` are those of `window_openings`, by default for outputs that are all counted.
     """
@@ -175,7 +179,9 @@ def require_runnable(model: Model, n_paths: int = 0) -> None:
 
 
 def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
-    """The start and the times at which the model is read, checked where their values are known."""
+    """Return the start and the times at which the model is read, checked where their values are
+    known.
+    """
     require_runnable(model, n_paths)
     traced = isinstance(times, jax.core.Tracer)
     times = times if traced else np.asarray(times, float)
@@ -190,7 +196,7 @@ def output_times(model: Model, times: Any, n_paths: int = 0) -> tuple[Any, Any]:
 
 
 def on_own_clock(model: Model, start: Any, times: Any) -> tuple[Any, Any]:
-    """A result of `output_times` as a kernel takes it."""
+    """Return a result of `output_times` as a kernel takes it."""
     if isinstance(times, jax.core.Tracer):
         return start.astype(float_type()), times.astype(float_type())
     clock = clock_for(model, start, times)

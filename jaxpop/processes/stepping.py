@@ -51,11 +51,11 @@ class SteppedProcess(NetworkProcess):
 
     @abc.abstractmethod
     def longest_step(self, x: Any, scope: Params) -> Any:
-        """The longest step allowed from this state."""
+        """Return the longest step allowed from this state."""
 
     @abc.abstractmethod
     def leap(self, stream: Stream, slots: jax.Array, x: Any, scope: Params, h: jax.Array) -> tuple:
-        """The state after a step `h`, and whether its rates were usable."""
+        """Return the state after a step `h`, and whether its rates were usable."""
 
     def sample(
         self, stream: Stream, x: State, p: Params, schedule: Schedule, reset: tuple[str, ...]
@@ -71,7 +71,9 @@ class SteppedProcess(NetworkProcess):
     def advance(
         self, stream: Stream, x: State, p: Params, start: Any, end: Any, leap: Leap, notes: Any
     ) -> tuple[State, jax.Array, jax.Array, Any]:
-        """The states at `end`, their status, their numbers of steps, and the `leap`'s notes."""
+        """Return the states at `end`, their status, their numbers of steps,
+        and the `leap`'s notes.
+        """
         network, kinetics, p = self.network, self.kinetics, self.drawing(p, stream)
 
         def stretch(carry: tuple[_Paths, jax.Array]) -> tuple[_Paths, jax.Array]:
@@ -138,7 +140,7 @@ class SteppedProcess(NetworkProcess):
         return repeat_while_any(lambda carry: carry[1] > 0, step, carry)[0]
 
     def _rates_are_constant(self, p: Params, scope: Params) -> Any:
-        """Whether every rate that could change is switched off, so that one step is exact."""
+        """Say whether every rate that could change is switched off, so that one step is exact."""
         network = self.network
         moving = {*network.species, *network.smooth_names(p)}
         gates = network.stepping_names(p)

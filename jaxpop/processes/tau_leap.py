@@ -56,7 +56,7 @@ class TauLeap(SteppedProcess):
             )
 
     def longest_step(self, x: Any, scope: Params) -> Any:
-        """The step of Cao, Gillespie and Petzold (2006), shortened where counts are small.
+        """Return the step of Cao, Gillespie and Petzold (2006), shortened where counts are small.
 
         Their bound allows a whole event in a step, and so needs exact simulation to fall back on.
         This one allows `tolerance` events, so its error vanishes with the tolerance at any count.

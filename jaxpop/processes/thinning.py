@@ -24,7 +24,7 @@ _LONGEST = 1e12
 
 
 def ceilings(kinetics: Kinetics, p: Params, span: tuple, within: jax.Array) -> Callable[[Any], Any]:
-    """A function of the state, which bounds each rate over a span that holds no switch."""
+    """Return a function of the state, which bounds each rate over a span that holds no switch."""
     network = kinetics.network
     early, late = (network.scope(p, t, within) for t in span)
     ranges = {
@@ -46,7 +46,7 @@ def ceilings(kinetics: Kinetics, p: Params, span: tuple, within: jax.Array) -> C
 
 
 def total(rows: Any) -> jax.Array:
-    """Over the reactions."""
+    """Sum over the reactions."""
     return functools.reduce(jnp.add, rows) if isinstance(rows, list) else jnp.sum(rows, axis=0)
 
 
@@ -59,7 +59,7 @@ def time_to_horizon(
     longest: jax.Array,
     most_proposals: Any = _MOST_PROPOSALS,
 ) -> jax.Array:
-    """The longest time, up to `longest`, in which the ceilings propose few enough events."""
+    """Return the longest time, up to `longest`, in which the ceilings propose few enough events."""
     shortest = 4 * jnp.finfo(now.dtype).eps * jnp.abs(now) + 1e-30
 
     def is_too_long(length: jax.Array) -> jax.Array:
@@ -76,7 +76,7 @@ def time_to_horizon(
 def next_horizon(
     kinetics: Kinetics, p: Params, packed: Any, now: jax.Array, stretch: tuple, last_length: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The horizon, and the time until it. Neither depends on when a path is next read."""
+    """Return the horizon, and the time until it. Neither depends on when a path is next read."""
     hoped = jnp.clip(_GROWTH * last_length, 8 * jnp.finfo(now.dtype).eps * jnp.abs(now), _LONGEST)
     to_switch = stretch[0] - now
     length = time_to_horizon(kinetics, p, packed, now, stretch[1], jnp.minimum(hoped, to_switch))

@@ -49,14 +49,16 @@ def require_crossable(network: Network) -> None:
 
 
 def _magnitude(expression: Expression, values: Params) -> Any:
-    """The size of the terms in a sum, which sets the solver's error in it even if they cancel."""
+    """Return the size of the terms in a sum, which sets the solver's error in it even if they
+    cancel.
+    """
     if isinstance(expression, Call) and expression.function in ("+", "-", *COMPARISONS):
         return sum(_magnitude(part, values) for part in expression.arguments)
     return jnp.abs(evaluate(expression, values))
 
 
 def watched_thresholds(network: Network) -> dict[Call, bool]:
-    """Each comparison that reads a species, and whether an intervention waits for it."""
+    """Return each comparison that reads a species, and whether an intervention waits for it."""
     in_rates = (part for r in network.reactions for part in _thresholds(network, r.rate))
     waited = (part for i in network.interventions for part in _thresholds(network, i.condition))
     return dict.fromkeys(in_rates, False) | dict.fromkeys(waited, True)
@@ -95,7 +97,7 @@ class Watch:
         return {**self.scope(t), **dict(zip(self.species, y, strict=False))}
 
     def _gaps_and_speeds(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """How far each comparison is from flipping, and how fast that changes."""
+        """Say how far each comparison is from flipping, and how fast that changes."""
 
         def gaps(t: jax.Array, y: jax.Array) -> jax.Array:
             values = self._values(t, y)
@@ -127,7 +129,9 @@ class Watch:
         return diffrax.Event(sign, bisection)
 
     def following(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A stop's time and state, with the derivatives that keep it on the threshold crossed."""
+        """Return a stop's time and state, with the derivatives that keep it on the threshold
+        crossed.
+        """
         gaps, speeds = self._gaps_and_speeds(t, y)
         crossed = (gaps < 0) & jnp.array(list(self.thresholds.values()))
         shifts = safe_divide(jax.lax.stop_gradient(gaps) - gaps, jax.lax.stop_gradient(speeds))

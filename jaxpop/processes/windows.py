@@ -56,7 +56,10 @@ class OnwardWindows(NamedTuple):
 
 
 def onward_windows(model: Model, unit: Series, grid: np.ndarray) -> OnwardWindows:
-    """The windows of one unit's forecast. A time before its last count stands for that count."""
+    """Return the windows of one unit's forecast.
+
+    A time before its last count stands for that count.
+    """
     last, whole = float(unit.times[-1]), jax.tree.map(lambda table: table[None], unit)
     windows, times = OnwardWindows({}, {}), np.maximum(grid, last)
     for state, rule in model.reset_rules.items():
@@ -82,7 +85,7 @@ def onward_windows(model: Model, unit: Series, grid: np.ndarray) -> OnwardWindow
 
 
 def counted_length(model: Model, series: Series, state: str) -> float | None:
-    """The time that a count of a reset state usually covers."""
+    """Return the time that a count of a reset state usually covers."""
     counted = counted_at(model.reset_rules[state], series.counts, series.times.shape)
     lengths = window_lengths(series.start, series.times, series.zero_at[state])
     return usual_length(lengths[counted] if counted.any() else lengths)
@@ -119,7 +122,9 @@ def sample_windows(
     schedule: Schedule,
     openings: Mapping[str, jax.Array],
 ) -> SampledBlock:
-    """Like `Process.sample`, with each reset state tallied from its opening to each output."""
+    """Sample as `Process.sample` does, with each reset state tallied from its opening to each
+    output.
+    """
     if not isinstance(model.reset, Mapping):  # the windows are the gaps
         return model.process.sample(stream, x, p, schedule, tuple(model.reset))
     extra = [openings[state] for state, rule in model.reset_rules.items() if rule.period]

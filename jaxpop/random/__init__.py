@@ -50,13 +50,13 @@ def _lanes(key: jax.Array, shape: _Shape, *arguments: ArrayLike) -> tuple:
 
 @_jit
 def poisson(key: jax.Array, mean: ArrayLike, shape: _Shape = ()) -> jax.Array:
-    """Poisson counts."""
+    """Draw Poisson counts."""
     return for_one_path(samplers.poisson, *_lanes(key, shape, mean))
 
 
 @_jit
 def binomial(key: jax.Array, n: ArrayLike, p: ArrayLike, shape: _Shape = ()) -> jax.Array:
-    """Successes in `n` trials. `n` must be whole."""
+    """Draw the successes in `n` trials. `n` must be whole."""
     return for_one_path(samplers.binomial, *_lanes(key, shape, n, p))
 
 
@@ -64,7 +64,7 @@ def binomial(key: jax.Array, n: ArrayLike, p: ArrayLike, shape: _Shape = ()) -> 
 def gamma(
     key: jax.Array, concentration: ArrayLike, rate: ArrayLike = 1.0, shape: _Shape = ()
 ) -> jax.Array:
-    """Gamma draws with mean `concentration / rate`."""
+    """Draw Gamma draws with mean `concentration / rate`."""
     stream, concentrations, rates = _lanes(key, shape, concentration, rate)
     return samplers.gamma(stream, concentrations) / jnp.where(rates > 0, rates, jnp.nan)
 
@@ -73,7 +73,7 @@ def gamma(
 def negative_binomial(
     key: jax.Array, mean: ArrayLike, size: ArrayLike, shape: _Shape = ()
 ) -> jax.Array:
-    """Counts with variance `mean + mean**2 / size`."""
+    """Draw counts with variance `mean + mean**2 / size`."""
     return for_one_path(samplers.negative_binomial, *_lanes(key, shape, mean, size))
 
 
@@ -81,7 +81,7 @@ def negative_binomial(
 def euler_multinomial(
     key: jax.Array, n: ArrayLike, rates: ArrayLike, dt: ArrayLike, shape: _Shape = ()
 ) -> jax.Array:
-    """How many of `n` individuals leave by each of several competing routes within `dt`.
+    """Draw how many of `n` individuals leave by each of several competing routes within `dt`.
 
     The last axis of `rates`, and of the result, runs over the routes.
     """

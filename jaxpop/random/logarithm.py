@@ -16,7 +16,9 @@ _DEGREES = {32: 8, 64: 18}  # by a float's width, those that leave an error of a
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
-    """Of (log(1 + f) - f) / f**2 where 1 + f is within a factor of sqrt(2) of 1, highest first."""
+    """Return the coefficients of (log(1 + f) - f) / f**2 where 1 + f is within a factor of sqrt(2)
+    of 1, highest first.
+    """
     powers = np.arange(60)
     series = np.polynomial.Polynomial(-((-1.0) ** powers) / (powers + 2))
     fitted = np.polynomial.Chebyshev.interpolate(series, degree, [0.5**0.5 - 1, 2**0.5 - 1])
@@ -24,7 +26,9 @@ def _coefficients(degree: int) -> list[float]:
 
 
 def polynomial(coefficients: list[float], x: jax.Array) -> jax.Array:
-    """Like `jnp.polyval`, but with no loop and no table, so that it fuses with its uses."""
+    """Evaluate a polynomial as `jnp.polyval` does, but with no loop and no table, so that it fuses
+    with its uses.
+    """
     total = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:
         total = total * x + coefficient
@@ -32,7 +36,9 @@ def polynomial(coefficients: list[float], x: jax.Array) -> jax.Array:
 
 
 def _split(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The `exponent` and `f` for which value = 2**exponent * (1 + f), with 1 + f nearest to 1."""
+    """Return the `exponent` and `f` for which value = 2**exponent * (1 + f), with 1 + f nearest to
+    1.
+    """
     info = jnp.finfo(value.dtype)
     whole = np.dtype(f"int{info.bits}")
     bits = jax.lax.bitcast_convert_type(value, whole)
@@ -42,7 +48,7 @@ def _split(value: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _curvature(f: jax.Array) -> jax.Array:
-    """log(1 + f) - f, for the `f` of `_split`."""
+    """Return log(1 + f) - f, for the `f` of `_split`."""
     return polynomial(_coefficients(_DEGREES[jnp.finfo(f.dtype).bits]), f) * f * f
 
 
@@ -54,7 +60,7 @@ def positive_log(value: jax.Array) -> jax.Array:
 
 @jax.jit
 def log1p_less_itself(x: jax.Array) -> jax.Array:
-    """log(1 + x) - x for x above -1, which keeps its digits however small x is."""
+    """Return log(1 + x) - x for x above -1, which keeps its digits however small x is."""
     exponent, f = _split(1 + x)
     f = jax.lax.select(exponent == 0, x, f)
     return exponent * math.log(2) + (f - x) + _curvature(f)

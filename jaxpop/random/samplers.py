@@ -53,7 +53,7 @@ def _reject(start: jax.Array, attempt: Callable[..., tuple], *arguments: jax.Arr
 
 
 def _walk_from(uniform: jax.Array, log_zero: jax.Array) -> jax.Array:
-    """The start of a walk that inverts a law on the counts, whose P(0) is exp(`log_zero`).
+    """Return the start of a walk that inverts a law on the counts, whose P(0) is exp(`log_zero`).
 
     A walk's state is complex. The imaginary part is the latest count's mass. The real part is what
     is left of the tail or, once the walk has ended, minus its count.
@@ -71,7 +71,7 @@ def _walk_from(uniform: jax.Array, log_zero: jax.Array) -> jax.Array:
 
 
 def _walk_on(state: jax.Array, done: Any, a: ArrayLike, b: jax.Array) -> jax.Array:
-    """Past the next few counts after the `done`, where P(k) / P(k - 1) = a + b / k."""
+    """Walk on past the next few counts after the `done`, where P(k) / P(k - 1) = a + b / k."""
     excess, mass, count = state.real, state.imag, jnp.full_like(state.real, done)
     inverses = 1 / (done + np.arange(1, _TERMS_AT_ONCE + 1, dtype=mass.dtype))
     for term in range(_TERMS_AT_ONCE):
@@ -84,7 +84,7 @@ def _walk_on(state: jax.Array, done: Any, a: ArrayLike, b: jax.Array) -> jax.Arr
 
 
 def _walk(start: jax.Array, a: ArrayLike, b: jax.Array) -> jax.Array:
-    """The count at which a walk ends, or infinity to try again."""
+    """Return the count at which a walk ends, or infinity to try again."""
     end, _ = jax.lax.while_loop(
         lambda carry: in_any_lane(carry[0].real > 0),
         lambda carry: (_walk_on(*carry, a, b), carry[1] + _TERMS_AT_ONCE),
@@ -94,7 +94,7 @@ def _walk(start: jax.Array, a: ArrayLike, b: jax.Array) -> jax.Array:
 
 
 def _log_weight(above: jax.Array, centre: jax.Array, gap: jax.Array) -> jax.Array:
-    """log(centre**k / k!) + log(2 pi centre) / 2 - centre, where `above` is k + 1.
+    """Return log(centre**k / k!) + log(2 pi centre) / 2 - centre, where `above` is k + 1.
 
     `gap` is above - centre. In this form no term is large, so float32 keeps its digits at any size.
     Stirling's series is cut where it is exact for every k that a mean of 50 or more can give.
@@ -109,7 +109,7 @@ def _log_weight(above: jax.Array, centre: jax.Array, gap: jax.Array) -> jax.Arra
 def poisson(
     stream: Stream, mean: jax.Array, slot: ArrayLike = 0, is_mostly_small: bool = False
 ) -> jax.Array:
-    """Inversion for small means, and Hörmann's (1993) transformed rejection for the rest.
+    """Draw by inversion for small means, and Hörmann's (1993) transformed rejection for the rest.
 
     `slot` picks a family of counters in the stream. A mean that `is_mostly_small`, as in a leap,
     is quickest if each walk's first steps are tried before any loop. The draws are the same.
@@ -148,7 +148,7 @@ def poisson(
 
 @jax.jit
 def binomial(stream: Stream, n: jax.Array, p: jax.Array) -> jax.Array:
-    """Inversion for small means, and Hörmann's (1993) BTRS for the rest."""
+    """Draw by inversion for small means, and Hörmann's (1993) BTRS for the rest."""
     n, p = jax.lax.stop_gradient((n, p))
     valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
     rarer = jnp.where(valid, jnp.where(p > 0.5, 1 - p, p), jnp.nan)
@@ -179,7 +179,7 @@ def binomial(stream: Stream, n: jax.Array, p: jax.Array) -> jax.Array:
 
 
 def gamma(stream: Stream, shape: jax.Array) -> jax.Array:
-    """Marsaglia and Tsang's (2000) method, at unit rate."""
+    """Draw by Marsaglia and Tsang's (2000) method, at unit rate."""
     valid = (shape > 0) & (shape < jnp.inf)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
@@ -203,7 +203,7 @@ def negative_binomial(stream: Stream, mean: jax.Array, size: jax.Array) -> jax.A
 
 
 def multinomial(stream: Stream, n: jax.Array, weights: jax.Array) -> jax.Array:
-    """How many of `n` fall in each class, in proportion to the last axis of `weights`."""
+    """Draw how many of `n` fall in each class, in proportion to the last axis of `weights`."""
     weights = jnp.moveaxis(weights, -1, 0)
     later = jax.lax.cumsum(weights, reverse=True)
     shares = jnp.where(later == 0, 0, jnp.minimum(weights / later, 1))
@@ -217,7 +217,7 @@ def multinomial(stream: Stream, n: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def euler_multinomial(stream: Stream, n: jax.Array, rates: jax.Array, dt: jax.Array) -> jax.Array:
-    """How many of `n` leave by each route (the last axis of `rates`) within `dt`."""
+    """Draw how many of `n` leave by each route (the last axis of `rates`) within `dt`."""
     total = jnp.sum(jnp.where(rates >= 0, rates, jnp.nan), axis=-1, keepdims=True)
     hazard = total * jnp.where(dt >= 0, dt, jnp.nan)[..., None]
     leaving = -jnp.expm1(-hazard) * jnp.where(rates == total, 1, rates / total)
@@ -227,7 +227,7 @@ def euler_multinomial(stream: Stream, n: jax.Array, rates: jax.Array, dt: jax.Ar
 def for_one_path(
     sampler: Callable[..., jax.Array], lanes: Stream, *arguments: jax.Array
 ) -> jax.Array:
-    """`sampler(lanes, *arguments)`, for code that `vmap` will spread over paths.
+    """Call `sampler(lanes, *arguments)`, for code that `vmap` will spread over paths.
 
     A short array is drawn element by element, which leaves the paths to fill each vector.
     """

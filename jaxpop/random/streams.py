@@ -39,7 +39,7 @@ def threefry(
 
 
 def is_key(value: Any) -> bool:
-    """Whether this is one JAX key, of the typed kind or the raw."""
+    """Say whether this is one JAX key, of the typed kind or the raw."""
     dtype = getattr(value, "dtype", None)
     if dtype is None:
         return False
@@ -48,7 +48,7 @@ def is_key(value: Any) -> bool:
 
 
 def as_key(key: Any) -> jax.Array:
-    """A typed JAX key, from either kind of key."""
+    """Make a typed JAX key, from either kind of key."""
     if not is_key(key):
         raise JaxpopError(
             f"The first argument must be one JAX key, such as jax.random.key(0), not {key!r}."
@@ -72,11 +72,11 @@ class Stream(NamedTuple):
         return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
 
     def numpy(self) -> np.random.Generator:
-        """NumPy random numbers, for the choices that a driver makes outside any kernel."""
+        """Return NumPy random numbers, for the choices that a driver makes outside any kernel."""
         return np.random.default_rng([int(self.key0), int(self.key1)])
 
     def fold(self, index: ArrayLike) -> "Stream":
-        """The child stream with this index.
+        """Return the child stream with this index.
 
         Children's keys are consecutive, as the generator's authors intend them to be, so a whole
         ensemble's streams cost one hash.
@@ -86,11 +86,13 @@ class Stream(NamedTuple):
         return Stream(*jnp.broadcast_arrays(key0, key1 + jnp.asarray(index).astype(np.uint32)))
 
     def child(self, index: int) -> "Stream":
-        """`fold` for drivers: one compiled call, where eager code would make a dozen."""
+        """Return a child stream by one compiled call, where `fold` in eager code would make a
+        dozen.
+        """
         return _child(self, np.int32(index))
 
     def split(self, shape: tuple[int, ...]) -> "Stream":
-        """An array of children of one stream."""
+        """Return an array of children of one stream."""
         return self.fold(jnp.arange(int(np.prod(shape))).reshape(shape)) if shape else self
 
     def bits(self, counter: ArrayLike, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
@@ -111,7 +113,7 @@ class Stream(NamedTuple):
         )
 
     def uniforms(self, counter: ArrayLike = 0, slot: ArrayLike = 0) -> tuple[jax.Array, jax.Array]:
-        """Two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""
+        """Draw two uniforms strictly inside (0, 1), in steps of 2**-32 near zero."""
         dtype = float_type()
         # The largest words round up to 2**32 in float32, so the scale is one float short.
         scale = np.nextafter(dtype.type(2.0**-32), dtype.type(0))

@@ -79,7 +79,10 @@ class Equations:
         return {} if has_no_unit else self.unknown()
 
     def solve(self, names: Iterable[str]) -> dict[str, tuple[int, int]]:
-        """The powers of the population and of time. There are none if the formulas disagree."""
+        """Return the powers of the population and of time.
+
+        There are none if the formulas disagree.
+        """
         unknowns = sorted({name for row in self.pure for name in row} - {POPULATION, TIME})
         if not 0 < len(unknowns) <= _MOST_UNKNOWNS:
             return {}

@@ -29,7 +29,10 @@ from jaxpop.results.maximum import Maximum
 
 
 def _plotted(data: Counts, model: Model | None) -> list[str]:
-    """Each element of an array has figures of its own, and repeat counts share theirs."""
+    """List the series to plot.
+
+    Each element of an array has figures of its own, and repeat counts share theirs.
+    """
     shapes = model.traits.observed_shapes if model else {}
     variables = dict.fromkeys(slot_of(name, shapes).variable for name in data.values)
     return [name for each in variables for name in element_names(each, shapes.get(each, ()))]
@@ -66,13 +69,13 @@ def counts(model: Model | None, fit: Fit) -> list[str]:
 
 
 def _counts_by_visit(model: Model) -> bool:
-    """Whether a count depends on a column, such as effort, that has no value between visits."""
+    """Say whether a count depends on a column, such as effort, that has no value between visits."""
     uses = model.traits.known_uses
     return any(uses[k].variables for k in uses if isinstance(model.covariates[k], Column))
 
 
 def simulated(key: jax.Array, model: Model, fit: Fit) -> tuple[Predictive, list[Caution]]:
-    """Paths from each unit's start, and any warnings about them."""
+    """Return paths from each unit's start, and any warnings about them."""
     data, times = fit.data, None
     if (
         data.times.shape[1] < 30
@@ -101,7 +104,7 @@ def predictions(model: Model, prediction: Predictive, notes: Sequence[Caution]) 
 
 
 def little_learnt(fit: Fit, priors: Mapping[str, Any] | None, terms: Sequence[Term]) -> list[str]:
-    """Those that the figure of all the parameters leaves out, which are effects."""
+    """Name those that the figure of all the parameters leaves out, which are effects."""
     effects = [(name, term) for name, term in terms if term[:1] not in "[" and term != "Intercept"]
     caption = "Effects about which the data said little: each is much like its prior."
     shown = effects[:MOST_PANELS]

@@ -61,7 +61,7 @@ class Finding:
 
 
 def number(value: float) -> str:
-    """Three digits, written out in full where that is short."""
+    """Write three digits, written out in full where that is short."""
     if value == np.inf:
         return "more than could be simulated"
     if np.isfinite(value) and 1000 <= abs(value) < 1e9:
@@ -78,7 +78,7 @@ def _signed(value: float) -> str:
 
 
 def _change(row: Any) -> str:
-    """Such as "+35% (+31% to +39%; over 99% sure)"."""
+    """Word a change, such as "+35% (+31% to +39%; over 99% sure)"."""
     figures = map(_percent, (row.percent, row.percent_low, row.percent_high))
     if np.isnan(row.percent):
         figures = map(_signed, (row.difference, row.low, row.high))
@@ -91,18 +91,21 @@ def _change(row: Any) -> str:
 
 
 def _doubts(rows: pd.DataFrame) -> pd.Series:
-    """The chance that each difference has the other sign."""
+    """Return the chance that each difference has the other sign."""
     return np.minimum(rows["chance_higher"], 1 - rows["chance_higher"])
 
 
 def _clear(rows: pd.DataFrame) -> pd.DataFrame:
-    """Among many pairs of levels some would stand out by chance, so the bar rises with them."""
+    """Say which differences are clear.
+
+    Among many pairs of levels some would stand out by chance, so the bar rises with them.
+    """
     n_pairs = len(rows.drop_duplicates(["level", "against"]))
     return rows[_doubts(rows) <= 0.025 / max(n_pairs, 1)]
 
 
 def _verdict(rows: pd.DataFrame, meanings: Mapping[str, Meaning]) -> str:
-    """What follows the name of the column that these rows compare."""
+    """Return what follows the name of the column that these rows compare."""
     is_parameter = rows["measure"] == "parameter"
     population, parameters = rows[~is_parameter], rows[is_parameter]
     if len(clear := _clear(population)):
@@ -165,7 +168,7 @@ def _interactions(fit: Fit) -> list[str]:
 
 
 def estimates_of(fit: Fit) -> pd.DataFrame:
-    """Of each term: a middle value and a 95% interval, which a search may lack."""
+    """Return, of each term: a middle value and a 95% interval, which a search may lack."""
     if isinstance(fit, Maximum) and "estimate_errors" in fit.extras:
         return fit.estimates()[["parameter", "term", "estimate", "low", "high"]]
     rows = [
@@ -191,7 +194,7 @@ def _estimates(fit: Fit, meanings: Mapping[str, Meaning]) -> list[str]:
 
 
 def _course(fit: Fit, state: str, result: Outcomes, meanings: Mapping[str, Meaning]) -> str:
-    """The peak and load of plots like these, when there are no treatments to compare."""
+    """Return the peak and load of plots like these, when there are no treatments to compare."""
     naming, end = fit.data.naming, fit.data.times.max()
     size, time, load = (result.values[k] for k in ("peak_size", "peak_time", "cumulative_load"))
 
@@ -255,7 +258,7 @@ def _notes(fit: Fit, found: Contrasts, meanings: Mapping[str, Meaning]) -> list[
 
 @entry_point
 def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
-    """What a fit found, in sentences: which treatments differ, by how much, and how surely.
+    """Say what a fit found, in sentences: which treatments differ, by how much, and how surely.
 
     Treatments are compared in the peak and the load of each counted state, by simulating every
     plot under each level in turn. A fit without treatments gives the peak, the load and each

@@ -42,7 +42,7 @@ class Judgement:
 
 
 def _check(key: jax.Array, model: Model | None, fit: Fit) -> tuple[pd.DataFrame | None, list[str]]:
-    """The residuals if they can be had, and notes on them."""
+    """Return the residuals if they can be had, and notes on them."""
     if model is None:
         return None, ["Give the model to write_report for predictive checks."]
     try:

@@ -25,7 +25,7 @@ class Meaning(NamedTuple):
 
 
 def joined(items: Any) -> str:
-    """As in "a, b and c"."""
+    """Join words as in "a, b and c"."""
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last
 
@@ -36,7 +36,7 @@ def called(name: str, meanings: Mapping[str, Meaning]) -> str:
 
 
 def written(model: Model) -> dict[str, Any]:
-    """What its model file says, or nothing if it has none."""
+    """Return what its model file says, or nothing if it has none."""
     return tomllib.loads(model.file_text or "")
 
 
@@ -88,7 +88,7 @@ def _role(model: Model, formulas: dict[str, dict[str, Expression]], name: str) -
 
 
 def _counted_as(model: Model, laws: dict[str, Expression], state: str, naming: Naming) -> str:
-    """The file's columns that count a state, where they tell more than its own name does."""
+    """Return the file's columns that count a state, where they tell more than its own name does."""
     variables = [name for name, law in laws.items() if _reads(law, state)]
     if len(model.observed) == 1 and state in model.traits.observed_states:
         variables = list(model.observed)
@@ -140,7 +140,7 @@ def _stated(text: str, naming: Naming) -> Meaning:
 
 
 def meanings_of(model: Model, naming: Naming) -> dict[str, Meaning]:
-    """For each state, parameter and known value. A state may have no words."""
+    """Return the words for each state, parameter and known value. A state may have no words."""
     formulas = _formulas(model)
     powers, meanings = _powers(model, formulas), {}
     for name in (*model.initial, *model.parameters, *model.covariates):

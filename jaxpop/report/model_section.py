@@ -100,7 +100,7 @@ def _states(model: Model, fit: Fit, meanings: Mapping[str, Meaning]) -> str:
 
 
 def _families(model: Model) -> dict[str, str]:
-    """The name of each count's distribution, which is all that a Python function shows."""
+    """Return the name of each count's distribution, which is all that a Python function shows."""
     names = {}
 
     def note_names() -> None:

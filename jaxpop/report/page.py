@@ -55,7 +55,7 @@ _BROAD_PIXELS = 900  # beyond which a figure's text is too small at a phone's wi
 
 
 def png(axes: Any) -> bytes:
-    """The figure that holds these axes, which is then closed."""
+    """Return the figure that holds these axes, which is then closed."""
     figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
@@ -80,7 +80,7 @@ def _figure(caption: str, body: str) -> str:
 
 
 def block(caption: str, content: Any) -> str:
-    """A captioned table of numbers, or a figure from its axes or its PNG bytes."""
+    """Write a captioned table of numbers, or a figure from its axes or its PNG bytes."""
     if isinstance(content, pd.DataFrame):
         options = {"index": False, "border": 0, "classes": "numbers", "na_rep": ""}
         body = content.to_html(float_format=short_number, **options)
@@ -92,7 +92,10 @@ def block(caption: str, content: Any) -> str:
 
 
 def word_table(caption: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Its cells wrap, and on a phone each row becomes a short list. Empty columns are left out."""
+    """Write a table of words.
+
+    Its cells wrap, and on a phone each row becomes a short list. Empty columns are left out.
+    """
     kept = [k for k in range(len(headings)) if any(row[k] for row in rows)]
 
     def cells(row: Sequence[str]) -> str:

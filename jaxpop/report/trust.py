@@ -40,7 +40,10 @@ def _convergence(fit: Fit) -> Answer:
 
 
 def _accuracy(fit: Fit) -> list[Answer]:
-    """There is no answer for a fit that used no approximation, and was warned of none."""
+    """Say whether the fit is accurate.
+
+    There is no answer for a fit that used no approximation, and was warned of none.
+    """
     # Only a fit that an earlier release saved can have warnings of its "setup".
     doubts = fit.warnings.on(APPROXIMATION, "setup")
     if not (doubts or fit._approximations):

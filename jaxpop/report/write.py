@@ -42,14 +42,17 @@ class Conclusions(NamedTuple):
 
 
 def _with_caution(found: Finding, fit: Fit, judgement: Judgement) -> Finding:
-    """Only the residuals can show some misfits, and whoever reads the finding must hear of them."""
+    """Add the verdict on the model to the finding.
+
+    Only the residuals can show some misfits, and whoever reads the finding must hear of them.
+    """
     if judgement.answer is not Suitability.MISFIT or fit.warnings.on(MODEL):
         return found
     return dataclasses.replace(found, headline=f"{MISFIT} {found.headline}")
 
 
 def _after(earlier: Future, task: Callable[[], Any]) -> Future:
-    """One at a time, since they share the model's memory and every device."""
+    """Run the tasks one at a time, since they share the model's memory and every device."""
     return in_background(lambda: (earlier.result(), task())[1])
 
 

@@ -27,7 +27,10 @@ def approximation_notes(
     settings: Mapping[str, Any],
     diagnostics: Mapping[str, Any],
 ) -> list[str]:
-    """These fields are all that it takes, so a fit from an earlier file says the same."""
+    """Return the notes on a fit's approximation.
+
+    These fields are all that it takes, so a fit from an earlier file says the same.
+    """
     notes = []
     if likelihood and likelihood.accuracy == "approximate":
         words = _LIKELIHOODS.get(likelihood.name, f"the one named {likelihood.name!r}")

@@ -20,7 +20,9 @@ _FEWEST_DRAWS = 4  # in a chain, for either figure to be defined
 
 
 def ess_and_r_hat(table: np.ndarray) -> tuple[float, float]:
-    """Of draws (chains, draws), or NaN if they are too few or never moved."""
+    """Return the effective size and R-hat of draws (chains, draws), or NaN if they are too few or
+    never moved.
+    """
     from arviz_stats.base import array_stats
 
     if table.shape[1] < _FEWEST_DRAWS or not np.ptp(table) > 0:
@@ -33,7 +35,7 @@ def ess_and_r_hat(table: np.ndarray) -> tuple[float, float]:
 def summary_table(
     columns: Mapping[tuple[str, str], np.ndarray], ess_limit: float
 ) -> "pd.DataFrame":
-    """A row for each (parameter, term), from its draws with the shape (chains, draws).
+    """Return a row for each (parameter, term), from its draws with the shape (chains, draws).
 
     `ess_limit` caps the effective size. Resampled draws repeat each other in no order, which
     autocorrelation cannot see.

@@ -17,7 +17,7 @@ from jaxpop.results.maximum import Maximum
 
 
 def spread_rows(fit: Fit, n: int) -> np.ndarray:
-    """`n` draws spread evenly over the chains."""
+    """Return `n` draws spread evenly over the chains."""
     require_whole(n=n)
     chains, draws = next(iter(fit.draws.values())).shape[:2]
     return np.linspace(0, chains * draws - 1, n).round().astype(int)
@@ -28,7 +28,7 @@ def pooled(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def fitted_model(model: Model, fit: Fit) -> Model:
-    """The model with the known columns and the array shapes that it had in this fit."""
+    """Return the model with the known columns and the array shapes that it had in this fit."""
     if not isinstance(fit, Fit) or not isinstance(model, Model):
         raise JaxpopError("Give the model, and then a fit of it.")
     known = {name: source for name, entry in fit.priors.items() if (source := as_known(entry))}
@@ -37,7 +37,7 @@ def fitted_model(model: Model, fit: Fit) -> Model:
 
 
 def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Each number that the `fitted_model` takes, at the chosen draws, as (draws, units)."""
+    """Return each number that the `fitted_model` takes, at the chosen draws, as (draws, units)."""
     model.require_names(fit.priors, "fit.priors")
     if isinstance(fit, Maximum):
         return by_draw_and_unit(model, fit, fit.params, {}, len(rows))
@@ -47,14 +47,16 @@ def params_of(model: Model, fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]
 
 
 def has_doubt(fit: Fit) -> bool:
-    """Whether it says how far each parameter is in doubt, as a sample and most maxima do."""
+    """Say whether it says how far each parameter is in doubt, as a sample and most maxima do."""
     if not isinstance(fit, Maximum):
         return True
     return bool(_about_the_maximum(fit)) and not fit.warnings.get("identification")
 
 
 def _about_the_maximum(fit: Fit) -> dict[str, np.ndarray]:
-    """Draws from the Normal law of the estimates, less any that leave a parameter's range."""
+    """Return draws from the Normal law of the estimates,
+    less any that leave a parameter's range.
+    """
     drawn = {k: fit.extras[f"draws_{k}"] for k in fit.priors if f"draws_{k}" in fit.extras}
     valid = [np.isfinite(table).reshape(len(table), -1).all(axis=1) for table in drawn.values()]
     return {name: table[np.all(valid, axis=0)] for name, table in drawn.items()}
@@ -65,7 +67,10 @@ def _spread(table: np.ndarray, n: int) -> np.ndarray:
 
 
 def doubtful_params(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
-    """As `params_of`, at `n` draws. Those of a maximum carry what doubt it has measured."""
+    """Return the parameters as `params_of` does, at `n` draws.
+
+    Those of a maximum carry what doubt it has measured.
+    """
     if not isinstance(fit, Maximum):
         return params_of(model, fit, spread_rows(fit, n))
     require_whole(n=n)
@@ -77,7 +82,7 @@ def doubtful_params(model: Model, fit: Fit, n: int) -> dict[str, np.ndarray]:
 def by_draw_and_unit(
     model: Model, fit: Fit, fixed: Mapping[str, Any], drawn: Mapping[str, np.ndarray], n: int
 ) -> dict[str, np.ndarray]:
-    """The `drawn` values, and the `fixed` ones for any parameter that has none."""
+    """Return the `drawn` values, and the `fixed` ones for any parameter that has none."""
     others = {k: np.asarray(v) for k, v in fixed.items() if k not in drawn and not as_known(v)}
     tables = model.elements(others, "fit.priors")
     tables |= {k: v.reshape(n, -1) for k, v in model.elements(drawn, "fit.draws").items()}
@@ -86,7 +91,7 @@ def by_draw_and_unit(
 
 
 def effects_of(fit: Fit) -> dict[str, dict[str, Any]]:
-    """The arguments of each parameter's `Effects`."""
+    """Return the arguments of each parameter's `Effects`."""
     return {
         k: prior["Effects"]
         for k, prior in describe(fit.priors).items()
@@ -100,7 +105,7 @@ def design_of(fit: Fit, name: str) -> Design:
 
 
 def _coefficients(fit: Fit, name: str, n: int) -> np.ndarray:
-    """The intercept and the effects, at the same draws as `doubtful_params`."""
+    """Return the intercept and the effects, at the same draws as `doubtful_params`."""
     if not isinstance(fit, Maximum):
         return pooled(fit.draws[name], spread_rows(fit, n))
     if name not in (drawn := _about_the_maximum(fit)):  # its own draws are the paths of searches
@@ -116,7 +121,9 @@ def _coefficients(fit: Fit, name: str, n: int) -> np.ndarray:
 def treated_values(
     fit: Fit, name: str, n: int, matrix: np.ndarray, label: Mapping[str, Any]
 ) -> np.ndarray:
-    """A parameter, before any random effect, for `n` draws and each row of a design matrix."""
+    """Return a parameter, before any random effect,
+    for `n` draws and each row of a design matrix.
+    """
     coefficients = _coefficients(fit, name, n)
     linear = coefficients[:, :1] + coefficients[:, 1:] @ matrix.T
     if effects_of(fit)[name]["link"] == "log":

@@ -30,7 +30,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def short_number(value: float) -> str:
-    """Four digits, or two decimals for a number as large as a log-likelihood can be."""
+    """Write four digits, or two decimals for a number as large as a log-likelihood can be."""
     return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
@@ -45,7 +45,10 @@ def columns_of(
 
 
 def _place(table: np.ndarray, number: int, term: str) -> Shape:
-    """Of a term in one draw. The terms of a matrix are its indices, as in "[1,0]"."""
+    """Return the place of a term in one draw.
+
+    The terms of a matrix are its indices, as in "[1,0]".
+    """
     return split_element(f"matrix{term}")[1] if table.ndim > 3 else (number,) * (table.ndim - 2)
 
 
@@ -137,7 +140,10 @@ class Fit:
             raise JaxpopError(f"Every parameter needs the same chains and draws, not {shapes}.")
 
     def columns(self) -> dict[tuple[str, str], np.ndarray]:
-        """Draws (chains, draws) for each (parameter, term). A plain parameter's term is ''."""
+        """Return the draws (chains, draws) for each (parameter, term).
+
+        A plain parameter's term is ''.
+        """
         return columns_of(self.draws, self.terms)
 
     @functools.cached_property
@@ -145,11 +151,15 @@ class Fit:
         return summary_table(self.columns(), self.diagnostics.get("ess_limit", np.inf))
 
     def summary(self) -> "pd.DataFrame":
-        """Mean, sd, 95% interval, bulk effective size and rank R-hat of each parameter."""
+        """Tabulate the mean, sd, 95% interval, bulk effective size and rank R-hat of each
+        parameter.
+        """
         return self._summary.copy()
 
     def history(self) -> "pd.DataFrame":
-        """For `sis` and `smc2`, the posterior mean and sd and the log evidence after each count."""
+        """Tabulate, for `sis` and `smc2`, the posterior mean and sd and the log evidence after each
+        count.
+        """
         import pandas as pd
 
         if "history_mean" not in self.extras:
@@ -179,7 +189,7 @@ class Fit:
 
     @functools.cached_property
     def model(self) -> "Model | None":
-        """The model that was fitted if it came from a model file, and otherwise None."""
+        """Return the model that was fitted if it came from a model file, and otherwise None."""
         from jaxpop.modelfile.read import model_of_text
 
         text = self.settings.get("model_file")
@@ -187,12 +197,14 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether nothing cast doubt on the sampler's work."""
+        """Say whether nothing cast doubt on the sampler's work."""
         return not self.warnings.get("sampler")
 
     @property
     def _n_scored(self) -> int:
-        """The counts that the likelihood scored, which leaves out any that a model starts from."""
+        """Return the counts that the likelihood scored, which leaves out any that a model starts
+        from.
+        """
         return self.settings.get("scored_counts", self.data.n_counts)
 
     @property

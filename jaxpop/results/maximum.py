@@ -25,7 +25,7 @@ class Maximum(Fit):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The best end point, with the fixed parameters, ready to simulate or filter.
+        """Return the best end point, with the fixed parameters, ready to simulate or filter.
 
         One with `Effects`, or fixed by unit, has the shape (1, units), as `jp.particle_filter`
         takes it.
@@ -43,7 +43,8 @@ class Maximum(Fit):
         return {name: as_known(entry) or value(name, entry) for name, entry in self.priors.items()}
 
     def estimates(self) -> "pd.DataFrame":
-        """From `jp.maximize`: each parameter or effect, its standard error and 95% interval.
+        """Tabulate each parameter or effect, its standard error and 95% interval, for a result of
+        `jp.maximize`.
 
         "status" is "ok", "on a boundary" or "not identified". Only the first has an error.
         """
@@ -62,7 +63,8 @@ class Maximum(Fit):
 
     @property
     def params_se(self) -> dict[str, Any]:
-        """From `jp.maximize`: the standard error of each of `params`, in the same shape.
+        """Return the standard error of each of `params`, in the same shape, for a result of
+        `jp.maximize`.
 
         It is 0 for a fixed parameter, and NaN for one on a boundary or not identified.
         """
@@ -79,7 +81,9 @@ class Maximum(Fit):
 
     @property
     def log_likelihood(self) -> float:
-        """Scored afresh at `params`, so that picking the best start does not inflate it."""
+        """Return the log-likelihood, scored afresh at `params`, so that picking the best start does
+        not inflate it.
+        """
         return self.diagnostics["log_likelihood"]
 
     @property
@@ -102,7 +106,10 @@ class Maximum(Fit):
         return table.loc[[best, *others.index]].rename_axis("search #").reset_index()
 
     def summary(self) -> "pd.DataFrame":
-        """Each start's end point, score and status. The first row is `params`, scored afresh."""
+        """Tabulate each start's end point, score and status.
+
+        The first row is `params`, scored afresh.
+        """
         return self._summary.copy()
 
     def _table(self) -> "pd.DataFrame":

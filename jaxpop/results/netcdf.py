@@ -30,7 +30,7 @@ _SAMPLED = ("chain", "draw", "unit", "visit")
 
 
 def encode_name(name: str) -> str:
-    """A name that NetCDF accepts and that is no dimension's. `unquote` reverses it."""
+    """Return a name that NetCDF accepts and that is no dimension's. `unquote` reverses it."""
     unsafe = r"[/%\x00]|^\.$|^(?=(?:chain|draw|unit|visit)$|.*_(?:term|dim\d+)$)."
     return re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
 
@@ -54,7 +54,7 @@ def _dataset(
 
 
 def tree_of(fields: Mapping[str, Any], is_sample: bool) -> xr.DataTree:
-    """The fields of a posterior sample, or else of a search for a maximum."""
+    """Return the fields of a posterior sample, or else of a search for a maximum."""
     data, stats = fields["data"], dict(fields["sample_stats"])
     pointwise = (
         {"counts": stats.pop("unit_log_likelihood")} if "unit_log_likelihood" in stats else {}
@@ -90,7 +90,7 @@ def write_tree(path: str | os.PathLike, tree: xr.DataTree, overwrite: bool) -> N
 
 
 def read_fields(path: str | os.PathLike) -> tuple[dict[str, Any], bool]:
-    """The `fields` and `is_sample` that were written. Nothing in the file is ever run."""
+    """Return the `fields` and `is_sample` that were written. Nothing in the file is ever run."""
     if not Path(path).is_file():
         raise JaxpopError(f"There is no file {path}. Check the name and the folder.")
     try:
@@ -111,7 +111,7 @@ def read_fields(path: str | os.PathLike) -> tuple[dict[str, Any], bool]:
 
 
 def _read(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
-    """Format 2 only adds to format 1."""
+    """Read the fields of either format. Format 2 only adds to format 1."""
 
     def arrays(group: str) -> dict[str, Any]:
         variables = tree[group].data_vars if group in tree.children else {}
@@ -152,7 +152,8 @@ def _read(tree: xr.DataTree) -> tuple[dict[str, Any], bool]:
 
 
 def _implied_likelihood(fields: Mapping[str, Any]) -> LikelihoodKind | None:
-    """The likelihood of a file that does not name it, as far as its method and settings tell.
+    """Return the likelihood of a file that does not name it, as far as its method and settings
+    tell.
 
     Whether it was a mass or a density depends on the model, which the file does not hold.
     """

@@ -11,7 +11,7 @@ class Warnings(dict[str, list[str]]):
     """The words of each topic's warnings, for the reader at hand. `cautions` holds their codes."""
 
     def __init__(self, cautions: Iterable[Caution] = (), topics: Iterable[str] = (SAMPLER, MODEL)):
-        """The `topics` are listed even if they have no warning."""
+        """Word the cautions. The `topics` are listed even if they have no warning."""
         super().__init__({topic: [] for topic in topics})
         given = list(cautions)
         for caution in given:
@@ -71,7 +71,10 @@ def _recognised(written: Caution, record: Mapping[str, Any]) -> Caution:
 
 
 def _with_implied_code(written: Caution) -> Caution:
-    """A file without codes shows that its run was interrupted only by these words."""
+    """Recognise the one warning that code must know of.
+
+    A file without codes shows that its run was interrupted only by these words.
+    """
     opening, text = "The run was interrupted", written.figures["text"]
     if written.topic == SAMPLER and text.startswith(opening):
         return Code.INTERRUPTED(detail=text.removeprefix(opening))

@@ -13,7 +13,10 @@ def refusal(feature: str, remedy: str = "Remove it, or write a jp.Simulator.") -
 
 
 def open_document(libsbml: Any, path: str | os.PathLike) -> Any:
-    """The caller must keep the document for as long as it uses any part of it."""
+    """Open an SBML document.
+
+    The caller must keep the document for as long as it uses any part of it.
+    """
     document = libsbml.readSBMLFromFile(os.fspath(path))
     errors = [document.getError(k) for k in range(document.getNumErrors())]
     for error in [each for each in errors if each.getSeverity() >= libsbml.LIBSBML_SEV_ERROR][:1]:

@@ -18,7 +18,7 @@ class EventLines(NamedTuple):
 
 
 def live_events(model: Any) -> list[Any]:
-    """Those that have a trigger, and something to do."""
+    """Return the events, those that have a trigger, and something to do."""
     return [
         event
         for event in model.getListOfEvents()

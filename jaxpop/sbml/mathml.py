@@ -16,19 +16,22 @@ def _folded(function: str, if_empty: float) -> Builder:
 
 
 def _chained(comparison: str) -> Builder:
-    """Each part is compared with the next."""
+    """Write out a chain of comparisons. Each part is compared with the next."""
     return lambda *parts: _folded("and", 1.0)(
         *(call(comparison, *pair) for pair in itertools.pairwise(parts))
     )
 
 
 def _formula(text: str) -> Builder:
-    """A function of `x`, or of `x` and `y`."""
+    """Return a function of `x`, or of `x` and `y`."""
     return lambda x, y=0.0: substitute(parse(text), {"x": x, "y": y})
 
 
 def _piecewise(*parts: Expression) -> Expression:
-    """SBML leaves the value undefined where no piece applies. Zero lets a reaction rest there."""
+    """Write out a piecewise formula.
+
+    SBML leaves the value undefined where no piece applies. Zero lets a reaction rest there.
+    """
     if len(parts) < 2:
         return parts[0] if parts else 0.0
     return call("where", parts[1], parts[0], _piecewise(*parts[2:]))

@@ -26,7 +26,7 @@ def stoichiometry(symbols: Symbols, reference: Any) -> Expression:
 
 
 def references(symbols: Symbols, reaction: Any) -> list[tuple[int, Any]]:
-    """The sign and the reference of each species that the reaction can change."""
+    """Return the sign and the reference of each species that the reaction can change."""
     sides = (-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())
     found = []
     for sign, reference in ((sign, each) for sign, side in sides for each in side):
@@ -48,7 +48,7 @@ def net_changes(symbols: Symbols, reaction: Any) -> dict[str, int]:
 
 
 def _probe(symbols: Symbols, rate: Expression, **fixed: float) -> np.ndarray:
-    """The rate at many times and whole states of every size, with the file's parameters."""
+    """Return the rate at many times and whole states of every size, with the file's parameters."""
     rng = np.random.default_rng(0)
     moving = [name for name in names(rate) if not symbols.is_constant(name)]
     values = {name: 10 ** rng.uniform(-1, rng.uniform(0, 12, _PROBES)) for name in moving}
@@ -58,7 +58,7 @@ def _probe(symbols: Symbols, rate: Expression, **fixed: float) -> np.ndarray:
 
 
 def _directions(symbols: Symbols, rate: Expression) -> tuple[Expression, Expression] | None:
-    """The two sides of a difference, each with any factors that stand around it."""
+    """Return the two sides of a difference, each with any factors that stand around it."""
     if not isinstance(rate, Call):
         return None
     if rate.function == "-":
@@ -73,7 +73,9 @@ def _directions(symbols: Symbols, rate: Expression) -> tuple[Expression, Express
 
 
 def _can_run(symbols: Symbols, rate: Expression, changes: Mapping[str, int]) -> bool:
-    """Whether this can be the rate of one direction: never negative, and idle without supplies."""
+    """Say whether this can be the rate of one direction: never negative,
+    and idle without supplies.
+    """
     taken = [symbols.name(name) for name, change in changes.items() if change < 0]
     idle = all(not np.any(_probe(symbols, rate, **{name: 0.0}) > 0) for name in taken)
     return idle and not np.any(_probe(symbols, rate) < 0)

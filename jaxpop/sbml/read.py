@@ -84,7 +84,10 @@ def _translate(symbols: Symbols, process: MakeProcess) -> Model:
 
 
 def _require_fixed_stoichiometry(symbols: Symbols, model: Model) -> None:
-    """It is written into the Network as a number, so it could not follow a parameter."""
+    """Refuse a stoichiometry that can change.
+
+    It is written into the Network as a number, so it could not follow a parameter.
+    """
     for reaction in symbols.model.getListOfReactions():
         for _, reference in references(symbols, reaction):
             if read := set(names(stoichiometry(symbols, reference))) & set(model.parameters):
@@ -97,7 +100,7 @@ def _require_fixed_stoichiometry(symbols: Symbols, model: Model) -> None:
 def read_sbml(
     path: str | os.PathLike, *, process: MakeProcess = Gillespie
 ) -> tuple[Model, dict[str, float]]:
-    """A model and its parameter values.
+    """Read a model and its parameter values.
 
     Every SBML species is observed exactly, as an amount, so `paths.observations` also holds the
     constant ones and those set by rules, which are not states.

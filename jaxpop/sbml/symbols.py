@@ -21,7 +21,10 @@ _GIVE_A_VALUE = "Give it a value in the file."
 
 
 def with_math(parts: Any) -> list[Any]:
-    """From Level 3 Version 2, a part may lack its formula, and then has no effect."""
+    """Return the parts that have a formula.
+
+    From Level 3 Version 2, a part may lack its formula, and then has no effect.
+    """
     return [each for each in parts if each.isSetMath()]
 
 
@@ -57,14 +60,16 @@ class Symbols:
         self.values: dict[str, float] = {}
 
     def name(self, identifier: str) -> str:
-        """A name for the Network, which is no reserved word and no other identifier."""
+        """Return a name for the Network, which is no reserved word and no other identifier."""
         name = identifier
         while name in RESERVED or (name != identifier and self.model.getElementBySId(name)):
             name += "_"
         return name
 
     def number(self, expression: Expression) -> float:
-        """At the file's parameters, and without the noise that 0.1 * 30 leaves."""
+        """Evaluate a formula at the file's parameters,
+        and without the noise that 0.1 * 30 leaves.
+        """
         with jax.enable_x64(True):
             return float(f"{float(evaluate(expression, self.values)):.12g}")
 
@@ -74,7 +79,10 @@ class Symbols:
     def formula(
         self, node: Any, at_start: bool = False, local: Mapping[str, Expression] = {}
     ) -> Expression:
-        """`local` gives the meaning of a law's own parameters, or of a function's arguments."""
+        """Translate a formula.
+
+        `local` gives the meaning of a law's own parameters, or of a function's arguments.
+        """
         expression = self._written_out(node, at_start, local)
         if next(itertools.islice(walk(expression), _MOST_NODES, None), None) is not None:
             raise refusal("a formula that grows too long once its definitions are written out")
@@ -104,7 +112,10 @@ class Symbols:
         return self.formula(definition.getBody(), at_start, bound)
 
     def value(self, identifier: str, at_start: bool = False) -> Expression:
-        """What an identifier means in a formula. For a species, that may be a concentration."""
+        """Return what an identifier means in a formula.
+
+        For a species, that may be a concentration.
+        """
         model = self.model
         if identifier in self.rules:
             return self.formula(self.rules[identifier], at_start)
@@ -123,7 +134,7 @@ class Symbols:
         return self.name(identifier)
 
     def _opening(self, identifier: str) -> Expression:
-        """The value at time 0 of a parameter, a compartment or a stoichiometry."""
+        """Return the value at time 0 of a parameter, a compartment or a stoichiometry."""
         if identifier in self._openings:
             return self.formula(self._openings[identifier], at_start=True)
         if compartment := self.model.getCompartment(identifier):
@@ -141,7 +152,7 @@ class Symbols:
         return size
 
     def volume(self, species: Any) -> Expression:
-        """What turns the species' value in a formula into an amount."""
+        """Return what turns the species' value in a formula into an amount."""
         compartment = self.model.getCompartment(species.getCompartment())
         is_point = compartment and compartment.getSpatialDimensionsAsDouble() == 0
         return 1.0 if species.getHasOnlySubstanceUnits() or is_point else self._size(species)

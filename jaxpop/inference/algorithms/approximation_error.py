@@ -87,7 +87,10 @@ class GapRegression(NamedTuple):
 
     @classmethod
     def fit(cls, scores: Columns, gaps: np.ndarray) -> "GapRegression | None":
-        """The gaps may be noisy, or -inf. The result is None if too few of them are finite."""
+        """Fit the regression.
+
+        The gaps may be noisy, or -inf. The result is None if too few of them are finite.
+        """
         finite = gaps[np.isfinite(gaps)]
         if not scores or len(finite) < max(_FEWEST_POINTS, len(gaps) / 2):
             return None
@@ -111,13 +114,13 @@ class GapRegression(NamedTuple):
 
     @property
     def is_harmless(self) -> bool:
-        """Whether no parameter can be affected by twice what matters."""
+        """Say whether no parameter can be affected by twice what matters."""
         ends = (self.estimates + sign * 2 * self.errors for sign in (-1, 1))
         return bool(max(_harm(end).max() for end in ends) < 2)
 
     @property
     def certain_harm(self) -> Caution | None:
-        """The largest effect that matters and is beyond chance, if there is one."""
+        """Return the largest effect that matters and is beyond chance, if there is one."""
         chance = _FALSE_ALARMS / (2 * self.estimates.size)
         beyond_chance = scipy.stats.t.isf(chance, self.n_points - 3) * self.errors
         harms = _harm(self.estimates) * (np.abs(self.estimates) > beyond_chance)

@@ -81,7 +81,9 @@ def design(values: np.ndarray, logged: np.ndarray) -> tuple[Correction, np.ndarr
 
 
 def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> _Regression:
-    """`terms` is (units, points, terms), with zeros at a point that is not to count.
+    """Fit each unit's polynomial.
+
+    `terms` is (units, points, terms), with zeros at a point that is not to count.
 
     `log_ratios` is (2, units, points).
     """

@@ -82,6 +82,9 @@ def move(
 
 
 def next_jump_share(jumps: np.ndarray, accepted: np.ndarray) -> float:
-    """An accepted jump is worth several accepted steps, so jumps lead unless they seldom land."""
+    """Return the share of moves that are to be jumps.
+
+    An accepted jump is worth several accepted steps, so jumps lead unless they seldom land.
+    """
     landing = np.sum(accepted & jumps) / max(np.sum(jumps), 1)
     return float(np.clip(_WORTH_OF_A_JUMP * landing, *_JUMP_SHARES))

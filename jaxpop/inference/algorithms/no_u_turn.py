@@ -49,7 +49,10 @@ class Point(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """It grows at its `front`. To grow backwards it is turned round, momenta and all."""
+    """A trajectory of NUTS, which grows at its `front`.
+
+    To grow backwards it is turned round, momenta and all.
+    """
 
     front: jax.Array
     back: jax.Array
@@ -69,7 +72,9 @@ class Trajectory(NamedTuple):
 
 
 def _turns_back(firsts: jax.Array, last: jax.Array, totals: jax.Array) -> jax.Array:
-    """For each of some paths that end together, from their end momenta and their totals."""
+    """Say whether it makes a U-turn, for each of some paths that end together, from their end
+    momenta and their totals.
+    """
     ends = jnp.stack([firsts, jnp.broadcast_to(last, firsts.shape)])
     across = totals - (ends[0] + ends[1]) / 2
     return jnp.any(jnp.sum(ends * across[None], axis=-1) <= 0, axis=0)
@@ -87,7 +92,9 @@ def _is_power_of_two(number: jax.Array) -> jax.Array:
 def transition(
     stream: Stream, start: Point, leapfrog: Callable[[Point], Point], most_steps: jax.Array
 ) -> Trajectory:
-    """The finished trajectory from `start`, whose momentum must be a fresh standard Normal."""
+    """Return the finished trajectory from `start`,
+    whose momentum must be a fresh standard Normal.
+    """
 
     def uniforms_of(number: ArrayLike) -> jax.Array:
         return jnp.concatenate(stream.uniforms(number, jnp.arange(2)))

@@ -36,7 +36,10 @@ def _walls(log_likelihood: LogDensity, u: np.ndarray) -> np.ndarray:
 
 
 def _has_a_kink(log_likelihood: LogDensity, u: np.ndarray, precision: np.ndarray) -> bool:
-    """A kink looks far more curved than the fall around it bears out."""
+    """Say whether the surface has a kink.
+
+    A kink looks far more curved than the fall around it bears out.
+    """
     sds, axes = newton.axes_of(precision)
     steps = (axes * sds).T[sds < 1]
     level, *around = log_likelihood(u + np.vstack([np.zeros(len(u)), steps, -steps]))

@@ -73,7 +73,10 @@ def raise_temperature(state: Tempered, wanted: float) -> Tempered:
 
 
 def _resampled(rng: np.random.Generator, state: Tempered, size: int) -> Tempered:
-    """A run that has lost every point borrows the others', and keeps its evidence of zero."""
+    """Resample each run to this size.
+
+    A run that has lost every point borrows the others', and keeps its evidence of zero.
+    """
     chosen = [
         run * len(row) + resample_indices(rng, row, size)
         if np.isfinite(row).any()

@@ -41,7 +41,7 @@ class Chains(LoopState):
 
     @property
     def is_warming_up(self) -> bool:
-        """Whether the last chunk was one of the warm-up."""
+        """Say whether the last chunk was one of the warm-up."""
         return self.done <= self.n_warmup
 
     def kept(self, most: int | None = None) -> dict[str, Any]:

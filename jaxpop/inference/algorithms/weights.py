@@ -18,7 +18,9 @@ _systematic = jax.jit(systematic, static_argnames="n")
 
 
 def nan_to_neg_inf(logs: Any) -> np.ndarray:
-    """A point at which the model gives no number is taken as impossible."""
+    """Put -inf in place of NaN. A point at which the model gives no number is taken as
+    impossible.
+    """
     return np.where(np.isfinite(logs), logs, -np.inf)
 
 

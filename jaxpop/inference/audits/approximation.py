@@ -100,7 +100,10 @@ class _Comparison(NamedTuple):
 def _affordable_comparison(
     job: Job, sample: Sample, signs: Signs | None, settings: Settings
 ) -> _Comparison | None:
-    """It uses the model's first filter, whose noise is the one that any signs foretell."""
+    """Compare the approximation with a filter, if that is affordable.
+
+    It uses the model's first filter, whose noise is the one that any signs foretell.
+    """
     found = Likelihoods(job.model, job.priors, job.data)
     filters = [each for each in found.costly if each.likelihood.simulates]
     if not filters or not found.cheap:

@@ -32,7 +32,10 @@ class Failures(NamedTuple):
 
     @classmethod
     def among(cls, lp: Any, lp_if_uncut: Any, cut: Any, matters_above: Any = -np.inf) -> "Failures":
-        """Count them. Below the log density `matters_above`, a point has no effect."""
+        """Count the modes among these points.
+
+        Below the log density `matters_above`, a point has no effect.
+        """
         with np.errstate(invalid="ignore"):
             needed = np.maximum(np.asarray(lp) + _LEAST_LIFT, matters_above)
             mattered = (np.asarray(cut) > 0) & (np.asarray(lp_if_uncut) > needed)

@@ -24,7 +24,7 @@ class Modes(NamedTuple):
 
     @property
     def number(self) -> int:
-        """How many of them matter."""
+        """Say how many of them matter."""
         return int(np.sum(softmax(self.log_mass) >= _LEAST_SHARE))
 
     def missed_by(self, posterior: Posterior, draws: np.ndarray) -> list[Caution]:

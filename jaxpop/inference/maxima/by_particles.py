@@ -36,7 +36,10 @@ def _by_iterated_filtering(runner: Runner, known: Climbing) -> list[Climb]:
 
 
 def _over_baselines(runner: Runner, known: Climbing, posterior: Posterior) -> list[Climb]:
-    """Iterated filtering cannot take effects, so they start from an approximation's, or from 0."""
+    """Return a box over the baselines.
+
+    Iterated filtering cannot take effects, so they start from an approximation's, or from 0.
+    """
     if known.optimum:
         starts, heights = known.optimum.u[None], np.zeros(1)
     else:

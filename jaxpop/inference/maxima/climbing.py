@@ -92,7 +92,7 @@ def _with_fine_settings(stream: Stream, found: Optimum) -> Optimum:
 
 
 def climb_from(stream: Stream, posterior: Posterior, pool: np.ndarray, n: int) -> Optimum | None:
-    """The result is None if no start is possible."""
+    """Climb from these starts. The result is None if no start is possible."""
     posterior = posterior.replace(own_batch=_BATCH)
     if posterior.likelihood.takes_steps:
         posterior = posterior.with_steps(FIRST_STEPS)

@@ -54,7 +54,10 @@ class Climbing:
 
 
 def log_likelihood_of(posterior: Posterior, stream: Stream, is_local: bool = False) -> LogDensity:
-    """If `is_local`, each call's points are near the best of the last call, which gives a guess."""
+    """Return the log-likelihood as a function of a batch of points.
+
+    If `is_local`, each call's points are near the best of the last call, which gives a guess.
+    """
     streams = map(stream.child, itertools.count())
     guess = None
 

@@ -27,13 +27,16 @@ class Outcome(NamedTuple):
 
 
 def _padded(rows: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Searches that ended early stay where they ended."""
+    """Pad the paths to one length. Searches that ended early stay where they ended."""
     longest = max(map(len, rows))
     return np.array([row[np.minimum(np.arange(longest), len(row) - 1)] for row in rows])
 
 
 def _table(box: Box, outcomes: list[Outcome], best: Outcome) -> Table:
-    """Heights are moved to agree with the fresh score. A search with no possible start has -inf."""
+    """Tabulate the searches.
+
+    Heights are moved to agree with the fresh score. A search with no possible start has -inf.
+    """
     rows = [(np.array([start, start]), np.array([-np.inf]), np.nan) for start in box.starts]
     for searches, found, score, _ in outcomes:
         rise = score.log_likelihood - found.climbs[0].heights[-1]

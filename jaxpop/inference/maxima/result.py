@@ -32,7 +32,10 @@ class Table(NamedTuple):
 def agreement_cautions(
     values: np.ndarray, are_comparable: bool, option: str, settings: Settings
 ) -> list[Caution]:
-    """Searches that hold the same values fixed are comparable, and should end at one height."""
+    """Return the warnings about searches that disagree.
+
+    Searches that hold the same values fixed are comparable, and should end at one height.
+    """
     is_finite = np.isfinite(values)
     cautions = []
     if not is_finite.all():
@@ -55,7 +58,10 @@ def make_maximum(
     figures: Mapping[str, Any] | None = None,
     extras: Mapping[str, Any] | None = None,
 ) -> Maximum:
-    """The paths are points of `reading`, and `score` is that of the best by `scoring`."""
+    """Make the `Maximum`.
+
+    The paths are points of `reading`, and `score` is that of the best by `scoring`.
+    """
     traces, by_unit = reading.read(table.paths)
     fixed_traces, fixed_by_unit = box.recorded(table.paths.shape[1])
     unit_params = {each.name: by_unit[each.name][:, -1:] for each in reading.space.regressions}

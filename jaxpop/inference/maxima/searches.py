@@ -80,7 +80,7 @@ class Searches:
 
     @property
     def leaders(self) -> np.ndarray:
-        """The best search for each distinct set of fixed values."""
+        """Return the best search for each distinct set of fixed values."""
         return np.array([group[self.merits[group].argmax()] for group in self.box.groups()])
 
 

@@ -54,7 +54,10 @@ def determined_axes(posterior: Posterior, precision: np.ndarray) -> tuple[np.nda
 def _states(
     posterior: Posterior, log_likelihood: LogDensity, u: np.ndarray, flat: np.ndarray
 ) -> np.ndarray:
-    """A parameter that is flat by itself, and falls away on one side, is at its range's end."""
+    """Return each parameter's status.
+
+    A parameter that is flat by itself, and falls away on one side, is at its range's end.
+    """
     shares, states = np.linalg.norm(flat, axis=1), np.full(len(u), "ok", object)
     for index in np.flatnonzero(shares > _LEAST_SHARE):
         states[index] = NOT_IDENTIFIED

@@ -82,7 +82,10 @@ def _by_chain(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict[s
 
 
 def _with_enough_steps(posterior: Posterior, u: np.ndarray) -> Posterior:
-    """The target chose its steps at each point. A fit needs one number that suits them all."""
+    """Return a posterior with enough steps for all the draws.
+
+    The target chose its steps at each point. A fit needs one number that suits them all.
+    """
 
     def read(steps: int) -> Reading:
         tuned = posterior.with_steps(steps)
@@ -107,7 +110,10 @@ def _misplacement(posterior: Posterior, u: np.ndarray) -> list[Caution]:
 
 
 def _with_some_filtered(job: Job, sample: Sample) -> Sample:
-    """The target could not report cut paths from inside the sampler, so look for them now."""
+    """Filter some of the draws again.
+
+    The target could not report cut paths from inside the sampler, so look for them now.
+    """
     scores = sample.posterior.score(job.stream.child(0), spread_draws(sample.draws))
     sample = sample.adding(*Failures.among(scores.lp, scores.lp_if_uncut, scores.cut).report())
     # A filter can die by chance at a good point, but seldom at most of them.

@@ -93,13 +93,16 @@ class LogDensity:
         return self._build(self.likelihood.name)
 
     def _job(self, method: str) -> Job:
-        """The searches and checks here always use the same seed, so that they repeat."""
+        """Describe the call.
+
+        The searches and checks here always use the same seed, so that they repeat.
+        """
         settings = {"likelihood": self.likelihood.name, "steps": self._steps}
         settings |= {name: value for name, value in self._options.items() if value is not None}
         return Job(method, jax.random.key(0), self._model, self._priors, self._data, settings)
 
     def __call__(self, u: Any, key: Any = None) -> jax.Array:
-        """The log prior, its Jacobian, and the log-likelihood, with every constant kept.
+        """Return the log prior, its Jacobian, and the log-likelihood, with every constant kept.
 
         It is -inf where the counts are impossible, and NaN where the model cannot be evaluated.
         """
@@ -124,7 +127,10 @@ class LogDensity:
 
     @property
     def start(self) -> jax.Array:
-        """A point at or near the mode, from which to sample. The first use searches for it."""
+        """Return a point at or near the mode, from which to sample.
+
+        The first use searches for it.
+        """
         return jnp.asarray(self._start, float_type())
 
     @functools.cached_property
@@ -136,14 +142,20 @@ class LogDensity:
             return find_mode(stream, posterior, self._data, self._steps).u
 
     def constrain(self, u: Any) -> dict[str, jax.Array]:
-        """The parameters that are not fixed, as in `fit.draws`. `u` may have leading axes."""
+        """Return the parameters that are not fixed, as in `fit.draws`.
+
+        `u` may have leading axes.
+        """
         u, space = jnp.asarray(u, float_type()), self._posterior().space
         if u.shape[-1:] != (self.size,):
             raise JaxpopError(f"u must end in an axis of length {self.size}, not be {u.shape}.")
         return constrain_all(space, u)
 
     def unconstrain(self, values: Mapping[str, Any]) -> jax.Array:
-        """The inverse of `constrain`. A value outside its prior gives NaN."""
+        """Turn parameters into `u`, which is the inverse of `constrain`.
+
+        A value outside its prior gives NaN.
+        """
         return unconstrain_all(self._posterior().space, values)
 
     def to_fit(
@@ -153,7 +165,7 @@ class LogDensity:
         method: str = "another sampler",
         sample_stats: Mapping[str, Any] | None = None,
     ) -> Fit:
-        """A `jp.Fit` of draws from this target, judged as jaxpop's own are.
+        """Make a `jp.Fit` of draws from this target, judged as jaxpop's own are.
 
         Args:
             draws: after warm-up, an array of `u` with the shape (chains, draws, size), or a dict of
@@ -182,7 +194,7 @@ def log_density(
     n_particles: int | None = None,
     proposal: str | Proposal | None = None,
 ) -> LogDensity:
-    """The log posterior as a pure function of one unconstrained vector `u`.
+    """Return the log posterior as a pure function of one unconstrained vector `u`.
 
         target = jp.log_density(model, priors, data)
         jax.grad(target)(target.start), target.constrain(target.start), target.likelihood

@@ -164,7 +164,7 @@ def gibbs(
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
-    """The cotton paper's own sampler, which keeps one iteration in `thin`.
+    """Run the cotton paper's own sampler, which keeps one iteration in `thin`.
 
     The same term of each parameter moves as one block, by a random walk tuned to accept 23%.
     `latent_update` is "random_walk" or the paper's "bridge", which aims between the neighbours.

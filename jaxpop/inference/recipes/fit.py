@@ -65,7 +65,9 @@ def plan(
     ess: int = 1000,
     settings: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """The stages that `jp.fit` would try, why, and their rough cost. It fits and compiles nothing.
+    """Return the stages that `jp.fit` would try, why, and their rough cost.
+
+    It fits and compiles nothing.
 
     Args:
         settings: other values for some of the numbers that steer a fit, which `plan.settings`
@@ -90,7 +92,7 @@ def fit(
     checkpoint: str | os.PathLike | None = None,
     plan: Plan | None = None,
 ) -> Fit:
-    """The posterior of the model as written, and its log evidence if the priors are proper.
+    """Sample the posterior of the model as written, and its log evidence if the priors are proper.
 
     The route is chosen from the model and the data. `jp.plan` shows it beforehand, and `fit.plan`
     afterwards. A fast approximation proposes, and an exact likelihood corrects.

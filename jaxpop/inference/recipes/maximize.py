@@ -39,7 +39,7 @@ def maximize(
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> Maximum:
-    """The maximum likelihood of the model as written, with standard errors and intervals.
+    """Find the maximum likelihood of the model as written, with standard errors and intervals.
 
     Newton's method climbs an exact likelihood without noise if there is one, or else an
     approximation, which an unbiased filter then checks and corrects. Failing both, `jp.if2` makes

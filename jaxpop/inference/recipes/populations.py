@@ -44,7 +44,8 @@ def smc2(
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
-    """The posterior, hidden paths and log evidence of any model, from the prior with no tuning.
+    """Estimate the posterior, hidden paths and log evidence of any model, from the prior with no
+    tuning.
 
     Args:
         n_draws: parameter draws in each run.
@@ -85,7 +86,7 @@ def sis(
     shrinkage: bool = True,
     proposal: str = "bootstrap",
 ) -> Fit:
-    """Give each parameter draw one path, and reweigh and resample them at each count.
+    """Give each parameter draw one path, and reweight and resample them at each count.
 
     `fit.history()` holds the posterior after each count. Units are taken one after another.
 

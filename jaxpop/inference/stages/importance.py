@@ -151,7 +151,10 @@ class _Sampler:
 
 
 def _failures(draws: Draws, settings: Settings) -> tuple[dict[str, Any], list[Caution]]:
-    """Cut paths and NaN are warned of only if they reach the posterior, and not just far tails."""
+    """Return the warnings about failed points.
+
+    Cut paths and NaN are warned of only if they reach the posterior, and not just far tails.
+    """
     failures = Failures.among(draws.lp, draws.lp_if_uncut, draws.cut)
     if not hidden_shares(draws).sum() > settings.share_that_matters:
         failures = failures._replace(mattered=0)

@@ -98,7 +98,10 @@ def _grouped(table: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Metropolis(Stage[Knowledge]):
-    """By default it runs a whole batch of short chains, until the effective size is reached."""
+    """The stage of Metropolis chains.
+
+    By default it runs a whole batch of short chains, until the effective size is reached.
+    """
 
     exactly: bool = False
     n_chains: int | None = None
@@ -111,12 +114,18 @@ class Metropolis(Stage[Knowledge]):
 
     @property
     def _chunk(self) -> int:
-        """A batch of chains takes one move in a call, so that it can keep to a time limit."""
+        """Return the moves that one call takes.
+
+        A batch of chains takes one move in a call, so that it can keep to a time limit.
+        """
         return CHUNK if self.n_chains else 1
 
     @property
     def _most_components(self) -> int:
-        """A few chains see one mode, and too few distinct points for more than its shape."""
+        """Return the most components that the proposal may have.
+
+        A few chains see one mode, and too few distinct points for more than its shape.
+        """
         return 1 if self.n_chains else 8
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
@@ -136,7 +145,10 @@ class Metropolis(Stage[Knowledge]):
         return known, Verdict.of_a_loop(state.is_finished)
 
     def _begin(self, posterior: Posterior, points: np.ndarray, stream: Stream) -> _State:
-        """With no density yet, each chain takes the first possible point that it tries."""
+        """Start the chains.
+
+        With no density yet, each chain takes the first possible point that it tries.
+        """
         n = self.n_chains or posterior.batch
         u = np.resize(points, (n, points.shape[1])).astype(float_type())
         like = jax.eval_shape(_member, posterior, stream, u[0], float_type().type(0))

@@ -134,7 +134,10 @@ class _Landscape(NamedTuple):
         return peaks
 
     def _with_lesser_hills(self, stream: Stream, peaks: list[_Peak]) -> list[_Peak]:
-        """A population is drawn to the broadest hill, but a lone climber stays on its own."""
+        """Add the lesser modes that lone climbers find.
+
+        A population is drawn to the broadest hill, but a lone climber stays on its own.
+        """
         known = [each.u for each in peaks]
         starts = other_neighbourhoods(stream, self.posterior.space, self.heights, known)
         for points in itertools.islice(starts, _EXTRA_CLIMBS):

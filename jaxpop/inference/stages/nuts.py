@@ -30,7 +30,10 @@ _WORK_OF_A_DRAW = 30  # in plain points: about ten gradients, each of which cost
 
 
 def usual_warmup(space: Space) -> int:
-    """It is longer where the scale of some effects is learnt, which the mode does not show."""
+    """Return the usual length of the warm-up.
+
+    It is longer where the scale of some effects is learnt, which the mode does not show.
+    """
     return 600 if any(each.groups or each.shrinkage for each in space.regressions) else 200
 
 
@@ -73,7 +76,10 @@ def _rewhiten(factor: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.nd
 
 
 def _adapted(state: _State, acceptance: float, target: float) -> _State:
-    """The shape is learnt up to eight times, and the last quarter of warm-up settles the step."""
+    """Adapt the metric and the step.
+
+    The shape is learnt up to eight times, and the last quarter of warm-up settles the step.
+    """
     # In many dimensions the acceptance rate is 2 Phi(-c step^2), which says what step to try.
     ratio = np.sqrt(ndtri(target / 2) / ndtri(np.clip(acceptance, 0.01, 0.999) / 2))
     is_settling = state.done > 0.75 * state.n_warmup
@@ -92,7 +98,9 @@ def _mixing(posterior: Posterior, u: np.ndarray) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True)
 class Nuts(Stage[Knowledge]):
-    """It runs a chain from each point that `FindMode` left, until the effective size is reached."""
+    """The stage of NUTS. It runs a chain from each point that `FindMode` left, until the effective
+    size is reached.
+    """
 
     n_draws: int | None = None  # of each chain, at most
     n_warmup: int | None = None

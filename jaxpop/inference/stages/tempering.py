@@ -70,7 +70,10 @@ class _Path:
         return dataclasses.replace(self, posterior=posterior)
 
     def population(self, stream: Stream, u: np.ndarray, floor: float = -np.inf) -> Population:
-        """Its `extras` are the log-likelihoods. A flat prior is made proper, to serve as a base."""
+        """Score points as a population.
+
+        Its `extras` are the log-likelihoods. A flat prior is made proper, to serve as a base.
+        """
         scores = self.posterior.score(stream, u, floor)
         if self.base:
             log_base = self.base.log_density(u)
@@ -121,7 +124,10 @@ class _Path:
         return path._unstuck(stream.child(0), state) if movement.is_stuck and done < 1 else state
 
     def _unstuck(self, stream: Stream, state: _State) -> _State:
-        """If noise is what holds the points, stop when near enough, or else raise the particles."""
+        """Deal with a population that has stopped moving.
+
+        If noise is what holds the points, stop when near enough, or else raise the particles.
+        """
         u, temperature = state.tempered.population.u, state.tempered.temperature
         first, second = measure_noise(stream, self.posterior, u)[1]
         with np.errstate(invalid="ignore"):
@@ -140,7 +146,10 @@ class _Path:
 
 
 def _search(runner: Runner, path: _Path) -> tuple[Posterior, _State]:
-    """If the likelihood was too crude for what the search found, search again with a finer one."""
+    """Temper the population to the posterior.
+
+    If the likelihood was too crude for what the search found, search again with a finer one.
+    """
     if path.posterior.likelihood.takes_steps:
         path = path.on(path.posterior.with_steps(FIRST_STEPS))
     while True:

@@ -66,7 +66,7 @@ def is_duration(text: str) -> bool:
 
 
 def holds_numeric_dates(column: Column, options: TimeOptions) -> bool:
-    """Whether a column is of dates, even if its texts would pass for numbers."""
+    """Say whether a column is of dates, even if its texts would pass for numbers."""
     return "%" in options.format if options.format else are_surely_dates(column.texts)
 
 
@@ -81,7 +81,7 @@ def _by_format(column: Column, layout: str) -> list[Moment]:
 
 
 def _within_one_year(column: Column, moments: list[Moment]) -> _Numbers:
-    """Dates with no year, as the days since 1 January."""
+    """Read dates with no year, as the days since 1 January."""
     if len({moment.when.month > 2 for moment in moments}) > 1:
         raise column.fault(
             column.texts[0],
@@ -93,7 +93,7 @@ def _within_one_year(column: Column, moments: list[Moment]) -> _Numbers:
 
 
 def _without_serials(column: Column, numbers: NumberReader, serial: Serial) -> Column:
-    """A column with its serial numbers written out as dates."""
+    """Return a column with its serial numbers written out as dates."""
     texts = []
     for text in column.texts:
         steps = read_number(text, numbers.decimal)
@@ -109,7 +109,7 @@ def _without_serials(column: Column, numbers: NumberReader, serial: Serial) -> C
 
 
 def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbers | list[Moment]:
-    """The time of each distinct text."""
+    """Return the time of each distinct text."""
     if serial := SERIALS.get(options.format or ""):
         return read_dates(_without_serials(column, numbers, serial), options.order)
     if holds_numeric_dates(column, options):
@@ -146,7 +146,10 @@ def _read(column: Column, numbers: NumberReader, options: TimeOptions) -> _Numbe
 def _read_origin(
     opening: Column, dated: bool, numbers: NumberReader, options: TimeOptions
 ) -> _Numbers | list[Moment]:
-    """An origin may be written as the times are, or in any way that needs no format."""
+    """Read the origin.
+
+    An origin may be written as the times are, or in any way that needs no format.
+    """
     texts = opening.texts
     if dated and all(re.fullmatch(r"[12]\d{3}", digits(text)) for text in texts):
         return _by_format(opening, "%Y")
@@ -157,7 +160,7 @@ def _read_origin(
 
 
 def _days_in_step(clock: Column, times: _Numbers, options: TimeOptions) -> float | None:
-    """The days that 1 stands for in a column of numbers, or None if that is not known."""
+    """Return the days that 1 stands for in a column of numbers, or None if that is not known."""
     if times.durations:
         return 1.0
     if options.format:
@@ -174,7 +177,7 @@ def _days_in_step(clock: Column, times: _Numbers, options: TimeOptions) -> float
 
 
 def _since_opening(unit: str | None, opening: Column | None) -> Naming:
-    """For times that the file does not show as they now stand."""
+    """Return the naming for times that the file does not show as they now stand."""
     title = unit.capitalize() if unit else "Time"
     if opening is not None:
         title += f" since {opening.texts[0] if len(opening.texts) == 1 else opening.name}"
@@ -184,7 +187,10 @@ def _since_opening(unit: str | None, opening: Column | None) -> Naming:
 def _naming_of_numbers(
     clock: Column, opening: Column | None, zero: _Numbers | None, unit: str | None
 ) -> Naming:
-    """For numbers that keep the file's own scale. `unit` is theirs, if an option stated it."""
+    """Return the naming for numbers that keep the file's own scale.
+
+    `unit` is theirs, if an option stated it.
+    """
     named = {unit or clock.time_unit} - {None} or units_named(clock.name)
     unit = named.pop() if len(named) == 1 else None
     if zero is not None and np.ptp(zero.values) > 0:
@@ -196,7 +202,10 @@ def _naming_of_numbers(
 def times_since(
     clock: Column, opening: Column | None, numbers: NumberReader, options: TimeOptions
 ) -> tuple[np.ndarray, Naming]:
-    """The time of each cell of `clock`, since `opening`. Their codes must broadcast together."""
+    """Return the time of each cell of `clock`, since `opening`.
+
+    Their codes must broadcast together.
+    """
     times = _read(clock, numbers, options)
     dated, unit = isinstance(times, list), options.unit or "days"
     zero = None if opening is None else _read_origin(opening, dated, numbers, options)
@@ -241,13 +250,13 @@ def times_since(
 
 
 def is_time(text: str, options: TimeOptions) -> bool:
-    """Whether an origin is a time itself, and not the name of a column."""
+    """Say whether an origin is a time itself, and not the name of a column."""
     formatted = "%" in (options.format or "") and read_by_format(text, options.format or "")
     return bool(formatted) or is_number(text) or is_duration(text) or looks_like_date(text)
 
 
 def constant(text: str, source: str, rows: np.ndarray) -> Column:
-    """A column that gives every row the same origin. An argument's decimal mark is a point."""
+    """Make a column that gives every row the same origin. An argument's decimal mark is a point."""
     is_fraction = re.fullmatch(r"-?(?!0\d)\d+\.\d+", text)
     texts = [StoredNumber(text) if is_fraction else text]
     return Column(source, "origin", texts, np.zeros_like(rows), rows)

@@ -18,7 +18,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def day_and_month_format(text: str) -> str | None:
-    """The `strptime` format of a date with a month's name and no year, such as '1-Jul'."""
+    """Return the `strptime` format of a date with a month's name and no year, such as '1-Jul'."""
     layout = re.sub(r"\d\d?", "%d", re.sub(r"[A-Za-z]{3,}", _month_code, text), count=1)
     is_whole = "%d" in layout and "%b" in layout.lower() and not re.search(r"\d", layout)
     return layout if is_whole and read_formatted(text, layout) else None
@@ -34,7 +34,7 @@ def _span(moments: Sequence[Moment]) -> datetime.timedelta:
 
 
 def _split_all(column: Column) -> list[Written]:
-    """Each text's parts. Either all of them have a day, or none has."""
+    """Return each text's parts. Either all of them have a day, or none has."""
     dates = []
     for text in column.texts:
         if (written := split_date(text)) is None:
@@ -53,7 +53,10 @@ def _split_all(column: Column) -> list[Written]:
 
 
 def _require_years(column: Column, dates: list[Written]) -> None:
-    """'Jun-21' is a month of 2021 or a day of no year. Only an unbroken run shows months."""
+    """Refuse dates that may lack their years.
+
+    'Jun-21' is a month of 2021 or a day of no year. Only an unbroken run shows months.
+    """
     months = [written.read("dmy") for written in dates]
     ranks = sorted({12 * each.when.year + each.when.month for each in months if each})
     unbroken = all(months) and len(ranks) > 2 and ranks[-1] - ranks[0] == len(ranks) - 1
@@ -78,7 +81,10 @@ def _require_years(column: Column, dates: list[Written]) -> None:
 
 
 def _refuse_seasons(column: Column, dates: list[Written]) -> None:
-    """'2009/10' and '2010/11' are two winters, and not an October and a November."""
+    """Refuse a column of seasons.
+
+    '2009/10' and '2010/11' are two winters, and not an October and a November.
+    """
     pairs = [map(int, written.fields) for written in dates if not written.names_month]
     if len(pairs) == len(dates) > 1 and all(then == (year + 1) % 100 for year, then in pairs):
         raise column.fault(
@@ -92,7 +98,10 @@ def _is_sorted(moments: Sequence[Moment]) -> bool:
 
 
 def _refuse_if_year_could_lead(column: Column, dates: list[Written], read: list[Moment]) -> None:
-    """Most two-digit dates also fit year first, so that is doubted only if it fits them better."""
+    """Refuse dates whose year could come first.
+
+    Most two-digit dates also fit year first, so that is doubted only if it fits them better.
+    """
     other = [moment for written in dates if (moment := written.read("ymd"))]
     if len(other) < len(read) or _span(other) >= _span(read):
         return
@@ -110,7 +119,9 @@ def _refuse_if_year_could_lead(column: Column, dates: list[Written], read: list[
 def _with_swaps_undone(
     column: Column, dates: list[Written], read: list[Moment], order: str | None
 ) -> list[Moment]:
-    """A spreadsheet set to the other order swaps what it can, and leaves the rest as text.
+    """Undo a spreadsheet's swaps of day and month.
+
+    A spreadsheet set to the other order swaps what it can, and leaves the rest as text.
 
     Where that seems to have happened, `order` says whether it did.
     """
@@ -145,7 +156,7 @@ def _has_weekdays(dates: list[Written], read: list[Moment]) -> bool:
 
 
 def read_dates(column: Column, order: str | None) -> list[Moment]:
-    """The date of each distinct text."""
+    """Return the date of each distinct text."""
     dates = _split_all(column)
     if len(dates[0].fields) == 2:
         if not column.date_order:

@@ -15,7 +15,7 @@ _DAY = datetime.timedelta(days=1)
 
 
 def _with_centuries(moments: list[Moment]) -> list[datetime.datetime]:
-    """Two-digit years in the centuries that keep the series together and out of the future."""
+    """Put two-digit years in the centuries that keep the series together and out of the future."""
     years = {(moment.when.year, moment.short_year) for moment in moments}
     this_year = datetime.date.today().year
     if min(years)[0] >= FIRST_SHORT_YEAR and max(years)[0] <= this_year:
@@ -33,7 +33,9 @@ def _with_centuries(moments: list[Moment]) -> list[datetime.datetime]:
 
 
 def _offsets(whens: list[datetime.datetime], source: str) -> list[datetime.timedelta]:
-    """How far each clock is ahead of UTC. One with no zone takes that of the next that has one."""
+    """Say how far each clock is ahead of UTC. One with no zone takes that of the next
+    that has one.
+    """
     zoned = sorted((when for when in whens if when.tzinfo), key=lambda w: w.replace(tzinfo=None))
     # Midnights stand for whole days, which summer time does not shorten.
     if not zoned or (all(when.time() == datetime.time() for when in whens) and not _mixed(zoned)):
@@ -52,7 +54,7 @@ def _offsets(whens: list[datetime.datetime], source: str) -> list[datetime.timed
 
 
 def _mixed(zoned: list[datetime.datetime]) -> bool:
-    """Whether the offsets differ by more than summer time explains."""
+    """Say whether the offsets differ by more than summer time explains."""
     offsets = [when.utcoffset() or datetime.timedelta(0) for when in zoned]
     return max(offsets) - min(offsets) > datetime.timedelta(hours=1)
 
@@ -60,7 +62,7 @@ def _mixed(zoned: list[datetime.datetime]) -> bool:
 def elapsed(
     moments: list[Moment], ends: np.ndarray, starts: np.ndarray | None, unit: str, source: str
 ) -> tuple[np.ndarray, datetime.datetime | None]:
-    """The time from `starts` to `ends`, which index `moments`. By default from the earliest.
+    """Return the time from `starts` to `ends`, which index `moments`. By default from the earliest.
 
     With it comes the date of time zero, if all the starts share one.
     """

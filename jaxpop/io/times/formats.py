@@ -72,7 +72,10 @@ class Written(NamedTuple):
         return not "".join(self.fields).isdigit()
 
     def _year_month_day(self, order: str) -> tuple[str, ...]:
-        """A year of four digits, or a month's name, overrules the order as far as it can."""
+        """Sort the fields as year, month and day.
+
+        A year of four digits, or a month's name, overrules the order as far as it can.
+        """
         fields = self.fields
         if len(fields) == 2:
             month_first = fields[0] in _NAMED or len(fields[1]) == 4
@@ -87,7 +90,7 @@ class Written(NamedTuple):
         return tuple(fields[order.index(part)] for part in "ymd")
 
     def read(self, order: str) -> Moment | None:
-        """The date that these parts make in this order, if they make one."""
+        """Return the date that these parts make in this order, if they make one."""
         year, month, day = self._year_month_day(order)
         if not re.fullmatch(r"\d\d|[12]\d{3}", year) or len(day) > 2:
             return None
@@ -126,7 +129,7 @@ def _zone(parts: dict[str, str]) -> datetime.tzinfo | None:
 
 
 def split_date(text: str) -> Written | None:
-    """The parts of `text`, if it is laid out as a date or as a month."""
+    """Return the parts of `text`, if it is laid out as a date or as a month."""
     text = fold(text)
     named_day = _WEEKDAY.search(text)
     weekday = _WEEKDAYS.index(named_day[1]) if named_day else None
@@ -157,7 +160,7 @@ def has_year(layout: str) -> bool:
 
 
 def read_formatted(text: str, layout: str) -> Moment | None:
-    """The date in `text` by a `strptime` format, if it fits."""
+    """Return the date in `text` by a `strptime` format, if it fits."""
     codes = set(re.findall("%(.)", layout))
     if codes & set("UVW") and not codes & set("aAuw"):  # strptime ignores a week with no day
         text, layout = f"{text} 1", f"{layout} %u"

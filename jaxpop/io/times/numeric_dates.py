@@ -56,12 +56,12 @@ SERIALS = {
 
 
 def digits(text: str) -> str:
-    """A whole number without the '.0' that it gains in a column with gaps."""
+    """Return a whole number without the '.0' that it gains in a column with gaps."""
     return fold(text).removesuffix(".0")
 
 
 def are_surely_dates(column_texts: list[str]) -> bool:
-    """Whether those of the texts that pass for numbers can only be dates."""
+    """Say whether those of the texts that pass for numbers can only be dates."""
     texts = []
     for text in map(digits, filter(is_number, column_texts)):
         if not (_COMPACT_DATE.fullmatch(text) or _DOTTED_MONTH.fullmatch(text)):
@@ -73,7 +73,9 @@ def are_surely_dates(column_texts: list[str]) -> bool:
 
 
 def read_by_format(text: str, layout: str) -> Moment | None:
-    """The date in `text`, with the zeros put back that it lost if it was ever held as a number."""
+    """Return the date in `text`, with the zeros put back that it lost if it was ever held as a
+    number.
+    """
     if isinstance(text, StoredNumber) and layout.endswith((".%m", ".%Y")):
         whole, _, fraction = text.partition(".")
         text = (
@@ -90,7 +92,7 @@ def read_by_format(text: str, layout: str) -> Moment | None:
 
 
 def _read_all(texts: list[str], layout: str) -> list[datetime.datetime]:
-    """The dates, if every text is a likely one in this format."""
+    """Return the dates, if every text is a likely one in this format."""
     dates = []
     for text in texts:
         moment = read_by_format(text, layout)
@@ -105,7 +107,7 @@ def _read_all(texts: list[str], layout: str) -> list[datetime.datetime]:
 
 
 def _likeliest_format(column: Column) -> tuple[str, datetime.datetime] | None:
-    """The number-like format that suits a column best, and its first date in that format."""
+    """Return the number-like format that suits a column best, and its first date in that format."""
     layouts = ["%G%V"] if "weeks" in units_named(column.name) else _NUMBER_LIKE
     readings = {each: dates for each in layouts if (dates := _read_all(column.texts, each))}
     if not readings:
@@ -118,7 +120,7 @@ def _likeliest_format(column: Column) -> tuple[str, datetime.datetime] | None:
 
 
 def _lack_years(texts: list[str]) -> bool:
-    """Whether all are a day and a month, as 28.05 and 4.06 are."""
+    """Say whether all are a day and a month, as 28.05 and 4.06 are."""
     if not all(map(_DAY_AND_MONTH.fullmatch, texts)):
         return False
     days, months = map(set, zip(*(text.split(".") for text in texts), strict=True))
@@ -126,7 +128,7 @@ def _lack_years(texts: list[str]) -> bool:
 
 
 def doubt_of_numbers(column: Column, values: np.ndarray, serials: bool) -> str | None:
-    """A message, if a column of numbers could all be dates."""
+    """Return a message, if a column of numbers could all be dates."""
     first = column.texts[0]
 
     def message(reading: str, remedy: str) -> str:

@@ -16,7 +16,7 @@ _WEEKS_IN_A_YEAR = 53
 
 
 def _year_first(parts: list[Column]) -> list[Column]:
-    """The columns of the year, month and day, sorted if their names show which is which."""
+    """Return the columns of the year, month and day, sorted if their names show which is which."""
     named = [units_named(part.name) for part in parts]
     wanted = [{unit} for unit in _CALENDAR[: len(parts)]]
     if all(unit in named for unit in wanted):
@@ -31,7 +31,10 @@ def _year_first(parts: list[Column]) -> list[Column]:
 
 
 def _require_months(column: Column, numbers: NumberReader) -> None:
-    """Beside a year, the numbers 1, 2, 3 could as well be quarters, weeks or visits."""
+    """Refuse a second column that may not hold months.
+
+    Beside a year, the numbers 1, 2, 3 could as well be quarters, weeks or visits.
+    """
     named, texts = units_named(column.name), [t for t in column.texts if not numbers.is_missing(t)]
     if any(map(day_and_month_format, texts)):  # such as 1-Jul, which the year makes a whole date
         return
@@ -59,7 +62,7 @@ def _require_months(column: Column, numbers: NumberReader) -> None:
 
 
 def joined(parts: list[Column], numbers: NumberReader, formatted: bool) -> Column:
-    """One column from those of the year, month and perhaps day, or of the date and the hour.
+    """Make one column from those of the year, month and perhaps day, or of the date and the hour.
 
     If the user gave a format, it describes the cells as they stand, with spaces between them.
     """

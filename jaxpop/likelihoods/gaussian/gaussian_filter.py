@@ -53,7 +53,7 @@ def _details(likelihood: Likelihood, p: Params) -> Details:
 
 
 def _settled_details(likelihood: Likelihood, p: Params) -> Details:
-    """The details with the steps doubled until that changes no count's score."""
+    """Return the details with the steps doubled until that changes no count's score."""
 
     @functools.cache
     def details(steps: int) -> Details:
@@ -75,7 +75,8 @@ def _settled_details(likelihood: Likelihood, p: Params) -> Details:
 def gaussian_filter(
     model: Model, params: Params, data: Counts, *, steps: int | None = None
 ) -> GaussianRun:
-    """The moment-closure likelihood of a network model, or the exact one of a deterministic model.
+    """Compute the moment-closure likelihood of a network model, or the exact one of a deterministic
+    model.
 
     Each parameter is one value, or one for each unit. `steps` is the number of Runge-Kutta steps
     between counts. By default it doubles until the answer settles, or is 64 under `jit` or `grad`.

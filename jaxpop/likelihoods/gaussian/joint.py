@@ -41,7 +41,10 @@ class JointClosure(Closure):
 
     @classmethod
     def suits(cls, model: Model, data: Counts) -> bool:
-        """For short series that are counted without error, as in the paper."""
+        """Say whether it suits.
+
+        It is for short series that are counted without error, as in the paper.
+        """
         traits = model.traits
         return (
             not (traits.deterministic or traits.discrete_starts)
@@ -78,7 +81,10 @@ class JointClosure(Closure):
         return noise._replace(path=path.at[times, :, units].set(shocks, unique_indices=True))
 
     def scored_noise(self, hidden: Mapping[str, Any]) -> Noise:
-        """Without the last visit's, which acts on no later count. `run` pads it back."""
+        """Return the noise without the last visit's, which acts on no later count.
+
+        `run` pads it back.
+        """
         noise = self.noise(hidden)
         if noise.path is None:
             return noise

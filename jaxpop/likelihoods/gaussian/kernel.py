@@ -30,7 +30,7 @@ class GaussianPass(NamedTuple):
 
 
 def hidden_species(model: Model) -> list[str]:
-    """The species that no count gives exactly."""
+    """Return the species that no count gives exactly."""
     species = solved_process(model, "The joint posterior").network.species
     return [name for name in species if name not in model.traits.exactly_observed.values()]
 

@@ -26,7 +26,7 @@ _NOTABLE_MISMATCH = 0.05  # in log units, on average over the counts
 
 
 def _events(likelihood: Likelihood, p: Params, x: State) -> tuple[jax.Array, jax.Array]:
-    """In each interval, all events, and the fewest that make up the change in any species.
+    """Return, in each interval, all events, and the fewest that make up the change in any species.
 
     Events of unequal size count as the number of equal ones that would give the same kurtosis.
     """
@@ -40,13 +40,17 @@ def _events(likelihood: Likelihood, p: Params, x: State) -> tuple[jax.Array, jax
 
 
 def _is_roughly_scored(model: Model, series: str) -> bool:
-    """A bound or a part of a joint sample, which only a particle filter can vouch for."""
+    """Say whether the series is a bound or a part of a joint sample, which only a particle filter
+    can vouch for.
+    """
     slot = slot_of(series, model.observed)
     return bool(slot.bound) or slot.variable in model.traits.joint_axes
 
 
 def _own_laws(likelihood: Likelihood, p: Params, details: Details) -> dict[str, tuple]:
-    """At the filter's mean state: each count's variance, and its law's gap from its stand-in."""
+    """Return each count's variance at the filter's mean state,
+    and its law's gap from its stand-in.
+    """
     model, series = likelihood.model, likelihood.series
 
     def visit(p: Params, x: State, t: jax.Array, counts: State, predicted: dict) -> dict:
@@ -72,7 +76,10 @@ def _own_laws(likelihood: Likelihood, p: Params, details: Details) -> dict[str, 
 
 
 def read_signs(likelihood: Likelihood, params: Params, details: Details) -> Signs:
-    """A kernel, from the `details` of a closure likelihood at these parameters."""
+    """Read the signs from the `details` of a closure likelihood at these parameters.
+
+    This is a kernel.
+    """
     model, series = likelihood.model, likelihood.series
     p = {**params, **series.known}
     events, fewest = _events(likelihood, p, details.mean)

@@ -56,7 +56,7 @@ class Prediction(NamedTuple):
 
 
 def log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array:
-    """A count's score under the law of its family that has the predicted moments."""
+    """Return a count's score under the law of its family that has the predicted moments."""
     mean, variance, floor = predicted
     known = variance <= 0  # an extinct population, or a count at the very start
     variance = jnp.where(known, 1, variance)
@@ -80,7 +80,8 @@ def log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array
 
 
 def _beyond(family: str, predicted: Prediction, bound: str, limit: jax.Array) -> tuple:
-    """For a count that is known only to lie beyond a limit, with its prediction taken as Normal.
+    """Update the moments for a count that is known only to lie beyond a limit, with its prediction
+    taken as Normal.
 
     Returns the log chance of that, the count's expected gap from its prediction, and the share of
     its variance that is resolved.
@@ -107,13 +108,13 @@ def update(
     t: jax.Array,
     counts: State,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Prediction]:
-    """One unit's new mean and covariance, the count's log score, and its prediction."""
+    """Return one unit's new mean and covariance, the count's log score, and its prediction."""
 
     def laws(vector: jax.Array) -> Mapping[str, Any]:
         return model.laws(dict(zip(species, vector, strict=True)), p, t)
 
     def count_moments(vector: jax.Array) -> jax.Array:
-        """The pair (h, v)."""
+        """Return the pair (h, v)."""
         return jnp.stack(series_moments(laws(vector), name, counts, mean_and_variance))
 
     def inside(vector: jax.Array) -> jax.Array:

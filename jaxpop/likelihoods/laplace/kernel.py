@@ -106,7 +106,7 @@ class PathProblem:
         return jnp.concatenate([self.origin[None], states[:-1]])
 
     def blank_sweep(self) -> Sweep:
-        """One from which the next path is the first guess."""
+        """Return a sweep from which the next path is the first guess."""
         (n, m), d = self.first_guess.shape, len(self.origin)
         states = jnp.tile(self.origin, (n, 1))
         path = Path(self.first_guess, states, jnp.zeros((n, d)), jnp.array(False))
@@ -115,7 +115,9 @@ class PathProblem:
         return Sweep(path, endless, endless, laws, flat, flat)
 
     def follow(self, sweep: Sweep, share: Any, shocks: jax.Array | None = None) -> Path:
-        """The path after this share of the Newton step or, given Normal `shocks`, a random one."""
+        """Return the path after this share of the Newton step or, given Normal `shocks`, a random
+        one.
+        """
         transitions, old = self.transitions, sweep.path
         squashes, is_near = shocks is None and not transitions.is_gaussian, sweep.gain < _NEAR
         is_log = pack(
@@ -170,7 +172,10 @@ class PathProblem:
         return Expansion(*by_stage, *jax.vmap(of_count)(seen, unit.times, unit.counts))
 
     def sweep(self, path: Path, stiffness: Any = 1.0) -> Sweep:
-        """The transitions' costs are multiplied by `stiffness`, and the counts' are not."""
+        """Make one sweep.
+
+        The transitions' costs are multiplied by `stiffness`, and the counts' are not.
+        """
         terms, m = self.expansion(path, stiffness), self.transitions.n_noises
         flat = jnp.zeros_like(terms.of_counts[0])
         places = self.transitions.stage_of_counts(self.unit)
@@ -188,7 +193,8 @@ class PathProblem:
         return Sweep(path, cost, -whole[-1, -1], laws, ahead, counted)
 
     def polished(self, sweep: Sweep) -> Sweep:
-        """After two whole Newton steps, through which derivatives can pass in either direction.
+        """Return the sweep after two whole Newton steps, through which derivatives can pass in
+        either direction.
 
         From the mode, the first finds how that moves with the parameters. The second scores it.
         """
@@ -199,7 +205,7 @@ class PathProblem:
         return jax.lax.scan(step, sweep, length=2)[0]
 
     def solve(self, guess: jax.Array | None = None) -> Sweep:
-        """The sweep at the mode. Its gain is NaN if none was found.
+        """Return the sweep at the mode. Its gain is NaN if none was found.
 
         A chaotic map has many lesser modes, in which the path is out of step with the counts. So
         the search starts with far looser dynamics, under which the path follows the counts, and
@@ -247,7 +253,8 @@ class PathProblem:
         return best._replace(gain=jnp.where(found, best.gain, jnp.nan))
 
     def contributions(self, sweep: Sweep) -> jax.Array:
-        """The log-likelihood of each time's counts given the earlier ones, under the expansion.
+        """Return the log-likelihood of each time's counts given the earlier ones, under the
+        expansion.
 
         This is a Kalman filter forwards, whose Normal weights need not be densities.
         """
@@ -255,7 +262,9 @@ class PathProblem:
         d, places = len(self.origin), self.transitions.stage_of_counts(self.unit)
 
         def weighted(mean: jax.Array, covariance: jax.Array, quadratic: jax.Array) -> tuple:
-            """A Normal times `exp(-quadratic)`, as another Normal and the log of its mass."""
+            """Return a Normal times `exp(-quadratic)`,
+            as another Normal and the log of its mass.
+            """
             curvature, one = quadratic[:-1, :-1], with_one(mean)
             slope, spread = (quadratic @ one)[:-1], jnp.eye(d) + covariance @ curvature
             covariance = jnp.linalg.solve(spread, covariance)
@@ -284,14 +293,14 @@ class PathProblem:
 
 
 def reading(sweep: Sweep) -> jax.Array:
-    """The log-likelihood: -inf if a count is impossible, and NaN if no mode was found."""
+    """Return the log-likelihood: -inf if a count is impossible, and NaN if no mode was found."""
     return jnp.where(sweep.cost == jnp.inf, -jnp.inf, sweep.log_likelihood)
 
 
 def laplace_log_likelihood(
     transitions: Transitions, n_transitions: int, p: Params, unit: Series
 ) -> jax.Array:
-    """One unit's `reading` at the mode, with its derivatives."""
+    """Return one unit's `reading` at the mode, with its derivatives."""
 
     def plain(p: Params, unit: Series) -> jax.Array:
         return reading(PathProblem.build(transitions, n_transitions, p, unit).solve())

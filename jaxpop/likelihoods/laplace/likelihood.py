@@ -29,7 +29,10 @@ from jaxpop.random.streams import Stream
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Laplace(Likelihood):
-    """It is the Kalman filter, and exact, where the model is linear and Gaussian, or so in logs."""
+    """Laplace's approximation to the likelihood.
+
+    It is the Kalman filter, and exact, where the model is linear and Gaussian, or so in logs.
+    """
 
     n_transitions: int = static()
 
@@ -83,7 +86,10 @@ class Laplace(Likelihood):
     def trial(
         self, stream: Stream, point: Point, draws_path: bool, floor: Any, guess: Any
     ) -> Trial:
-        """The guess is of the likeliest noise, from which Newton's method then starts."""
+        """Score one point.
+
+        The guess is of the likeliest noise, from which Newton's method then starts.
+        """
 
         def one(p: Params, unit: Series, guess: jax.Array) -> tuple:
             mode = PathProblem.build(self.transitions, self.n_transitions, p, unit).solve(guess)

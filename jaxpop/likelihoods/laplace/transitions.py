@@ -112,7 +112,7 @@ class Transitions:
         return {k: as_drawn(law) for k, law in self.process.laws(x, p, t).items()}
 
     def start_laws(self, noise_of: NoiseRule, p: Params, unit: Series) -> Mapping[str, Any]:
-        """Each state's law or value, given the noise of those before it."""
+        """Return each state's law or value, given the noise of those before it."""
         laws = {}
 
         def realise(name: str, law: Any) -> jax.Array:
@@ -129,7 +129,7 @@ class Transitions:
         return self.step_laws(x, p, unit, setting.number)
 
     def typical(self, p: Params, unit: Series) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """A likely start, its noise, and likely noise for the step from it."""
+        """Return a likely start, its noise, and likely noise for the step from it."""
 
         def noise_of(laws: Mapping[str, Any]) -> jax.Array:
             random = {k: Unbounded.of(v).typical_noise() for k, v in laws.items() if is_random(v)}
@@ -147,7 +147,7 @@ class Transitions:
     def advance(
         self, state: jax.Array, noise: jax.Array, p: Params, unit: Series, setting: Setting
     ) -> Move:
-        """Whichever transition the setting is for."""
+        """Take whichever transition the setting is for."""
 
         def due(first: jax.Array, later: jax.Array, beyond: jax.Array) -> jax.Array:
             return jnp.where(
@@ -180,7 +180,10 @@ class Transitions:
         return Move(pack(held, self.state_shapes), noise_cost, pin_cost)
 
     def cost_of_counts(self, state: jax.Array, p: Params, t: jax.Array, counts: State) -> jax.Array:
-        """Exact counts are left out, since the transition that they pin has scored them."""
+        """Return the cost of the counts.
+
+        Exact counts are left out, since the transition that they pin has scored them.
+        """
         noisy = {k: v for k, v in counts.items() if k not in self.model.traits.exactly_observed}
         return -self.model.score(self.decode(state), p, t, noisy)
 
@@ -188,7 +191,7 @@ class Transitions:
         return self.process.steps_until(unit.start, unit.times)
 
     def settings(self, unit: Series, n_transitions: int) -> Setting:
-        """One for each transition."""
+        """Return the setting of each transition."""
         transitions, numbers = self.stage_of_counts(unit), jnp.arange(n_transitions)
 
         def placed(values: jax.Array, wanted: jax.Array, where: jax.Array, blank: Any) -> jax.Array:
@@ -214,7 +217,9 @@ def _cost_if_unused(noise: jax.Array) -> jax.Array:
 
 
 def count_transitions(model: Model, series: Series) -> int:
-    """How many the longest unit needs, after a check that its counts can be placed among them."""
+    """Count the transitions that the longest unit needs, and check that its counts can be placed
+    among them.
+    """
     process = transitions_of(model).process
     if not has_transitions(model, series.counts):
         raise JaxpopError(f"Laplace's method cannot score a bound on an exact count. {_REMEDY}")
@@ -234,7 +239,7 @@ def count_transitions(model: Model, series: Series) -> int:
 
 
 def transitions_of(model: Model, has_bounds: bool = False) -> Transitions:
-    """Refuses a model that Laplace's method cannot take."""
+    """Return a model's transitions, or refuse a model that Laplace's method cannot take."""
     found = _transitions_of(jax.tree.structure(model))
     if isinstance(found, str):
         raise JaxpopError(f"Laplace's method {found}. {_REMEDY}")
@@ -248,7 +253,7 @@ def bounded_variables(model: Model, series: Iterable[str]) -> set[str]:
 
 
 def has_transitions(model: Model, series: Iterable[str]) -> bool:
-    """Whether Laplace's method takes this model, and counts with these names."""
+    """Say whether Laplace's method takes this model, and counts with these names."""
     cuts_a_state = bounded_variables(model, series) & model.traits.exactly_observed.keys()
     return isinstance(_transitions_of(jax.tree.structure(model)), Transitions) and not cuts_a_state
 
@@ -306,7 +311,9 @@ def _lay_out(model: Model, p: Params, unit: Series) -> Transitions | str:
 
 
 def _forms(transitions: Transitions, p: Params, unit: Series) -> dict[str, Any]:
-    """How the next values, and the arguments of each Normal, depend on the state and the noise."""
+    """Find how the next values, and the arguments of each Normal, depend on the state and the
+    noise.
+    """
 
     def describe(x: State, noise: State) -> dict[str, Any]:
         steps = transitions.step_laws(x, p, unit, 1)

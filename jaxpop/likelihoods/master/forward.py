@@ -102,7 +102,9 @@ class ForwardPass:
         return jnp.where(faulty > 0, jnp.nan, jnp.where(impossible > 0, -jnp.inf, total))
 
     def _start(self, corner: jax.Array) -> tuple[_Mass, State]:
-        """The first probabilities, and the start itself, for the species in which it is certain."""
+        """Return the first probabilities, and the start itself, for the species in which it is
+        certain.
+        """
         model, box, random = self.model, self.box, self.model.traits.random_starts
 
         def one(place: jax.Array) -> tuple:
@@ -126,7 +128,9 @@ class ForwardPass:
         return _Mass(inside, jnp.append(lost, 0)), {name: value[0] for name, value in x.items()}
 
     def _distance(self, mass: _Mass, scores: jax.Array) -> jax.Array:
-        """The jumps, however unlikely, that reach the nearest state that suits the counts."""
+        """Return the jumps, however unlikely, that reach the nearest state that suits
+        the counts.
+        """
         places = jnp.asarray(self.box.places, float)
         centre = jnp.sum(places * mass.inside[None], axis=1, keepdims=True)
         distances = jnp.sum(jnp.abs(places - centre), axis=0)
@@ -160,7 +164,7 @@ class ForwardPass:
         return jax.lax.while_loop(lambda carry: carry[1] < until, stretch, (mass, since))[0]
 
     def _flow(self, mass: _Mass, x: State, scope: Params, span: Any, least_jumps: Any) -> _Mass:
-        """The probabilities after a time in which the rates hold still."""
+        """Return the probabilities after a time in which the rates hold still."""
         box, kinetics, network = self.box, self.process.kinetics, self.process.network
         changes = network.changes[[network.species.index(name) for name in box.axes]]
         moving = np.flatnonzero(changes.any(axis=0))
@@ -240,6 +244,6 @@ class ForwardPass:
 
 
 def _shifted(values: jax.Array, by: int) -> jax.Array:
-    """Each value moved up by so many places, with zeros coming in."""
+    """Return each value moved up by so many places, with zeros coming in."""
     by = int(np.clip(by, -len(values), len(values)))
     return jax.lax.pad(values, jnp.zeros((), values.dtype), [(by, -by, 0)])

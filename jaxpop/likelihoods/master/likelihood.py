@@ -42,7 +42,10 @@ _MARGIN = 5  # by which a box must beat its tolerance, so that a later check sel
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Master(Likelihood):
-    """Its box is first guessed from the counts. A stage then has it widened as needed."""
+    """The likelihood by the master equation.
+
+    Its box is first guessed from the counts. A stage then has it widened as needed.
+    """
 
     corners: Any
     most_events: Any
@@ -111,7 +114,7 @@ class Master(Likelihood):
         return max(self.n_units * self.box.n_states // _STATES_FOR_A_LANE, 1)
 
     def shares_moves(self, p: Params) -> bool:
-        """Whether one table of moves serves all units, and is less work than following each."""
+        """Say whether one table of moves serves all units, and is less work than following each."""
         process, by_unit = self.model.process, split_params({**p, **self.series.known})[1]
         assert isinstance(process, NetworkProcess)
         # In these two layouts, a start that differs by unit would reach the rates.
@@ -147,7 +150,10 @@ class Master(Likelihood):
     def trial(
         self, stream: Stream, point: Point, draws_path: bool, floor: Any, guess: Any
     ) -> Trial:
-        """The bounds on its error come from each axis of the box, and last from `most_events`."""
+        """Score one point.
+
+        The bounds on its error come from each axis of the box, and last from `most_events`.
+        """
         run = self.forward(point.params)
         by_unit = jnp.sum(run.contributions, axis=1)
         bounds = jnp.sum(jnp.log1p(run.errors), axis=(0, 1))
@@ -186,7 +192,7 @@ class Master(Likelihood):
 
 
 def _levels(model: Model, series: Series) -> np.ndarray | None:
-    """Padded with NaN to a power of two, so that like data share a kernel."""
+    """Return the levels, padded with NaN to a power of two, so that like data share a kernel."""
     distinct = np.unique(np.concatenate([v[~np.isnan(v)] for v in series.counts.values()]))
     size = 2 ** int(np.ceil(np.log2(len(distinct) + 1)))
     if model.traits.joint_axes or size > len(series.times):

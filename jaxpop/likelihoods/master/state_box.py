@@ -46,11 +46,11 @@ class StateBox:
 
     @property
     def places(self) -> np.ndarray:
-        """Along each axis, for each state."""
+        """Return each state's place along each axis."""
         return np.indices(self.sizes).reshape(len(self.sizes), -1)
 
     def states(self, corner: jax.Array, start: State) -> State:
-        """Every species in every state. One that was left out stays at its `start`."""
+        """Return every species in every state. One that was left out stays at its `start`."""
         x = {name: jnp.full(self.n_states, value) for name, value in start.items()}
         x |= {
             name: corner[k] + jnp.asarray(self.places[k], float) for k, name in enumerate(self.axes)
@@ -82,7 +82,7 @@ class StateBox:
 
 
 def box_for(model: Model, series: Series) -> tuple[StateBox, np.ndarray]:
-    """A first box for these counts, and its lowest corner for each (unit, time, axis)."""
+    """Return a first box for these counts, and its lowest corner for each (unit, time, axis)."""
     process = model.process
     assert isinstance(process, NetworkProcess)
     changes = dict(zip(process.network.species, process.network.changes, strict=True))
@@ -147,7 +147,7 @@ def _exact_counts(model: Model, series: Series, name: str) -> np.ndarray | None:
 
 
 def _window(model: Model, series: Series, name: str, changes: np.ndarray) -> tuple | None:
-    """The least and the most that the species can be on the way to each (unit, time)."""
+    """Return the least and the most that the species can be on the way to each (unit, time)."""
     counts, start = _exact_counts(model, series, name), _known_start(model, series, name)
     if counts is None or start is None or changes.min() < 0 < changes.max():
         return None

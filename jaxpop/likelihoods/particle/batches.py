@@ -23,7 +23,8 @@ def filter_batch(
     shape: tuple[int, int],
     summaries: bool = False,
 ) -> tuple[StepReport, Any]:
-    """One pass for each of `shape = (parameter sets, replicates)` and each unit, as one flat batch.
+    """Run one pass for each of `shape = (parameter sets, replicates)` and each unit, as one flat
+    batch.
 
     Each parameter broadcasts against (parameter sets, units). Returns each time's report and, if
     asked, the mean and standard deviation of each state.
@@ -47,7 +48,7 @@ def filter_batch(
 
 
 def _jackknife_variance(values: jax.Array) -> jax.Array:
-    """The variance of `log_mean_exp` along the last axis. It is NaN for a single value."""
+    """Return the variance of `log_mean_exp` along the last axis. It is NaN for a single value."""
     last = values.ndim - 1
     if values.shape[last] == 1:
         return jnp.full_like(values[..., 0], jnp.nan)
@@ -60,7 +61,7 @@ def _jackknife_variance(values: jax.Array) -> jax.Array:
 
 
 def combine_replicates(contributions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log-likelihood and its standard error, from (sets, replicates, units, times)."""
+    """Return the log-likelihood and its standard error, from (sets, replicates, units, times)."""
     by_unit = jnp.moveaxis(jnp.sum(contributions, axis=-1), 1, -1)
     variance = jnp.sum(_jackknife_variance(by_unit), axis=-1)
     return jnp.sum(log_mean_exp(by_unit, axis=-1), axis=-1), jnp.sqrt(variance)

@@ -51,7 +51,7 @@ class StepReport(NamedTuple):
 
 
 def require_stepwise(proposal: str | Proposal) -> None:
-    """For a method that takes the counts one at a time."""
+    """Refuse a filter that cannot serve a method which takes the counts one at a time."""
     if proposal == "laplace":
         raise JaxpopError(
             "proposal='laplace' reads the whole series at once, so only jp.particle_filter, "
@@ -122,7 +122,7 @@ class ParticleFilter:
         return Cloud(x, jnp.zeros(self.n_particles))
 
     def resample(self, stream: Stream, cloud: Cloud) -> tuple[Cloud, jax.Array]:
-        """The resampled cloud, and each new particle's ancestor."""
+        """Return the resampled cloud, and each new particle's ancestor."""
         n, log_weights = self.n_particles, cloud.log_weights
         if n == 1:
             return cloud, jnp.zeros(1, jnp.int32)
@@ -167,7 +167,9 @@ class ParticleFilter:
     def _open_windows(
         self, stream: Stream, x: State, p: Params, unit: Series, index: jax.Array, since: jax.Array
     ) -> tuple[State, jax.Array, jax.Array]:
-        """The particles at the last zeroing on the way to a count, their status, and its time."""
+        """Return the particles at the last zeroing on the way to a count, their status, and its
+        time.
+        """
         n = self.n_particles
 
         def advance(carry: tuple, leg: jax.Array, start: jax.Array, end: jax.Array) -> tuple:
@@ -196,7 +198,9 @@ class ParticleFilter:
 
 
 def reweight(before: jax.Array, gain: jax.Array, status: jax.Array) -> tuple[jax.Array, StepReport]:
-    """The log weights `before + gain`, scaled to average 1, with none for paths in trouble."""
+    """Return the log weights `before + gain`, scaled to average 1,
+    with none for paths in trouble.
+    """
     alive = before > -jnp.inf
     scored = compute_once(jnp.where(alive, before + gain, -jnp.inf))
     log_weights = jnp.where((status <= 0) & ~jnp.isnan(scored), scored, -jnp.inf)

@@ -52,7 +52,9 @@ _MANY_PARTICLES = 2048  # if so many find no possible point, more will not
 
 
 def event_budget(data: Counts) -> int:
-    """Events allowed between two counts when trying wild parameters, whose paths may explode."""
+    """Return the events allowed between two counts when trying wild parameters, whose paths may
+    explode.
+    """
     largest = max(np.nanmax(np.abs(table), initial=0) for table in data.values.values())
     wanted = np.clip(_EVENTS_PER_INDIVIDUAL * largest + 1, _FEWEST_EVENTS, _MOST_EVENTS)
     return 2 ** int(np.ceil(np.log2(wanted)))  # a power of two, so that like data share a kernel
@@ -121,7 +123,7 @@ class Particles(Likelihood):
 
     @property
     def _proposal(self) -> str:
-        """The name of its proposal, which tells a network's bridges from a map's guide."""
+        """Return the name of its proposal, which tells a network's bridges from a map's guide."""
         proposal = self.particle_filter.proposal
         if callable(proposal):
             return "guided"

@@ -27,7 +27,10 @@ class Simulated(NamedTuple):
 def simulate_counts(
     model: Model, stream: Stream, x: State, p: Params, t: jax.Array, series: Iterable[str]
 ) -> dict[str, Simulated]:
-    """One count of each series from one path's state. `p` holds the unit's known values too."""
+    """Draw one count of each series from one path's state.
+
+    `p` holds the unit's known values too.
+    """
     drawn = draw_series(stream, model.laws(x, p, t), series)
     return {
         name: Simulated(count, jnp.where(jnp.isfinite(mean), mean, count))
@@ -81,7 +84,7 @@ class _PredictingStepper:
 def counts_one_step_ahead(
     particle_filter: ParticleFilter, stream: Stream, p: Params, unit: Series, n: int
 ) -> tuple[dict[str, Simulated], jax.Array]:
-    """`n` counts, (n, times), each given the unit's earlier ones, and the filter's faults.
+    """Draw `n` counts, (n, times), each given the unit's earlier ones, and the filter's faults.
 
     A path that could not be finished is counted where it stopped. All are NaN once the filter has
     died.

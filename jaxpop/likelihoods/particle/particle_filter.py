@@ -31,7 +31,9 @@ _MOST_EVENTS = 2**34
 
 
 def with_room_to_run(model: Model, n_particles: int) -> Model:
-    """The model with the event budget of a filter at known parameters, whose paths run on."""
+    """Return the model with the event budget of a filter at known parameters,
+    whose paths run on.
+    """
     require_whole(n_particles=n_particles)
     return with_budget(model, max(_MOST_EVENTS // n_particles, DEFAULT_MAX_EVENTS))
 
@@ -39,7 +41,10 @@ def with_room_to_run(model: Model, n_particles: int) -> Model:
 def checked_troubles(
     model: Model, configured: ParticleFilter, data: Counts, steps: StepReport
 ) -> list[Caution]:
-    """As `filter_troubles`. But where paths that matter could not be finished, it refuses."""
+    """Return the filter's troubles, as `filter_troubles` does.
+
+    But where paths that matter could not be finished, it refuses.
+    """
     troubles = filter_troubles(configured, data, steps)
     # A budget that the user set says that paths beyond it are to have no weight.
     if np.any(steps.cut) and not getattr(model.process, "max_events", None):

@@ -54,7 +54,7 @@ class FilterPass(NamedTuple):
 
 
 def pass_streams(stream: Stream, series: Series) -> Stream:
-    """A stream for each unit at each time, and a last one for its start."""
+    """Return a stream for each unit at each time, and a last one for its start."""
     columns = jnp.arange(series.times.shape[-1] + 1)
     units = stream.split(series.times.shape[:-1])
     # The start's stream must not depend on the length of the series, which may grow.
@@ -62,7 +62,7 @@ def pass_streams(stream: Stream, series: Series) -> Stream:
 
 
 def opening_stream(streams: Stream) -> Stream:
-    """The one of a unit's `pass_streams` that draws its start."""
+    """Return the one of a unit's `pass_streams` that draws its start."""
     return Stream(streams.key0[-1], streams.key1[-1])
 
 
@@ -128,7 +128,7 @@ def run_pass(
 
 
 def summarise(cloud: Cloud) -> tuple[State, State]:
-    """The weighted mean and standard deviation of each state."""
+    """Return the weighted mean and standard deviation of each state."""
     weights = jnp.exp(cloud.log_weights) / len(cloud.log_weights)
 
     def average(values: jax.Array) -> jax.Array:
@@ -142,7 +142,7 @@ def summarise(cloud: Cloud) -> tuple[State, State]:
 
 
 def trace_back(particles: State, ancestors: jax.Array, last: jax.Array) -> tuple[State, jax.Array]:
-    """The paths that end in the particles `last`, and their indices, with time first."""
+    """Return the paths that end in the particles `last`, and their indices, with time first."""
 
     def back(chosen: jax.Array, parents: jax.Array) -> tuple:
         return parents[chosen], chosen

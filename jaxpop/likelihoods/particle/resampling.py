@@ -24,7 +24,7 @@ def running_sum(values: jax.Array) -> jax.Array:
 
 
 def _cumulative(weights: jax.Array) -> jax.Array:
-    """Cumulative shares that never fall, stand still at a zero weight, and end at exactly 1.
+    """Return cumulative shares that never fall, stand still at a zero weight, and end at exactly 1.
 
     A parallel sum of floats promises none of these, so the sum is taken in integers.
     """
@@ -35,7 +35,9 @@ def _cumulative(weights: jax.Array) -> jax.Array:
 
 
 def _spread_points(shares: jax.Array, uniforms: jax.Array, n: int) -> jax.Array:
-    """The number of points below each share, where the k-th point is (k + its uniform) / n."""
+    """Return the number of points below each share,
+    where the k-th point is (k + its uniform) / n.
+    """
     scaled = shares * n
     whole = scaled.astype(jnp.int32)
     own = uniforms if uniforms.ndim == 0 else uniforms[jnp.minimum(whole, n - 1)]
@@ -43,7 +45,7 @@ def _spread_points(shares: jax.Array, uniforms: jax.Array, n: int) -> jax.Array:
 
 
 def _random_points(stream: Stream, shares: jax.Array, n_points: jax.Array | int) -> jax.Array:
-    """The number of `n_points` independent uniform points at or below each share."""
+    """Return the number of `n_points` independent uniform points at or below each share."""
     n = len(shares)
     index = jnp.arange(n + 1)
     gaps = jnp.where(index <= n_points, -jnp.log(stream.uniforms(index)[0]), 0)
@@ -59,18 +61,20 @@ def _random_points(stream: Stream, shares: jax.Array, n_points: jax.Array | int)
 
 
 def _ancestors(ends: jax.Array, n: int) -> jax.Array:
-    """The particle that each of `n` points falls on, given how many fall up to each particle."""
+    """Return the particle that each of `n` points falls on, given how many fall up to each
+    particle.
+    """
     marks = jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
     return jnp.minimum(running_sum(marks), len(ends) - 1)
 
 
 def systematic(weights: jax.Array, uniform: jax.Array, n: int) -> jax.Array:
-    """`n` ancestors in increasing order, from evenly spaced points that share one offset."""
+    """Return `n` ancestors in increasing order, from evenly spaced points that share one offset."""
     return _ancestors(_spread_points(_cumulative(weights), uniform, n), n)
 
 
 def resample(stream: Stream, weights: jax.Array, scheme: str = "systematic") -> jax.Array:
-    """Ancestors in increasing order, each expected `n` times its share of the weights."""
+    """Return ancestors in increasing order, each expected `n` times its share of the weights."""
     n = len(weights)
     if scheme == "systematic":
         return systematic(weights, compute_once(stream.uniforms()[0]), n)
@@ -87,5 +91,5 @@ def resample(stream: Stream, weights: jax.Array, scheme: str = "systematic") -> 
 
 
 def pick(stream: Stream, weights: jax.Array, n: int) -> jax.Array:
-    """`n` independent indices, in no order."""
+    """Draw `n` independent indices, in no order."""
     return jnp.searchsorted(_cumulative(weights), stream.uniforms(jnp.arange(n))[0])

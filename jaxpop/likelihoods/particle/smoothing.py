@@ -52,7 +52,7 @@ class Smoothed:
 def sample_backwards(
     stream: Stream, model: Model, p: Params, unit: Series, clouds: Cloud, n_paths: int
 ) -> jax.Array:
-    """Indices (times, paths) by backward simulation (Godsill, Doucet and West 2004)."""
+    """Draw indices (times, paths) by backward simulation (Godsill, Doucet and West 2004)."""
     process, p = model.process, {**p, **unit.known}
     assert isinstance(process, Map)
     n_times, n = clouds.log_weights.shape
@@ -99,7 +99,7 @@ _smooth_compiled = compiled(_smooth, static=("n_paths",))
 
 
 def _one_unit(model: Model, data: Counts, unit: int | None) -> tuple[Counts, Series]:
-    """One unit's counts, and its part of `layout_of`."""
+    """Return one unit's counts, and its part of `layout_of`."""
     series = layout_of(model, data)
     require_resolved_counts(model, series.counts)
     if (unit is None and data.n_units > 1) or (unit or 0) not in range(data.n_units):
@@ -121,7 +121,9 @@ def _require_particles(
 
 
 def _every_step(model: Model, data: Counts, unit: Series) -> tuple[Counts, np.ndarray] | None:
-    """The data with a missing count at each step between counts, and where the real ones fall."""
+    """Return the data with a missing count at each step between counts, and where the real ones
+    fall.
+    """
     if not isinstance(model.process, Map):
         return None
     numbers = np.round((unit.times - unit.times[0]) / model.process.dt).astype(int)
@@ -150,7 +152,7 @@ def smooth(
     proposal: str | Proposal = "auto",
     unit: int | None = None,
 ) -> Smoothed:
-    """Filtering and smoothing distributions for one unit.
+    """Estimate the filtering and smoothing distributions for one unit.
 
     "ancestral" follows each last particle's ancestors, and works for any process. "backward" draws
     `n_paths` paths by the transition density of a `jp.Map`, and stays diverse on long series.

@@ -39,7 +39,10 @@ class Noise(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """That of the sum over units. Where the filters were too poor to tell, it errs high."""
+        """Return the variance of the sum over units.
+
+        Where the filters were too poor to tell, it errs high.
+        """
         return float(np.sum(np.where(self.by_unit > _SATURATED, 2, 1) * self.by_unit))
 
 

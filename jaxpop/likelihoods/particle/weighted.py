@@ -21,7 +21,7 @@ class WeightedStates:
     weights: np.ndarray
 
     def _values(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A state or one element of it, and weights of the same shape."""
+        """Return a state or one element of it, and weights of the same shape."""
         values = read_element(self.states, name, 2, "state")
         weights = np.broadcast_to(self.weights.T, values.T.shape).T
         return np.where(weights > 0, values, 0).astype(float), weights
@@ -47,18 +47,18 @@ class WeightedStates:
         return np.sqrt(np.sum(weights * (values - self.mean(name)[:, None]) ** 2, axis=1))
 
     def quantile(self, name: str, q: Any) -> np.ndarray:
-        """One series for each of the probabilities `q`."""
+        """Return one series for each of the probabilities `q`."""
         values, weights = self._values(name)
         return np.quantile(values, q, axis=1, weights=weights, method="inverted_cdf")
 
     def mass(self, name: str, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct values at one time, and the probability of each."""
+        """Return the distinct values at one time, and the probability of each."""
         values, weights = self._at(name, time)
         distinct, which = np.unique(values, return_inverse=True)
         return distinct, np.bincount(which, weights)
 
     def density(self, name: str, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """A grid, and a kernel density estimate on it."""
+        """Return a grid, and a kernel density estimate on it."""
         from scipy.stats import gaussian_kde
 
         values, weights = self.mass(name, time)

@@ -49,7 +49,9 @@ def can_bridge(model: Model) -> bool:
 def bridged_move(
     model: Model, stream: Stream, x: State, p: Params, since: Any, until: Any, counts: State
 ) -> tuple[State, jax.Array, jax.Array]:
-    """Particles at the counts, their status, and their log weights for having been guided."""
+    """Return the particles at the counts, their status, and their log weights for having been
+    guided.
+    """
     n, (shared, own) = len(next(iter(x.values()))), split_params(p)
     cross: Callable = _by_events if isinstance(model.process, Gillespie) else _by_leaps
 
@@ -132,7 +134,9 @@ def _by_events(
 def _length_of_round(
     tilt: Tilt, rates: jax.Array, logs: jax.Array, left: jax.Array, interval: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The time and the number of events, whichever comes first, for which a tilt may hold."""
+    """Return the time and the number of events, whichever comes first,
+    for which a tilt may hold.
+    """
     natural, tilted = left * jnp.sum(rates, axis=0), left * jnp.sum(rates * jnp.exp(logs), axis=0)
     share = jnp.clip(_SHARE_SCALE * jax.lax.rsqrt(tilted), _SMALLEST_SHARE, _LARGEST_SHARE)
     share = jnp.maximum(share / jnp.maximum(tilt.process_share, 1e-3), tilt.blind_for / left)
@@ -154,7 +158,8 @@ def _event_loop(
     clock: jax.Array,
     within: jax.Array,
 ) -> Callable[[Any, jax.Array, jax.Array], tuple]:
-    """One round of Gillespie's method under a fixed tilt, which scores unguided paths by it too.
+    """Run one round of Gillespie's method under a fixed tilt, which scores unguided paths by it
+    too.
 
     Under smooth rates it is the proposals that are tilted, and they are then thinned as usual.
     """

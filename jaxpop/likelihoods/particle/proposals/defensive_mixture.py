@@ -17,7 +17,9 @@ UNGUIDED_SHARE = 1 / int(PLAIN_SPACING)
 
 
 def unguided_lanes(stream: Stream, n: int, spacing: np.uint32 = PLAIN_SPACING) -> jax.Array:
-    """One in `spacing`, a power of two, from a random start, so that their number hardly varies."""
+    """Choose one lane in `spacing`, a power of two, from a random start, so that their number
+    hardly varies.
+    """
     places = jnp.arange(n, dtype=jnp.uint32) + compute_once(stream.bits(0)[0])
     return places & (spacing - np.uint32(1)) == 0
 
@@ -25,7 +27,9 @@ def unguided_lanes(stream: Stream, n: int, spacing: np.uint32 = PLAIN_SPACING) -
 def log_weight_of_mixture(
     log_guide: jax.Array, share: jax.Array | float = UNGUIDED_SHARE
 ) -> jax.Array:
-    """The log of the model's density over the mixture's, from the guide's over the model's."""
+    """Return the log of the model's density over the mixture's,
+    from the guide's over the model's.
+    """
     if isinstance(share, float) and share == 0:
         return -log_guide
     # Scaled by the larger density. `logaddexp` would need two more logs for each particle.
@@ -37,7 +41,7 @@ def log_weight_of_mixture(
 def defended_chances(
     log_weights: jax.Array, promises: jax.Array, share: float = UNGUIDED_SHARE
 ) -> jax.Array:
-    """The log of each particle's expected number of offspring.
+    """Return the log of each particle's expected number of offspring.
 
     `promises` guess at the log-likelihood of the counts to come. The `share` ignores them.
     """

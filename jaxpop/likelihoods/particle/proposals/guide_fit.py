@@ -35,7 +35,7 @@ class Guide(NamedTuple):
         return self.mode + solve_upper(cholesky(self.precision, _FLATTEST), noise)
 
     def log_ratio(self, z: jax.Array) -> jax.Array:
-        """The log of its density over the standard Normal's."""
+        """Return the log of its density over the standard Normal's."""
         factor, gap = cholesky(self.precision, _FLATTEST), z - self.mode
         return jnp.sum(z**2) / 2 + sum(
             jnp.log(factor[i][i]) - sum(factor[k][i] * gap[k] for k in range(i, len(z))) ** 2 / 2
@@ -44,7 +44,7 @@ class Guide(NamedTuple):
 
 
 def fit_guide(target: Callable[[jax.Array], jax.Array], size: int) -> Guide:
-    """The mode and curvature of `target`, by Newton steps within a trust region."""
+    """Return the mode and curvature of `target`, by Newton steps within a trust region."""
 
     def slope(z: jax.Array) -> tuple:
         value, gradient = value_and_forward_gradient(target, z)

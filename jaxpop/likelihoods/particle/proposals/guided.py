@@ -54,7 +54,7 @@ class GuidableStates(NamedTuple):
 
     @property
     def steered(self) -> list[str]:
-        """Those that the guide draws towards their counts."""
+        """Return those that the guide draws towards their counts."""
         return [name for name in self.continuous if name not in self.pinned]
 
 
@@ -96,7 +96,10 @@ def _guidable_states(structure: Any) -> GuidableStates:
 
 
 def _has_density(law: Any) -> bool:
-    """A state whose law can only be drawn from is left to that law."""
+    """Say whether a law has a density.
+
+    A state whose law can only be drawn from is left to that law.
+    """
     if not is_random(law):
         return False
     try:
@@ -107,7 +110,7 @@ def _has_density(law: Any) -> bool:
 
 
 def _has_scores(law: Any) -> bool:
-    """Whether a law's range is known, and it can be taken apart and rebuilt as a pytree."""
+    """Say whether a law's range is known, and it can be taken apart and rebuilt as a pytree."""
     return all(support_of(layer) is not None and not lost_fields(layer) for layer in layers(law))
 
 
@@ -145,7 +148,8 @@ def guided_move(
     schedule: Schedule,
     counts: State,
 ) -> tuple[State, jax.Array]:
-    """Particles at the next count, with the log ratio of the model's density to the proposal's.
+    """Return the particles at the next count, with the log ratio of the model's density to the
+    proposal's.
 
     Only the last step before the count is guided. With no `proposal`, a state that is seen exactly
     is set to its count, and continuous ones are drawn from a Laplace approximation.
@@ -174,7 +178,7 @@ def guided_move(
 def _propose(
     step: _Step, proposal: Proposal, p: Params, stream: Stream, x: State
 ) -> tuple[State, jax.Array]:
-    """One path's move by the user's own proposal."""
+    """Make one path's move by the user's own proposal."""
     laws, offered = step.laws(x, p), proposal(x, as_written(p, step.start), step.start, step.counts)
     if not isinstance(offered, Mapping) or set(offered) - set(x):
         raise JaxpopError(f"A proposal returns distributions for some of the states {listing(x)}.")
@@ -202,7 +206,9 @@ def _require_same_kind(name: str, law: Any, offered: Any) -> None:
 def _pin(
     step: _Step, guidable: GuidableStates, p: Params, stream: Stream, x: State
 ) -> tuple[State, jax.Array]:
-    """One path's states that are not steered: set to their exact counts, or else just drawn."""
+    """Return one path's states that are not steered: set to their exact counts,
+    or else just drawn.
+    """
     laws, ratio = step.laws(x, p), jnp.zeros(())
     moved = {
         name: draw(stream.fold(i), laws[name])
@@ -228,7 +234,9 @@ class _Offer(NamedTuple):
     kept: jax.Array
 
     def log_weight(self, spacing: Any) -> jax.Array:
-        """The log of the law's density over the mixture's, if one in `spacing` follows the law."""
+        """Return the log of the law's density over the mixture's, if one in `spacing` follows the
+        law.
+        """
         share = 1 / jnp.asarray(spacing, self.log_guide.dtype)
         log_guide = jnp.where(share == 1, 0, self.log_guide)
         return jnp.where(self.kept, log_weight_of_mixture(log_guide, share), -jnp.inf)
@@ -298,7 +306,9 @@ def _steer(
 
 
 def _best_spacing(trials: _Offer, fits: jax.Array) -> jax.Array:
-    """The spacing that would give the weights the least mean square, by the trial's draws."""
+    """Return the spacing that would give the weights the least mean square,
+    by the trial's draws.
+    """
     squares = 2 * fits + trials.log_weight(_WARY_SPACING)
     squares, log_guide = compute_once(jnp.stack([squares, trials.log_guide]))
     shares = jnp.asarray(1 / _SPACINGS, fits.dtype)[:, None]

@@ -56,7 +56,10 @@ class _Guide(NamedTuple):
 
 
 class GuidedCloud(NamedTuple):
-    """Its weights are those of an ordinary filter, and need not average 1."""
+    """The particles of a filter that follows Laplace's approximation.
+
+    Its weights are those of an ordinary filter, and need not average 1.
+    """
 
     x: State
     log_weights: jax.Array
@@ -79,7 +82,10 @@ class LaplaceFilter(ParticleFilter):
 
     @property
     def _share(self) -> float:
-        """Of the particles, that ignore the approximation. An exact one needs no defence."""
+        """Return the share of the particles that ignore the approximation.
+
+        An exact one needs no defence.
+        """
         return 0.0 if self._stages.is_gaussian else UNGUIDED_SHARE
 
     def _unguided(self, stream: Stream, guided_at_all: jax.Array) -> jax.Array:
@@ -102,7 +108,7 @@ class LaplaceFilter(ParticleFilter):
                 lambda name, law: _own_noise(transitions, lane, name, law), p, unit
             )
             noise, log_guide = _propose(transitions, lane, first, first.before, laws, unguided)
-            return _weighed(transitions.begin(noise, p, unit, first.setting.pins), log_guide)
+            return _weighted(transitions.begin(noise, p, unit, first.setting.pins), log_guide)
 
         unguided = self._unguided(stream, found)
         states, log_ratio, log_pins = jax.vmap(one)(stream.split((n,)), unguided)
@@ -132,7 +138,7 @@ class LaplaceFilter(ParticleFilter):
             def one(lane: Stream, state: jax.Array, unguided: jax.Array) -> tuple:
                 laws = transitions.laws_after(state, p, unit, guide.setting)
                 noise, log_guide = _propose(transitions, lane, guide, state, laws, unguided)
-                return _weighed(transitions.realise(laws, noise, guide.setting.pins), log_guide)
+                return _weighted(transitions.realise(laws, noise, guide.setting.pins), log_guide)
 
             states, log_ratio, log_pins = jax.vmap(one)(lanes.fold(number), carry[0], unguided)
             return states, carry[1] + log_ratio, carry[2] + log_pins
@@ -152,7 +158,7 @@ class LaplaceFilter(ParticleFilter):
         return cloud, report._replace(ess=jnp.where(report.ess > 0, ess, 0)), ancestors
 
     def _chances(self, cloud: GuidedCloud, transition: jax.Array) -> jax.Array:
-        """The log of each particle's expected number of offspring."""
+        """Return the log of each particle's expected number of offspring."""
         x, log_weights = jax.lax.stop_gradient((cloud.x, cloud.log_weights))
         ahead, mode = cloud.guides.ahead[transition], cloud.guides.after[transition]
 
@@ -177,7 +183,7 @@ def _propose(
     laws: Mapping[str, Any],
     unguided: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """One path's noise for one transition, and the guide's log density there."""
+    """Return one path's noise for one transition, and the guide's log density there."""
     shocks = lane.normal(jnp.arange(transitions.n_noises))
     own = unpack(shocks, transitions.noise_shapes)  # which is what an unused noise follows
     for name, law in laws.items():
@@ -191,8 +197,10 @@ def _propose(
     return noise, guide.law.log_density(noise - guide.noise, gap)
 
 
-def _weighed(move: Move, log_guide: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The state, the log of the guide's density over the model's, and that of any exact counts."""
+def _weighted(move: Move, log_guide: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the state, the log of the guide's density over the model's, and that of any exact
+    counts.
+    """
     # A draw that has rounded onto a bound is out of the guide's reach.
     log_ratio = jnp.where(jnp.isfinite(log_guide), log_guide + move.noise_cost, -jnp.inf)
     return move.state, log_ratio, -move.pin_cost
@@ -201,7 +209,7 @@ def _weighed(move: Move, log_guide: jax.Array) -> tuple[jax.Array, jax.Array, ja
 def filter_for(
     model: Model, series: Series, n_particles: int, proposal: str | Proposal, *choices: Any
 ) -> ParticleFilter:
-    """A filter for a caller who runs each series whole, and so may have any proposal."""
+    """Return a filter for a caller who runs each series whole, and so may have any proposal."""
     if proposal != "laplace":
         return ParticleFilter(model, n_particles, proposal, *choices)
     bare = LaplaceFilter(model, n_particles, proposal, *choices)

@@ -54,7 +54,9 @@ class NextCount(NamedTuple):
         return self.model.process
 
     def tilt(self, packed: Any, left: jax.Array, ahead: Any = 0.0) -> Tilt:
-        """For paths with the time `left`, as it should be once the share `ahead` has passed."""
+        """Return the tilt for paths with the time `left`, as it should be once the share `ahead`
+        has passed.
+        """
         x, network = jnp.asarray(packed), self.process.network
         changes, width = jnp.asarray(network.changes, x.dtype), left / _PANELS
 
@@ -71,7 +73,9 @@ class NextCount(NamedTuple):
         gaps, errors, slopes = self._misses(end)
 
         def earlier(slopes: jax.Array, middle: tuple) -> tuple:
-            """How the counts answer to the state at a panel's start, given how at its end."""
+            """Return how the counts answer to the state at a panel's start,
+            given how at its end.
+            """
             x, t = middle
             pull_back = jax.vmap(jax.vjp(lambda x: self._drift(x, t), x)[1])
             once = width * pull_back(slopes)[0]
@@ -108,7 +112,7 @@ class NextCount(NamedTuple):
         return jnp.asarray(kinetics.apply(jnp.zeros_like(x), self._rates(x, t)))
 
     def _fastest_turnover(self, x: jax.Array, t: jax.Array) -> jax.Array:
-        """The highest rate at which a species is lost, for each of its individuals."""
+        """Return the highest rate at which a species is lost, for each of its individuals."""
         network = self.process.network
         some = jnp.maximum(x, 1)
         change = jax.linearize(lambda x: self._drift(x, t), some)[1]
@@ -116,7 +120,7 @@ class NextCount(NamedTuple):
         return jnp.nan_to_num(jnp.max(-jnp.stack(own), axis=0))
 
     def _misses(self, end: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """For each count: its gap from the mean path's, its error's variance, and its slopes."""
+        """Return each count's gap from the mean path's, its error's variance, and its slopes."""
         species = self.process.network.species
 
         def moments(p: Params, x: jax.Array) -> tuple:
@@ -145,7 +149,7 @@ class NextCount(NamedTuple):
         return gaps.T, errors.T, jnp.moveaxis(slopes, 0, -1)
 
     def _overshoots(self, x: jax.Array) -> jax.Array:
-        """The reactions that would take a species past its exact count, with no way back."""
+        """Return the reactions that would take a species past its exact count, with no way back."""
         network = self.process.network
         assigned = {name for each in network.interventions for name in each.assignments}
         barred = jnp.zeros((len(network.reactions), x.shape[1]), bool)
@@ -165,21 +169,24 @@ class NextCount(NamedTuple):
 
 
 def _effects(slopes: jax.Array, changes: jax.Array) -> jax.Array:
-    """Of one firing of each reaction on each count, (counts, reactions, paths)."""
+    """Return the effect of one firing of each reaction on each count, (counts, reactions,
+    paths).
+    """
     return sum(
         (slopes[:, k, None] * changes[k][None, :, None] for k in range(len(changes))), jnp.zeros(())
     )
 
 
 def _largest(effects: jax.Array) -> jax.Array:
-    """The most that one firing does to each count."""
+    """Return the most that one firing does to each count."""
     return jnp.max(jnp.abs(effects), axis=(0, 2)) + 1e-30
 
 
 def _saddle_point(
     now: jax.Array, effects: jax.Array, expected: jax.Array, gaps: jax.Array, errors: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The log tilt of reactions that have the effects `now`, and the variance that firings add.
+    """Return the log tilt of reactions that have the effects `now`, and the variance that firings
+    add.
 
     `effects` is (panels, counts, reactions, paths), and `expected` lacks the counts' axis.
     """
@@ -189,7 +196,7 @@ def _saddle_point(
     errors = jnp.where(errors == 0, _JITTER, errors)
 
     def total(terms: jax.Array) -> jax.Array:
-        """Over the firings. Written out, since XLA is slow to reduce along an inner axis."""
+        """Sum over the firings. Written out, since XLA is slow to reduce along an inner axis."""
         return sum(terms[..., k, :] for k in range(terms.shape[-2]))  # type: ignore[return-value]
 
     def root_of_variance(tilted: jax.Array) -> list[list[jax.Array]]:

@@ -35,7 +35,7 @@ class TwistingFunction(NamedTuple):
     curvature: Any  # in the standardised features, followed by a 1
 
     def cost(self, features: jax.Array) -> jax.Array:
-        """Minus the log-likelihood that it foresees for each row, up to a constant."""
+        """Return minus the log-likelihood that it foresees for each row, up to a constant."""
         z = (features - self.centre) / self.scale
         return jnp.sum(z * (z @ self.curvature[:-1, :-1] / 2 + self.curvature[-1, :-1]), axis=-1)
 
@@ -56,7 +56,7 @@ def n_substeps(model: Model, series: Series) -> int:
 
 
 def features(x: State, p: Params) -> jax.Array:
-    """A row for each particle, of its states and then the parameters."""
+    """Return a row for each particle, of its states and then the parameters."""
     n = len(next(iter(x.values())))
     columns = [x[name].reshape(n, -1) for name in sorted(x)]
     return jnp.hstack([*columns, *(jnp.full((n, 1), p[name]) for name in sorted(p))])
@@ -65,7 +65,10 @@ def features(x: State, p: Params) -> jax.Array:
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class TwistedFilter(ParticleFilter):
-    """For one unit, and a process in discrete time, whose paths are the same however it is cut."""
+    """A twisted particle filter.
+
+    It is for one unit, and a process in discrete time, whose paths are the same however it is cut.
+    """
 
     twist: TwistingFunction = TwistingFunction(None, None, None)
 
