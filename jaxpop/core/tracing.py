@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+_MOST_INDIVIDUALS = 2.0**53  # that float64 can count. A larger constant stands for infinity.
+
 
 def outputs_reading(
     function: Callable[[Mapping[str, Any]], Mapping[str, Any]], inputs: Mapping[str, Any]
@@ -46,6 +48,20 @@ def may_round_a_chance(function: Callable[[], Any]) -> bool:
         or (equation.primitive.name == "sub" and is_one(equation.invars[0]))
         for equation in jax.make_jaxpr(lambda: function() and None)().jaxpr.eqns
     )
+
+
+def largest_constant(function: Callable[[], Any]) -> float:
+    """Return the largest number written into a function that could be a population's size."""
+    traced = jax.make_jaxpr(lambda: function() and None)()
+    operands = (operand for equation in traced.jaxpr.eqns for operand in equation.invars)
+    constants = [*traced.consts, *(k.val for k in operands if isinstance(k, core.Literal))]
+    # Unsigned integers are the bits of random numbers, and a tracer is no constant.
+    sizes = [
+        np.abs(np.asarray(each, float)).ravel()
+        for each in constants
+        if not isinstance(each, jax.core.Tracer) and jax.typeof(each).dtype.kind in "fi"
+    ]
+    return max((float(row[row < _MOST_INDIVIDUALS].max(initial=0)) for row in sizes), default=0.0)
 
 
 def _contents(traced: Any) -> Iterator[Any]:

@@ -87,9 +87,6 @@ class Knowledge:
     def noting(self, *notes: Any) -> Self:
         return self.replace(notes={**self.notes, **{type(note): note for note in notes}})
 
-    def forgetting(self, kind: type) -> Self:
-        return self.replace(notes={k: note for k, note in self.notes.items() if k is not kind})
-
     def note(self, kind: type[Note]) -> Note | None:
         return self.notes.get(kind)
 

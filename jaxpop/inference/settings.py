@@ -26,43 +26,43 @@ class Settings:
     patience: float = 300.0
     #: A loop is given up if it needs this many times the time left, since its forecast is rough.
     hopeless_overrun: float = 2.0
-    #: Of the time limit, for learning a correction. The rest is for sampling what was learnt.
+    #: Learning a correction may take this share of the time limit. The rest is for sampling.
     correction_time_share: float = 0.8
 
     # Work
 
-    #: Of one point, so that a batch takes a quarter of a minute at most, and limits can be kept.
+    #: With this limit a batch takes a quarter of a minute at most, so time limits can be kept.
     most_work_of_a_point: float = 1e8
-    #: The same after a noisy search, which ends wide of the posterior, where filters are noisier.
+    #: It is lower after a noisy search, which ends wide of the posterior, among noisier filters.
     most_work_after_a_search: float = 1e7
-    #: Of one point, below which a whole fit takes less time than compiling another filter would.
+    #: Below this work for a point, a whole fit takes less time than compiling another filter.
     trifling_work: float = 2e5
-    #: Of one point, above which a twisted filter repays its compiling and its lessons.
+    #: Above this work for a point, a twisted filter repays its compiling and its training.
     work_worth_twisting: float = 5e5
-    #: Of one point, below which a maximum is climbed on an exact likelihood without noise.
+    #: Below this work for a point, a maximum is climbed on an exact likelihood without noise.
     most_work_to_climb: float = 2e7
-    #: Of a second search of the priors, by the exact likelihood: under a minute.
+    #: A second search of the priors, by the exact likelihood, may take under a minute.
     affordable_search: float = 4e9
-    #: Of weighting every draw exactly, beyond which units are corrected instead: a minute or two.
+    #: Weighting every draw exactly may take a minute or two. Beyond that, units are corrected.
     affordable_weights: float = 1e10
-    #: Of the check that a named method makes of its approximation: two seconds.
+    #: A named method may spend two seconds on the check of its approximation.
     affordable_check: float = 2e8
     #: The factor in work that an answer with no noise is worth, since its weights are so even.
     worth_of_no_noise: float = 4.0
-    #: For pricing: the points that a search scores, and the draws for each effective one.
+    #: Prices assume that a search scores so many points, and an effective draw takes so many.
     points_of_a_search: int = 2500
     draws_for_an_effective_one: int = 3
-    #: For pricing: the share of a prior's draws that explode, and use up their budget of events.
+    #: Prices assume that this share of a prior's draws explode, and use up their budget of events.
     exploding_share: float = 0.3
 
     # Particles
 
-    #: In log units behind the typical point, at which a filter is given up. Such a point has a
-    #: weight of e**-50.
+    #: A filter is given up this many log units behind the typical point, since its weight is then
+    #: only e**-50.
     abandoned_gap: float = 50.0
     #: The range of a search's particles. A low temperature hides noise, and wild draws are dear.
     search_particles: tuple[int, int] = (32, 128)
-    #: Of one unit's filter in a correction, below which each particle costs more.
+    #: With fewer particles in one unit's filter, each of them costs more.
     fewest_particles_for_a_unit: int = 64
     #: The variance of the log-likelihood times its temperature, above which moves seldom land.
     largest_tempered_noise: float = 2.5
@@ -84,7 +84,7 @@ class Settings:
     prior_populations: int = 8
     #: A temperature from which weights can finish the job, with fewer filters than moves need.
     near_enough: float = 0.25
-    #: Of an approximation that has proved poor, for the density from which tempering starts.
+    #: Tempering starts from a poor approximation that is made this many times as wide.
     widening: float = 2.5
 
     # Importance sampling
@@ -97,6 +97,7 @@ class Settings:
     #: below the second, once the refits are spent, it is given up.
     good_efficiency: float = 0.4
     hopeless_efficiency: float = 0.01
+    #: A mixture that has not settled after so many refits seldom does.
     most_refits: int = 10
     #: Draws for each coordinate before a mixture is judged, counting four coordinates at least.
     draws_before_a_review: int = 64
@@ -104,7 +105,7 @@ class Settings:
     most_refinements: int = 5
     #: An exact sample of this effective size beats an approximate one: its means are within 0.1 sd.
     usable_ess: float = 100.0
-    #: Of an approximation that is nearly as dear as its correction. It is just over the 400 below
+    #: An approximation that is nearly as dear as its correction stops here, just over the 400 below
     #: which a fit warns.
     ess_of_a_costly_approximation: float = 450.0
     #: When one weight dominates, the evidence's error nears 1 however bad it is.
@@ -114,20 +115,21 @@ class Settings:
 
     #: The gap's variance over the posterior, above which whole modes may have been missed.
     large_gap: float = 4.0
-    #: In sds. A correction with this Monte Carlo error beats none.
+    #: A correction with this Monte Carlo error, in sds, beats none.
     usable_correction_error: float = 0.1
-    #: Of the log evidence, for a correction.
+    #: A correction aims at this error in the log evidence, which is a Bayes factor of 7%.
     aimed_level_error: float = 0.07
-    #: In sds. A posterior that moves further has left the points at which its gap was measured.
+    #: A posterior that moves by more sds has left the points at which its gap was measured.
     largest_shift: float = 1.5
     #: The variance of the gap that a polynomial may leave. Being uncorrelated with every term, that
     #: part moves no mean or sd to first order.
     largest_misfit: float = 1.0
+    #: A correction that still moves the posterior after so many rounds is not converging.
     most_corrections: int = 4
 
     # Markov chains
 
-    #: Of a run that only shows where to measure the gap.
+    #: A run that only shows where to measure the gap needs no more effective draws.
     pilot_ess: float = 100.0
     #: Shares of the transitions that diverge. Under the first a correction is kept, since the short
     #: run before it would seldom show so few. Over the second, more draws will not help.
@@ -140,17 +142,17 @@ class Settings:
 
     # The maximum
 
-    #: In standard errors. An approximation that moves the maximum so far loses 0.02 log units.
+    #: An approximation that moves the maximum by so many standard errors loses 0.02 log units.
     harmless_shift: float = 0.2
     #: A filter's variance, above which a shift that matters could pass unseen.
     most_noise_for_a_check: float = 0.5
-    #: Of a correction, in standard errors. One with three times this error is not used.
+    #: A correction aims at this error, in standard errors. One with three times it is not used.
     aimed_shift_error: float = 0.06
-    #: Of the log-likelihood under a quadratic surface, so that the bias of its log hardly tilts it.
+    #: With filters of this variance, the bias of their logs hardly tilts a quadratic surface.
     surface_variance: float = 0.25
     #: Beyond this, a surface needs too many filters, since they grow with the square.
     most_coordinates_for_a_surface: int = 15
-    #: Of the log-likelihood that a maximum reports.
+    #: The log-likelihood that a maximum reports aims at this error, so that AIC is good to 0.15.
     aimed_score_error: float = 0.07
-    #: In log units. A second search that ends this near the best is taken to be on the same hill.
+    #: A second search that ends within so many log units of the best is on the same hill.
     agreement: float = 5.0

@@ -92,6 +92,13 @@ class Process(abc.ABC):
         """Say whether any state may be a whole number of individuals."""
         return False
 
+    def constant_pool(self, x: State, p: Params) -> float | None:
+        """Return the largest constant of a step that may round a tiny chance, or else None.
+
+        That constant, or a parameter, may be the number of individuals who each take the chance.
+        """
+        return None
+
     def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
         """Return the states that the user's own arithmetic may get wrong in float32, long before
         2**24.

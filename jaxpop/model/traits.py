@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.elements import Shape
+from jaxpop.core.elements import Shape, split_element
 from jaxpop.core.errors import JaxpopError, suggestion
 from jaxpop.core.tracing import digest, outputs_reading, trace_briefly
 from jaxpop.distributions.interface import draw, is_discrete, is_random, log_density, split_affine
@@ -92,8 +92,17 @@ class Traits:
     reads_clock: bool = True
     counts_individuals: bool = False
     fragile_states: tuple[str, ...] = ()  # as `Process.fragile_states` gives them
-    #: Of all that the model computes. Compiled code and checkpoints hold only for the same one.
+    constant_pool: float | None = None  # as `Process.constant_pool` gives it
+    moving_parameters: tuple[str, ...] = ()  # those that the process reads
+    #: It covers the whole model. Compiled code and checkpoints hold only for the same one.
     digest: str = ""
+
+    def pools(self, p: Mapping[str, Any]) -> list[Any]:
+        """List what, besides a state, may count the individuals who each take a tiny chance."""
+        if self.constant_pool is None:
+            return []
+        moving = (p[name] for name in p if split_element(name)[0] in self.moving_parameters)
+        return [self.constant_pool, *moving]
 
     @property
     def state_size(self) -> int:
@@ -223,6 +232,7 @@ def _run(model: Traceable, shapes: Mapping[str, Shape], traits: Traits, read: li
         traits.why_no_gradient = process.why_no_gradient(x, moving)
         traits.counts_individuals = process.counts_individuals(x, moving)
         traits.fragile_states = process.fragile_states(x, moving)
+        traits.constant_pool = process.constant_pool(x, moving)
         has_tables = any(isinstance(table, Covariate) for table in model.covariates.values())
         traits.reads_clock = has_tables or process.reads_clock(x, moving)
     with _explaining("observe(x, p)"):
@@ -247,6 +257,7 @@ def _run(model: Traceable, shapes: Mapping[str, Shape], traits: Traits, read: li
     }
     used = [name for name in names if name not in model.covariates]
     traits.parameters = tuple(used)
+    traits.moving_parameters = tuple(name for name in used if name in moving)
     traits.shapes = {name: shape for name, shape in shapes.items() if shape and name in names}
     traits.constants = tuple(k for k in process.constants if k not in {**starting, **observing})
     traits.start_reads_parameters = any(name in starting for name in used)

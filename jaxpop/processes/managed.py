@@ -100,6 +100,9 @@ class Managed(DiscreteProcess):
     def counts_individuals(self, x: State, p: Params) -> bool:
         return self.inner.counts_individuals(_own(x), p)
 
+    def constant_pool(self, x: State, p: Params) -> float | None:
+        return self.inner.constant_pool(_own(x), p)
+
     def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
         return self.inner.fragile_states(_own(x), p)
 

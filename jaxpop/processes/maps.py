@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxpop.core.devices import CPU_LANES
 from jaxpop.core.errors import JaxpopError, listing, require_positive
 from jaxpop.core.fusion import fuses_small_loops
 from jaxpop.core.status import Status, flag, flag_large
-from jaxpop.core.tracing import call_safely, may_round_a_chance, outputs_reading
+from jaxpop.core.tracing import call_safely, largest_constant, may_round_a_chance, outputs_reading
 from jaxpop.distributions.interface import certain, draw, is_discrete, is_random
 from jaxpop.model.covariate import as_written
 from jaxpop.model.process import (
@@ -25,6 +26,7 @@ from jaxpop.model.process import (
     each_path,
     step_through,
 )
+from jaxpop.model.traits import Traits
 from jaxpop.processes.rewriting import tuned
 from jaxpop.random.streams import Stream
 
@@ -135,14 +137,17 @@ class DiscreteProcess(Process):
         laws, found = self.as_written(x, p, jnp.zeros(())), self._moved_by_chance(x, p)
         return {name for name in found if not is_random(laws[name]) or is_discrete(laws[name])}
 
+    def constant_pool(self, x: State, p: Params) -> float | None:
+        step = functools.partial(self.as_written, x, p, jnp.zeros(()))
+        is_fragile = self.counts_individuals(x, p) and may_round_a_chance(step)
+        return largest_constant(step) if is_fragile else None
+
     def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
         """Return the states that float32 may get wrong.
 
         Noise evens out a state's rounding, but not that of a chance or of a noiseless state.
         """
-        if self.counts_individuals(x, p) and may_round_a_chance(
-            lambda: self.as_written(x, p, jnp.zeros(()))
-        ):
+        if self.constant_pool(x, p) is not None:
             return tuple(x)
         noisy = self._moved_by_chance(x, p)
         return tuple(name for name in x if name not in noisy)
@@ -173,11 +178,14 @@ class DiscreteProcess(Process):
         return step_through(advance, x, schedule, reset)
 
 
-def flag_fragile(status: jax.Array, x: State, names: Collection[str]) -> jax.Array:
-    """Flag the paths in float32 in which any of these fragile states is large."""
-    for name in names:
-        largest = jnp.abs(x[name]).reshape(len(x[name]), -1).max(axis=1)
-        status = flag_large(status, largest, LARGEST_FRAGILE_STATE)
+def flag_fragile(status: jax.Array, x: State, p: Params, traits: Traits) -> jax.Array:
+    """Flag the paths in float32 in which a fragile state is large, or a pool of individuals is."""
+    sizes = [
+        jnp.abs(x[name]).reshape(len(x[name]), -1).max(axis=1) for name in traits.fragile_states
+    ]
+    sizes += [jnp.abs(jnp.asarray(pool, float)) for pool in traits.pools(p)]
+    for size in sizes:
+        status = flag_large(status, size, LARGEST_FRAGILE_STATE)
     return status
 
 

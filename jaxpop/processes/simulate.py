@@ -119,7 +119,7 @@ def run_paths(
             model, stream.fold(1), x, p, schedule, windows
         )
         for each in x, states:
-            status = flag_fragile(status, each, model.traits.fragile_states)
+            status = flag_fragile(status, each, p, model.traits)
 
         def finish(p: Params, stream: Stream, states: State) -> State:
             def at(index: jax.Array, t: jax.Array, x: State) -> State:

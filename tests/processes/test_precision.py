@@ -211,6 +211,17 @@ def test_a_steps_own_arithmetic_keeps_rare_events_and_small_sums(key):
     assert 4e6 - jp.simulate(key, stock, {}, [1000]).states["B"] == pytest.approx(100)
 
 
+@pytest.mark.parametrize("pool", ["n", 5e6])
+def test_a_pool_that_is_no_state_keeps_its_rare_events(key, pool):
+    def step(x, p, t):
+        size = p[pool] if pool == "n" else pool
+        return {"D": dist.Binomial(size - x["D"], 1 - (1 - p["q"]) ** 2)}
+
+    params = {"q": 2e-8} | ({"n": 5e6} if pool == "n" else {})
+    dead = jp.simulate(key, jp.Model(jp.Map(step), {"D": 0}), params, [3], 2000).states["D"]
+    assert_follows(dead, stats.poisson(0.2))
+
+
 def test_rare_events_in_a_step_are_filtered_and_fitted(key):
     model = jp.Model(
         jp.Simulator(rare_deaths),

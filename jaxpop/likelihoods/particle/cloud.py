@@ -159,7 +159,7 @@ class ParticleFilter:
             custom = self.proposal if callable(self.proposal) else None
             x, gain = guided_move(model, custom, stream, x, p, schedule, counts)
             status = check_finite(x)
-        status = flag_fragile(then(earlier_status, status), x, model.traits.fragile_states)
+        status = flag_fragile(then(earlier_status, status), x, p, model.traits)
         gain = gain + each_path(lambda p, x: model.score(x, p, t, counts), p, x)
         weights, step = reweight(cloud.log_weights, gain, status)
         return Cloud(x, weights), step
