@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import tempfile
@@ -9,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from cases import ARRIVALS, DATA, GOMPERTZ, PRIORS
+from filelock import FileLock
 from oracles import gompertz_kalman
 
 import jaxpop as jp
@@ -34,6 +36,23 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Make studies of all but a few evenly spaced cases of each sweep. Every study is slow."""
+    sweeps = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sweep") and not item.get_closest_marker("study"):
+            sweeps[item.function].append(item)
+    for cases in sweeps.values():
+        (n_kept,) = cases[0].get_closest_marker("sweep").args
+        kept = cases[:: -(-len(cases) // n_kept)]
+        for item in (each for each in cases if each not in kept):
+            item.add_marker("study")
+    for item in items:
+        if item.get_closest_marker("study"):
+            item.add_marker("slow")
 
 
 @pytest.fixture
@@ -79,8 +98,30 @@ def latest_folder():
 
 
 @pytest.fixture(scope="session")
-def arrivals_fit():
-    return jp.smc2(jax.random.key(0), ARRIVALS, PRIORS, DATA)
+def saved_fit(tmp_path_factory, worker_id):
+    """Gives a fit from its file. The first test of any worker that asks for it makes it."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+
+    def load(name, method, *arguments):
+        path = folder / f"{name} by {method.__name__}.nc"
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                method(jax.random.key(0), *arguments).save(path)
+        return jp.load(path)
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def arrivals_by(saved_fit):
+    """Gives the one fit of ARRIVALS by each method, with its defaults."""
+    return lambda method: saved_fit("arrivals", method, ARRIVALS, PRIORS, DATA)
+
+
+@pytest.fixture(scope="session")
+def arrivals_fit(arrivals_by):
+    return arrivals_by(jp.smc2)
 
 
 @pytest.fixture(scope="session")
@@ -104,7 +145,7 @@ def gompertz(shared):
 
 
 @pytest.fixture(scope="session")
-def six_plots():
+def six_plots(saved_fit):
     """The simulation study of Gillespie and Golightly (2010, section 4.1)."""
     units = {"Treatment": np.tile([1, 2, 3], 2), "Block": np.repeat([1, 2], 3)}
     rates = {
@@ -115,4 +156,4 @@ def six_plots():
     started = model.replace(initial={"N": dist.Poisson(28), "C": lambda x, p: x["N"]})
     data = jp.simulate(key, started, rates, [0, 1.14, 2.29, 3.57, 4.57], 6).counts(units=units)
     priors = dict.fromkeys(["lam", "mu"], jp.Effects("Treatment + Block"))
-    return model, priors, data, jp.nuts(key, model, priors, data)
+    return model, priors, data, saved_fit("six plots", jp.nuts, model, priors, data)

@@ -260,3 +260,9 @@ def test_fit_binds_a_column_and_writes_a_forecast(tmp_path, monkeypatch, capsys)
         )
     assert len(pd.read_csv("out/forecast_outcomes.csv")) == 4
     assert "The forecast of Birds" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("flags", [["--likelihood", "closure"], ["--option", "n_draws=10"]])
+def test_a_methods_settings_need_the_method(trial, capsys, flags):
+    assert cli.main(["fit", trial, *DATA, "--model", "aphid", *flags]) == 2
+    assert "--method nuts" in capsys.readouterr().err

@@ -107,7 +107,9 @@ def test_the_advice_to_raise_the_time_limit_works(capsys):
     Path("c.csv").write_text("t,count\n1,18\n2,25\n3,21\n4,16\n5,22\n")
     command = ["fit", "c.csv", "--time", "t", "--count", "count", "--model", "m.toml"]
     assert main([*command, "--time-limit", "0.01"]) == 0
-    assert "Raise time_limit" in capsys.readouterr().err and Path("results/checkpoint.npz").exists()
+    assert (
+        "Raise --time-limit" in capsys.readouterr().err and Path("results/checkpoint.npz").exists()
+    )
     assert main([*command, "--time-limit", "300"]) == 0
     assert jp.load("results/fit.nc").diagnostics["route"].startswith("Exact")
     assert {k.name for k in Path().glob("results*/[!.]*")} == {

@@ -12,6 +12,7 @@ from cases import BEETLES, FORMAT_1
 
 import jaxpop as jp
 from jaxpop.cli.main import main
+from jaxpop.core.cautions import command_line_wording
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(1)> $\\bad$"
@@ -145,7 +146,8 @@ def test_each_warning_is_given_once(tmp_path):
     assert 't0 = "first"' in run(*command, "--model", tmp_path / "m.toml")[2]
     (tmp_path / "m.toml").write_text('process = "ODE"\nt0 = 0\n' + BEETLES)
     _, out, errors = run(*command, "--model", tmp_path / "m.toml", *few)
-    warned = [text for texts in jp.load(tmp_path / "fit.nc").warnings.values() for text in texts]
+    with command_line_wording():
+        warned = list(map(str, jp.load(tmp_path / "fit.nc").warnings.cautions))
     assert len(warned) >= 2 and [(out + errors).count(text) for text in warned] == [1] * len(warned)
     assert "Do not rely on this yet" in out and "See the warnings above" in out
 

@@ -9,7 +9,7 @@ import jaxpop as jp
 
 
 @pytest.mark.slow
-@pytest.mark.study
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ZOO)
 def test_each_family_has_its_exact_posterior(name):
     family = ZOO[name]

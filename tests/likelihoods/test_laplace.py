@@ -15,7 +15,7 @@ from oracles import (
 from scipy import stats
 
 import jaxpop as jp
-from jaxpop.core.errors import withheld_warnings
+from jaxpop.core.cautions import withheld_warnings
 from jaxpop.likelihoods.interface import Point
 from jaxpop.likelihoods.laplace.likelihood import Laplace
 from jaxpop.likelihoods.laplace.transitions import transitions_of

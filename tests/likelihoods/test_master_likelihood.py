@@ -23,7 +23,8 @@ from jaxpop.likelihoods.master.likelihood import TOLERANCE, Master
 
 @jax.jit
 def scores_and_bounds(likelihood, p):
-    return likelihood.by_unit(None, Point(p)), likelihood.error_bounds(Point(p))
+    trial = likelihood.trial(None, Point(p), False, None, None)
+    return trial.by_unit, trial.truncation
 
 
 def settled(model, data, p):

@@ -167,8 +167,8 @@ def test_each_repeat_count_may_have_its_own_effort():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jp.fit, jp.pmmh, jp.smc2, jp.sir, jp.sis])
-def test_each_sampler(key, posterior, method):
-    assert_posterior(method(key, TRAPPED, PRIORS, SURVEY), *posterior[1:])
+def test_each_sampler(saved_fit, posterior, method):
+    assert_posterior(saved_fit("trapped", method, TRAPPED, PRIORS, SURVEY), *posterior[1:])
 
 
 @pytest.mark.slow
@@ -193,9 +193,8 @@ def test_known_starts_and_efforts_in_each_method_for_equations(key, method):
 
 
 @pytest.mark.slow
-def test_a_saved_fit_predicts_and_is_checked_with_its_columns(key, tmp_path):
-    jp.fit(key, TRAPPED, PRIORS, SURVEY).save(tmp_path / "fit.nc")
-    fit = jp.load(tmp_path / "fit.nc")
+def test_a_saved_fit_predicts_and_is_checked_with_its_columns(key, saved_fit, tmp_path):
+    fit = saved_fit("trapped", jp.fit, TRAPPED, PRIORS, SURVEY)
     predicted = jp.predict(key, TRAPPED, fit, n=4000).observations["count"]
     sizes = [np.array([4.0, 9])]
     for warmth in WARMTH.T[:-1]:

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import ARRIVALS, DATA, PRIORS
+from cases import ARRIVALS, DATA
 from oracles import assert_mean
 from scipy import stats
 from survey_oracles import forward, kalman, season
@@ -59,8 +59,8 @@ def test_a_forecast_joins_doubt_about_the_state_and_the_parameters(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The moment closure:jaxpop.JaxpopWarning")
 @pytest.mark.parametrize("method", [jp.fit, jp.pmmh, jp.sir, jp.sis, jp.nuts, jp.metropolis])
-def test_from_a_fit_by_each_sampler(key, next_size, method):
-    ahead = jp.forecast(key, ARRIVALS, method(key, ARRIVALS, PRIORS, DATA), times=[6])
+def test_from_a_fit_by_each_sampler(key, arrivals_by, next_size, method):
+    ahead = jp.forecast(key, ARRIVALS, arrivals_by(method), times=[6])
     assert_moments(ahead.states["N"][:, 0, 0], *next_size)
 
 

@@ -37,12 +37,12 @@ def test_a_format_2_file_opens_whole(key):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_fit_is_saved_in_the_earliest_format_that_holds_it(tmp_path, version):
+def test_a_fit_of_any_format_is_saved_whole_in_the_newest(tmp_path, version):
     fit = jp.load(FORMAT_1.with_name(f"format_{version}.nc"))
     fit.save(tmp_path / "fit.nc")
     assert_same(fit, jp.load(tmp_path / "fit.nc"))
     with xarray.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
-        assert tree.attrs["jaxpop_format"] == version
+        assert tree.attrs["jaxpop_format"] == 2
 
 
 def test_arviz_reads_a_saved_fit(tmp_path):

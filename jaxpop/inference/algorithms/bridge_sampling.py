@@ -9,7 +9,6 @@ which is iterated from the median of r at the draws.
 """
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy.special import expit
 
 _ITERATIONS = 100  # which is ample, since it converges geometrically
@@ -36,5 +35,7 @@ def bridge_evidence(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[flo
 
 
 def _effective(table: np.ndarray) -> float:
+    from arviz_stats.base import array_stats  # which is slow to import
+
     with np.errstate(all="ignore"):
         return float(np.clip(np.nan_to_num(array_stats.ess(table)), 1, table.size))

@@ -15,7 +15,7 @@ To first order, a posterior mean then moves by its covariance with the change in
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from jaxpop.inference.algorithms.approximation_error import ApproximationError, Columns
 from jaxpop.inference.checkpoints import storable
@@ -53,7 +53,7 @@ class Discrepancy(NamedTuple):
 
 def _usual_reach(n_parameters: int) -> float:
     """Return a squared distance, in sds, within which nearly all of a Normal sample lies."""
-    return stats.chi2.isf(0.02, n_parameters)
+    return special.chdtri(n_parameters, 0.02)
 
 
 def degrees_of_terms(n_parameters: int) -> np.ndarray:

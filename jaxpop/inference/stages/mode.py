@@ -34,7 +34,7 @@ from jaxpop.likelihoods.integration_steps import (
     Reading,
     fewest_steps,
 )
-from jaxpop.likelihoods.truncation import TOLERANCE
+from jaxpop.likelihoods.truncation import TOLERANCE, mean_truncation
 from jaxpop.priors.space import SCALE_SITES
 from jaxpop.random.streams import Stream
 
@@ -49,6 +49,7 @@ _PEAK_RADIUS = 2.0  # in its own sds
 _EXTRA_CLIMBS = 8
 _MOST_COORDINATES_FOR_THEM = 12
 _MARGIN = 30  # by which states must beat their tolerance at a search's points, to suit the tails
+_LIKE_A_SAMPLE = 4000  # draws, whose outermost then lie as far out as a sampler's would
 _BLIND_WIDENINGS = 3  # with no possible point, after which the counts are taken to be impossible
 
 
@@ -218,6 +219,18 @@ def with_room(posterior: Posterior) -> Posterior:
             posterior = posterior.using(posterior.likelihood.widened(bounds))
 
 
+def _with_room_for_the_tails(stream: Stream, posterior: Posterior, mode: Mode) -> Posterior:
+    """Widen a likelihood that truncates, if it loses too much under the Normal law at the mode.
+
+    The search that chose its states may have ended too near the mode to show the tails.
+    """
+    if not posterior.likelihood.truncates:
+        return posterior
+    draws = mode.u + stream.numpy().normal(size=(_LIKE_A_SAMPLE, len(mode.u))) @ mode.factor.T
+    bounds = mean_truncation(lambda u: posterior.probe(stream, posterior.likelihood, u), draws)
+    return posterior.adapted_to(stream, draws) if bounds.sum() > TOLERANCE else posterior
+
+
 def scattered(stream: Stream, posterior: Posterior, mode: Mode, n: int) -> np.ndarray:
     """Draw from the Normal law about the mode, and pull in the draws where that misleads."""
     heights = _Landscape(posterior).heights
@@ -264,6 +277,7 @@ class FindMode(Stage[Knowledge]):
             importlib.import_module("arviz_stats.base")
             mode = find_mode(stream.child(0), roomy, runner.job.data, fixed and fixed.steps)
             settled = roomy.with_steps(mode.steps)
+            settled = _with_room_for_the_tails(stream.child(2), settled, mode)
             points = scattered(stream.child(1), settled, mode, self.n_points)
             return mode, settled.likelihood.record(), points
 

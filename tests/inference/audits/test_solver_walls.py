@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_posterior
+from oracles import assert_mean
 from scipy import stats
 
 import jaxpop as jp
@@ -32,7 +32,8 @@ def test_draws_that_pile_up_on_a_false_ridge_are_made_again_with_more_steps():
     model = jp.Model(jp.ODE(network), {"N": 0}, lambda x, p: {"y": dist.Poisson(x["N"])}, t0=0)
     priors = {"a": dist.LogNormal(0.0, 1.0), "b": dist.LogNormal(0.0, 0.7)}
     data = jp.Counts({"y": COUNTS}, TIMES)
-    for key in map(jax.random.key, range(4)):
-        fit = jp.nuts(key, model, priors, data, ess=1000, progress=False)
-        assert fit.converged and fit.diagnostics["steps"] > 1
-        assert_posterior(fit, *exact_moments())
+    fits = [jp.nuts(jax.random.key(seed), model, priors, data, ess=1000) for seed in range(12)]
+    assert all(fit.converged and fit.diagnostics["steps"] > 1 for fit in fits)
+    # The posterior is so skewed that a run's effective size understates its error by a fifth.
+    for column, exact in zip(("mean", "sd"), exact_moments(), strict=True):
+        assert_mean([fit.summary()[column] for fit in fits], exact)
