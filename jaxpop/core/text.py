@@ -4,24 +4,26 @@ import chardet
 
 from jaxpop.core.errors import JaxpopError
 
-#: A table has too few words to tell these from Western text: "20 °C" is also valid Korean.
-_CONFUSABLE = ("cp949", "euc-kr", "big5", "cp874", "tis-620")
+_UNICODE = (
+    "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le",
+    "utf-32-be",
+)  # fmt: skip
+#: One for each script. A table has too few words to tell two Latin ones apart: with the Central
+#: European one as well, a fifth of Western labels are misread.
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp932", "gb18030", "euc_kr")
 
 
 def decoded(raw: bytes, source: str, encoding: str | None = None) -> tuple[str, str | None]:
     """Return a file's text, with the name of its code page if that had to be guessed."""
-    name = (
-        encoding
-        or chardet.detect(
-            raw,
-            max_bytes=max(len(raw), 1),
-            encoding_era=chardet.EncodingEra.MODERN_WEB,
-            exclude_encodings=_CONFUSABLE,
-            compat_names=False,
-        )["encoding"]
-    )
+    name = encoding
+    if name is None:
+        choices = _UNICODE + _CODE_PAGES
+        found = chardet.detect(
+            raw, max_bytes=len(raw) + 1, include_encodings=choices, compat_names=False
+        )
+        name = found["encoding"] or "utf-8"  # whose failure, or zero bytes, then name the cause
     try:
-        text = raw.decode(name or "utf-8").lstrip("\ufeff")
+        text = raw.decode(name).lstrip("\ufeff")
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise JaxpopError(
@@ -30,5 +32,4 @@ def decoded(raw: bytes, source: str, encoding: str | None = None) -> tuple[str, 
         raise JaxpopError(
             f"{source} is not plain text in any known encoding. Save it as UTF-8."
         ) from error
-    is_a_guess = not encoding and not (name or "utf").startswith(("utf", "ascii"))
-    return text, name if is_a_guess else None
+    return text, None if encoding or name in _UNICODE else name

@@ -59,10 +59,8 @@ def test_files_as_people_save_them(read, content):
 )
 def test_a_legacy_code_page_is_read_and_reported(read, label, encoding):
     with pytest.warns(jp.JaxpopWarning, match=f"read as {encoding}"):
-        assert (
-            read(TEXT.replace("Médium", label).encode(encoding), unit="plot").units["plot"][1]
-            == label
-        )
+        data = read(TEXT.replace("Médium", label).encode(encoding), unit="plot")
+    assert set(data.units["plot"]) == {"Low", label}
 
 
 def test_excel_r_and_dataframes(tmp_path):

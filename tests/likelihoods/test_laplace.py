@@ -209,7 +209,9 @@ def test_nuts_warns_where_laplaces_method_is_poor(key):
         lambda x, p: {"y": dist.Bernoulli(logits=x["x"])},
     )
     data = jp.Counts({"y": np.arange(120) % 5 == 0}, np.arange(1, 121))
-    with pytest.warns(jp.JaxpopWarning, match="Laplace's method is a poor.*'level' too low"):
+    with pytest.warns(
+        jp.JaxpopWarning, match="Laplace's approximation, is a poor.*'level' too low"
+    ):
         jp.nuts(key, model, {"level": dist.Normal(0, 10)}, data, n_draws=500)
 
 

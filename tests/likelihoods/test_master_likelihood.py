@@ -48,9 +48,9 @@ def test_units_with_their_own_rates_match_the_matrix_exponential(x64):
 
     scores = scores_and_bounds(likelihood, {"alpha": alpha, "mu": 0.5})[0]
     np.testing.assert_allclose(scores, [exact(0, 3.0), exact(1, 0.2)], atol=1e-8 if x64 else 1e-4)
-    gradient = jax.grad(lambda a: scores_and_bounds(likelihood, {"alpha": a, "mu": 0.5})[0].sum())
+    gradient = jax.grad(lambda a: likelihood.by_unit(None, Point({"alpha": a, "mu": 0.5})).sum())
     slopes = [(exact(k, a + 1e-5) - exact(k, a - 1e-5)) / 2e-5 for k, a in enumerate(alpha)]
-    np.testing.assert_allclose(gradient(alpha), slopes, rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(gradient)(alpha), slopes, rtol=1e-3)
 
 
 def test_eyam_needs_only_a_window_of_the_susceptible():
