@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 from scripts import output_of, python
 
 ROOT = Path(__file__).parents[1]
@@ -16,5 +17,6 @@ print(len(PLACES))
 """
 
 
+@pytest.mark.slow
 def test_every_table_has_its_function_and_its_place_in_the_manual():
     assert int(output_of(python(FIND_EVERY_TABLE, PYTHONPATH=str(ROOT)))) > 0

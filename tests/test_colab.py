@@ -47,7 +47,6 @@ def test_every_notebook_has_the_same_first_cell_which_leaves_an_installed_jaxpop
     assert not commands
 
 
-@pytest.mark.slow
 @pytest.mark.study
 @pytest.mark.timeout(3000)
 def test_the_first_cell_works_on_colabs_packages_and_keeps_the_gpu_plugin(tmp_path, monkeypatch):

@@ -94,6 +94,7 @@ def warnings_of(cells):
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
+@pytest.mark.sweep(1)
 def test_each_notebook_draws_its_figures_in_a_kernel(notebook, request, monkeypatch):
     if notebook.stem == "blowflies":
         request.getfixturevalue("published_data")

@@ -34,6 +34,7 @@ def test_lotka_volterra_reference(key, shared):
 
 @pytest.mark.parametrize(("leap", "expected"), [(False, -27.86), (True, -27.92)])
 @pytest.mark.slow
+@pytest.mark.sweep(1)
 def test_mustard_reference(key, leap, expected):
     model = jp.catalog.mustard().replace(initial={"N": 5, "C": 6})
     model = model.replace(process=jp.TauLeap(model.process.network, 0.01)) if leap else model
@@ -44,6 +45,7 @@ def test_mustard_reference(key, leap, expected):
     )
 
 
+@pytest.mark.slow
 def test_pomp_references(key, shared):
     ricker = jp.read_counts(shared("pomp/ricker.csv"), "time", "y")
     point = {"r": np.exp(3.8), "sigma": 0.3, "phi": 10}
@@ -118,6 +120,7 @@ def test_each_map_has_its_published_step(name, median):
     assert (np.exp(law.loc), law.scale) == pytest.approx((median, 0.2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_day_of_blowflies_has_the_mean_of_woods_model(key):
     p = {"P": 3.0, "N0": 400.0, "delta": 0.2, "sigmaP": 0.8, "sigmad": 0.7, "sigmay": 0.1}
     paths = jp.simulate(key, jp.catalog.nicholson([300, 50, 200]), p, [3], 20_000)

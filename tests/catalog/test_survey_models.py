@@ -20,13 +20,13 @@ def sites(n):
     return counts, jp.Counts({"count": counts}, [2001, 2002, 2003, 2004])
 
 
+@pytest.mark.slow
 def test_dail_madsen_has_the_likelihood_of_the_forward_algorithm(key):
     counts, data = sites(3)
     run = jp.particle_filter(key, jp.catalog.dail_madsen(), OPEN, data, n_replicates=16)
     assert_near(run, dail_madsen(counts, **OPEN)[0].sum())
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_dail_madsen_is_fitted_and_forecast_exactly(key):
     (counts, data), model = sites(40), jp.catalog.dail_madsen()
@@ -73,6 +73,7 @@ def by_kalman(logs, p):
     return total - np.nansum(logs), *last
 
 
+@pytest.mark.slow
 def test_the_multispecies_gompertz_likelihood_is_a_kalman_filter(key):
     model, logs, data = community(key, 12)
     target = jp.log_density(model, SPECIES | {"B": dist.Normal(jnp.zeros((2, 2)), 1.0)}, data)
@@ -81,7 +82,6 @@ def test_the_multispecies_gompertz_likelihood_is_a_kalman_filter(key):
     assert value == pytest.approx(by_kalman(logs, SPECIES)[0], abs=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_the_interactions_and_their_forecast(key):
     model, logs, data = community(key, 40)
@@ -108,6 +108,7 @@ MATRIX = np.array([[0, 0.8, 1.6], [0.5, 0, 0], [0, 0.6, 0.3]])
 MEANS = np.array([np.linalg.matrix_power(MATRIX, k) @ STAGES["n0"] for k in range(6)])
 
 
+@pytest.mark.slow
 def test_leslie_follows_the_powers_of_its_matrix(key):
     assert_mean(
         jp.simulate(key, jp.catalog.leslie(3), STAGES, np.arange(6), 4000).states["N"], MEANS
@@ -121,6 +122,7 @@ def test_leslie_follows_the_powers_of_its_matrix(key):
     )
 
 
+@pytest.mark.slow
 def test_a_stochastic_leslie_model_against_the_forward_algorithm(key):
     p = {
         "fecundity": np.array([0.2, 1.0]),
@@ -146,6 +148,8 @@ def test_a_stochastic_leslie_model_against_the_forward_algorithm(key):
 
 
 @pytest.mark.parametrize("by_visit", [False, True])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_many_sites_share_their_work_and_keep_the_exact_likelihood_and_gradient(by_visit):
     counts, chances = sites(70)[0], np.random.default_rng(0).uniform(0.4, 0.8, (70, 4))
     data = jp.Counts({"count": counts}, range(4), covariates={"seen": chances})

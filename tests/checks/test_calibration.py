@@ -6,7 +6,6 @@ from cases import ARRIVALS, DATA, still
 import jaxpop as jp
 
 
-@pytest.mark.slow
 @pytest.mark.study
 @pytest.mark.parametrize(
     ("method", "options"),
@@ -24,6 +23,7 @@ def test_calibration_ranks_are_uniform(key, method, options):
     assert result.n_failed == 0 and result.p_values["alpha"] > 0.001
 
 
+@pytest.mark.slow
 def test_calibration_catches_a_biased_method(key):
     def biased(key, model, priors, data):
         return jp.sir(key, model, {"theta": dist.Normal(1.5, 1.0)}, data, n_draws=2000)

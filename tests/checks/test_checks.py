@@ -78,6 +78,7 @@ def test_a_simulated_network_has_the_residuals_of_the_forward_algorithm(key):
     ("process", "likelihood"),
     [(jp.Gillespie, BY_PARTICLES), (jp.Gillespie, None), (jp.ODE, None)],
 )
+@pytest.mark.sweep(1)
 def test_residuals_follow_the_window_of_each_reset_state(key, process, likelihood):
     model = jp.Model(
         process(jp.Network("0 -> C @ a\n0 -> D @ a")),
@@ -92,7 +93,7 @@ def test_residuals_follow_the_window_of_each_reset_state(key, process, likelihoo
     assert (np.abs(table["mean"] - means) < 4 * np.sqrt(means / 4000)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_exact_counts_that_change_by_few_have_the_residuals_of_the_model_as_written(key):
     cohort = jp.Model(
         jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 30}, lambda x, p: {"y": x["N"]}
@@ -112,6 +113,7 @@ def test_exact_counts_that_change_by_few_have_the_residuals_of_the_model_as_writ
     assert table_of([30, 29, 34, 28, 27])["residual"][2] > 3  # no path of the model rises
 
 
+@pytest.mark.slow
 def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
     noise, times = np.random.default_rng(0).normal(size=40), np.arange(40)
 
@@ -131,7 +133,7 @@ def test_the_report_judges_one_series_but_not_a_failed_fit(tmp_path):
     assert "fit? Not judged." in said and "no misfit" not in said
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_closure_check_passes_large_counts_and_flags_small_ones(key):
     model = jp.catalog.aphid()
     priors = {"lam": dist.LogNormal(0.0, 0.05), "mu": dist.LogNormal(-4.0, 0.05)}

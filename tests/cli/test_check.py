@@ -51,6 +51,7 @@ print(main(["check", sys.argv[1], "--time", "day", "--count", "n"]), "jax" in sy
     assert output_of(python(script, tmp_path / "counts.csv")).endswith("0 False\n")
 
 
+@pytest.mark.slow
 def test_a_fit_can_start_compiling_before_the_slowest_imports():
     script = """
 import shlex

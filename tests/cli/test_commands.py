@@ -67,7 +67,7 @@ def test_a_users_error_is_one_line(trial, capsys, arguments, message):
     assert len(lines) == 1 and message in lines[0]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_path, capsys):
     (tmp_path / "priors.toml").write_text('mu = "LogNormal(-5, 1)"\n')
     command = [
@@ -112,6 +112,7 @@ def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_pat
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
+@pytest.mark.sweep(3)
 def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
     pd.read_csv(trial).assign(adults=lambda table: table["aphids"] // 2).to_csv(trial, index=False)
     counts = ["adults"] * name.startswith(("leslie", "multispecies"))
@@ -142,6 +143,7 @@ def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
         ),
     ],
 )
+@pytest.mark.study
 def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
     monkeypatch.chdir(tmp_path)
     weeks = np.arange(8)
@@ -173,6 +175,7 @@ def test_fit_reaches_each_method(tmp_path, monkeypatch, method, options):
     [(["--ess", "500"], "fit"), (["--method", "maximize"], "maximize")],
 )
 @pytest.mark.slow
+@pytest.mark.sweep(1)
 def test_fit_chooses_its_own_route(tmp_path, monkeypatch, capsys, flags, method):
     monkeypatch.chdir(tmp_path)
     weeks, plots = np.tile(np.arange(8), 2), np.repeat(["a", "b"], 8)
@@ -187,7 +190,7 @@ def test_fit_chooses_its_own_route(tmp_path, monkeypatch, capsys, flags, method)
     assert "one path" in (tmp_path / "results" / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_nuts_says_if_its_draws_end_short_of_the_effective_size(trial, capsys):
     command = ["fit", trial, *DATA, "--model", "aphid", "--unit", "spray", "--method", "nuts"]
     assert cli.main([*command, "--ess", "5000", "--option", "n_draws=50"]) == 0
@@ -219,7 +222,7 @@ def test_check_shows_repeats_bounds_and_covariates(tmp_path, capsys):
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_fit_binds_a_column_and_writes_a_forecast(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "birds.csv").write_text(SURVEY)

@@ -16,7 +16,7 @@ FORMULA = "(Water + Nitrogen + Block)**2"
         pytest.param("simulated_trial", "closure", 0.25, marks=pytest.mark.study),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_command_reproduces_the_reference_posteriors(
     shared, tmp_path, capsys, name, likelihood, allowed
 ):

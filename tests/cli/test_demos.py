@@ -6,7 +6,7 @@ from jaxpop.cli import main as cli
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_says_that_it_is_simulated_and_prints_a_bayes_factor(tmp_path, capsys):
     assert cli.main(["demo", "--quick", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
@@ -17,7 +17,6 @@ def test_the_demo_says_that_it_is_simulated_and_prints_a_bayes_factor(tmp_path, 
     }
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_the_blowfly_demo_compares_models_on_the_same_counts(published_data, tmp_path):
     assert cli.main(["demo", "blowfly", "--quick", "--out", str(tmp_path)]) == 0

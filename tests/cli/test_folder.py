@@ -101,7 +101,7 @@ a = "LogNormal(3, 0.3)"
 """
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_advice_to_raise_the_time_limit_works(capsys):
     Path("m.toml").write_text(MODEL)
     Path("c.csv").write_text("t,count\n1,18\n2,25\n3,21\n4,16\n5,22\n")

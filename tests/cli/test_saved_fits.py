@@ -78,6 +78,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_and_the_terminal_open_with_the_same_finding(trial):
     folder, printed = trial
     code, out, _ = printed["full"]
@@ -100,6 +101,7 @@ def test_text_from_the_files_stays_text(trial):
     assert not page.tags & {"script", "onerror", "i"} and page.text.count(HOSTILE) >= 5
 
 
+@pytest.mark.slow
 def test_a_report_needs_only_the_fit_and_spares_the_earlier_one(trial):
     folder, printed = trial
     code, out, _ = run("report", folder / "full" / "fit.nc")
@@ -113,6 +115,7 @@ def test_a_report_needs_only_the_fit_and_spares_the_earlier_one(trial):
     assert code == 2 and "--overwrite" in errors
 
 
+@pytest.mark.slow
 def test_a_forecast_needs_only_the_fit_and_takes_dates(trial):
     folder, _ = trial
     flags = ["--times", "2021-06-07", "--set", "mu=2*mu", "--out", folder / "ahead"]
@@ -138,6 +141,7 @@ def test_a_misfit_is_said_beside_the_finding(trial):
     assert "Take care: the model does not suit these counts." in trial[1]["plain"][1]
 
 
+@pytest.mark.slow
 def test_each_warning_is_given_once(tmp_path):
     (tmp_path / "m.toml").write_text(BEETLES)
     (tmp_path / "a.csv").write_text("t,n\n101,90\n102,110\n103,100\n")
@@ -152,6 +156,7 @@ def test_each_warning_is_given_once(tmp_path):
     assert "Do not rely on this yet" in out and "See the warnings above" in out
 
 
+@pytest.mark.slow
 def test_a_fit_from_before_model_files_is_reported_and_asks_for_its_model(tmp_path):
     code, out, _ = run("report", FORMAT_1, "--out", tmp_path)
     assert code == 0 and "--model" in out and (tmp_path / "report.html").exists()
@@ -159,6 +164,7 @@ def test_a_fit_from_before_model_files_is_reported_and_asks_for_its_model(tmp_pa
     assert code == 2 and "Name one with --model" in errors
 
 
+@pytest.mark.slow
 def test_simulate_writes_counts_that_can_be_read_again(tmp_path, capsys):
     (tmp_path / "m.toml").write_text(DECAY)
     command = ["simulate", str(tmp_path / "m.toml"), "--until", "10", "--every", "5"]

@@ -8,6 +8,7 @@ from scipy import stats
 import jaxpop as jp
 
 
+@pytest.mark.slow
 def test_bayes_factors(key, arrivals_fit):
     refined = jp.sir(key, ARRIVALS, PRIORS, DATA, draw_from=arrivals_fit, n_draws=4000)
     assert_evidence(refined, exact_arrivals()[0])

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import jaxpop as jp
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_random_effects_and_leave_one_out_match_the_linear_mixed_model(key):
     effects = jp.Effects(
         "Water",
@@ -64,8 +64,8 @@ COHORT = jp.Model(
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("refit", [False, pytest.param(True, marks=pytest.mark.study)])
+@pytest.mark.study
 def test_a_fit_by_particles_is_scored_by_particles_and_not_by_the_closure(key, monkeypatch, refit):
     # With so few deaths, the closure's Normal density is far from the binomial chance.
     alive = np.array([[20, 20, 20, 19], [20, 19, 19, 19], [20, 20, 20, 20], [20, 20, 19, 19]])

@@ -8,6 +8,7 @@ import jaxpop as jp
 from jaxpop.comparisons.profiles import adjusted_profile
 
 
+@pytest.mark.slow
 def test_slices_follow_the_exact_likelihood(key, gompertz):
     data, exact = gompertz
     table = jp.likelihood_slice(

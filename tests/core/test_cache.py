@@ -38,8 +38,8 @@ def run(folder, cores, hash_seed):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cores", ["one", "all"])
+@pytest.mark.study
 def test_a_second_process_compiles_nothing_and_idle_cores_are_mentioned_once(tmp_path, cores):
     first, second = (run(tmp_path / "kernels", cores, seed) for seed in "12")
     assert first[0] == second[0] and first[1] > 0 and second[1] == 0
@@ -71,7 +71,7 @@ def simulate(limit=10**9, **environment):
     return json.loads(output_of(python(SIMULATE, limit, **environment)).splitlines()[-1])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_damaged_entry_mends_itself_and_the_folder_is_bounded(tmp_path):
     own = {"JAXPOP_CACHE": str(tmp_path)}
     n_kernels = simulate(**own)[0]
@@ -93,6 +93,7 @@ def test_the_folder_that_jax_was_given_is_used(tmp_path, monkeypatch):
     assert list(tmp_path.glob("jit*-cache"))  # and is not held to jaxpop's own limit
 
 
+@pytest.mark.slow
 def test_the_code_of_models_that_are_gone_is_dropped(key, monkeypatch):
     monkeypatch.setattr("jaxpop.core.cache.MOST_KERNELS", 2)
     models = []

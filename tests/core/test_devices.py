@@ -66,6 +66,7 @@ def test_results_do_not_depend_on_the_devices(layout):
             process.kill()
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_setting():
     script = """
 import sys, jaxpop

@@ -11,6 +11,7 @@ from jaxpop.distributions.interface import draw, log_density
 from jaxpop.random.streams import Stream
 
 
+@pytest.mark.slow
 def test_log_masses_keep_their_digits_in_float32():
     cases = [
         (dist.Poisson(1e6), stats.poisson(1e6), [999_000, 1_000_000, 1_004_000]),
@@ -40,6 +41,7 @@ def test_an_extinct_population_makes_counts_impossible_not_nan():
     np.testing.assert_array_equal(jax.jit(scores)(0.0), [[0, -np.inf]] * 4)
 
 
+@pytest.mark.slow
 def test_a_gamma_draw_has_an_unbiased_gradient(key):
     streams = Stream.from_key(key).split((20_000,))
     squares = jax.vmap(lambda a, s: draw(s, dist.Gamma(a, 1.0)) ** 2, (None, 0))
@@ -47,6 +49,7 @@ def test_a_gamma_draw_has_an_unbiased_gradient(key):
     assert_mean(slopes, 2 * 1.5 + 1)
 
 
+@pytest.mark.slow
 def test_python_integers_may_exceed_32_bits(key):
     n = 3 * 10**9
     assert_mean(jp.random.poisson(key, n, (1000,)), n)
@@ -56,6 +59,7 @@ def test_python_integers_may_exceed_32_bits(key):
     assert log_density(law, jnp.ones(())) == pytest.approx(-np.log(n))
 
 
+@pytest.mark.slow
 def test_an_extinct_population_under_a_hurdle_is_reported_and_the_remedy_works(key):
     def simulate(gate):
         model = jp.Model(
@@ -70,6 +74,7 @@ def test_an_extinct_population_under_a_hurdle_is_reported_and_the_remedy_works(k
     np.testing.assert_array_equal(simulate(lambda n: jnp.where(n > 0, 0.2, 1)), 0)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_vectors_is_drawn_whole(key):
     parts = dist.Gamma(1e6, 1e6 / jnp.array([[1.0, 2.0], [10.0, 20.0]])).to_event(1)
     law = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.25, 0.75])), parts)
@@ -78,6 +83,7 @@ def test_a_mixture_of_vectors_is_drawn_whole(key):
     assert_mean(pairs[:, 0], 7.75)
 
 
+@pytest.mark.slow
 def test_a_censored_count_sends_the_gaussian_filter_to_a_particle_method(key):
     model = jp.Model(
         jp.Gillespie(jp.Network("0 -> N @ a")),
@@ -91,6 +97,7 @@ def test_a_censored_count_sends_the_gaussian_filter_to_a_particle_method(key):
     assert_near(run, np.log(stats.poisson.pmf(n, 4) @ stats.poisson.sf(5, n)))
 
 
+@pytest.mark.slow
 def test_a_count_of_a_gamma_that_underflows_has_an_unbiased_gradient(key):
     def chance(shape, stream):
         return jnp.exp(log_density(dist.Poisson(draw(stream, dist.Gamma(shape))), jnp.ones(())))

@@ -76,6 +76,7 @@ def assert_scored_by(values, scores, reference, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sweep(24)
 def test_as_a_step_and_an_observation(key, x64, name):
     family = FAMILIES[name]
     model = jp.Model(
@@ -129,6 +130,7 @@ def assert_moments_right_or_refused(law, sample):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sweep(34)
 def test_as_a_prior(key, x64, name):
     family = FAMILIES[name]
     law = family.law(TYPICAL)
@@ -162,6 +164,7 @@ def test_as_a_prior(key, x64, name):
 
 @pytest.mark.parametrize("name", REFUSED)
 @pytest.mark.parametrize("role", ["step", "observation"])
+@pytest.mark.slow
 def test_the_rest_are_refused_by_name(key, name, role):
     def law_as(wanted, n):
         return REFUSED[name](n) if role == wanted else n

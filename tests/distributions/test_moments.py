@@ -12,6 +12,7 @@ from jaxpop.distributions.interface import is_discrete, mean_and_variance, momen
 HALVES = dist.Categorical(np.array([0.5, 0.5]))
 
 
+@pytest.mark.slow
 def test_moments_that_numpyro_lacks_or_rounds_away():
     cases = [
         (dist.FoldedDistribution(dist.Normal(-1.0, 2.0)), stats.foldnorm(0.5, scale=2).stats()),

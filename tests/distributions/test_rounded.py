@@ -27,12 +27,15 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_masses_against_scipy_far_into_both_tails(name):
     law, exact, values = CASES[name]
     found = jax.jit(lambda law, y: jp.Rounded(law).log_prob(y))(law, np.array(values, float))
     np.testing.assert_allclose(found, exact_log_mass(exact, values), rtol=2e-5, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_exact_mass():
     values = np.array([0.0, 1.0, 40.0, 900.0])
 
@@ -60,6 +63,7 @@ def test_moments_and_draws_against_a_sum(key, scale):
     assert (draws % 1 == 0).all()
 
 
+@pytest.mark.slow
 def test_an_extinct_population_rounds_to_zero():
     def scores(n):
         return jp.Rounded(dist.LogNormal(jnp.log(n), 0.3)).log_prob(jnp.array([0.0, 1.0, 0.5]))
@@ -73,6 +77,8 @@ def test_counts_cannot_be_rounded_again():
 
 
 @pytest.mark.parametrize(("mean", "sd"), [(0.0, 0.7), (1.5, 2.0), (30.0, 40.0)])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_lowest_value_takes_the_tail_below_it(key, mean, sd):
     law, counts = jp.Rounded(dist.Normal(mean, sd), low=0), np.arange(400)
     masses = np.diff(stats.norm.cdf(counts + 0.5, mean, sd), prepend=0)

@@ -39,6 +39,8 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.sweep(2)
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_work_and_a_resumed_fit_saves_whole(key, tmp_path, monkeypatch, name):
     model, priors, options = CALLS[name]
 
@@ -94,7 +96,7 @@ print(hashlib.sha256(fit.draws["r"].tobytes() + fit.states["N"].tobytes()).hexdi
 """
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     def done():
         with np.load(checkpoint) as file:

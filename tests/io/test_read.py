@@ -186,6 +186,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
     missing=st.sampled_from(["", "NA", "n/a", "."]),
     dated=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_saved_form_reads_back_the_same(
     tmp_path_factory, table, separator, encoding, preamble, missing, dated
 ):

@@ -13,6 +13,7 @@ ARRIVALS = jp.MomentClosure(jp.Network("0 -> N @ alpha"))
 TIMES = np.array([1.0, 1.5, 4.0, 6.0])
 
 
+@pytest.mark.slow
 def test_a_linear_network_has_the_multivariate_normal_likelihood_and_gradient():
     model = jp.Model(
         ARRIVALS, {"N": dist.Normal(20, 3)}, lambda x, p: {"y": dist.Normal(2 * x["N"], 4.0)}
@@ -54,6 +55,8 @@ def test_poisson_counts_of_a_gamma_population_are_scored_exactly():
         ("lognormal", {"sigma": 0.2}),
     ],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_away_from_zero_counting_errors_stay_close_to_the_particle_likelihood(key, error, noise):
     model = jp.catalog.aphid(error, immigration=True).replace(initial={"N": 12, "C": 12})
     params = {"lam": 1.5, "mu": 0.006, "alpha": 3.0} | noise
@@ -66,6 +69,7 @@ def test_away_from_zero_counting_errors_stay_close_to_the_particle_likelihood(ke
     assert np.mean(np.abs(gaps) > 0.5) < 0.1
 
 
+@pytest.mark.slow
 def test_one_model_serves_both_precisions():
     process = jp.MomentClosure(jp.Network("0 -> N @ heat"))
     heat = {"heat": jp.Covariate([0, 1], [10, 30])}

@@ -43,6 +43,8 @@ def ricker_quadrature(counts, r, sigma, phi):
     return map_quadrature(counts, 7.0, lambda n: np.log(r * n) - n, sigma, phi)
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_it_is_the_kalman_filter_count_by_count(gompertz_data, x64):
     y, data = gompertz_data
     likelihood = Laplace.build(jp.catalog.gompertz(), data)
@@ -53,6 +55,7 @@ def test_it_is_the_kalman_filter_count_by_count(gompertz_data, x64):
     np.testing.assert_allclose(by_count(likelihood, GOMPERTZ).cumsum(), prefixes, atol=tolerance)
 
 
+@pytest.mark.study
 def test_a_vector_state_with_a_lag_a_random_start_and_an_exact_count_is_the_kalman_filter():
     matrix, spread = np.array([[0.7, -0.2], [0.3, 0.5]]), np.array([[1.0, 0.4], [0.4, 0.5]])
     model = jp.Model(
@@ -117,6 +120,7 @@ def test_only_a_model_proved_linear_is_called_exact(mean, scale, is_gaussian):
     assert transitions_of(model).is_gaussian == is_gaussian
 
 
+@pytest.mark.study
 def test_a_chaotic_map_with_zero_counts_is_close_to_quadrature_with_its_own_gradient(ricker_counts):
     assert (ricker_counts == 0).any()
     with jax.enable_x64(True):
@@ -135,6 +139,7 @@ def test_a_chaotic_map_with_zero_counts_is_close_to_quadrature_with_its_own_grad
             assert gradient[name] == pytest.approx(float(high - low) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.study
 def test_the_smoothing_law_proposes_without_bias_and_with_little_noise(key, ricker_counts):
     data = jp.Counts({"count": ricker_counts}, range(40))
     arguments = key, jp.catalog.ricker(), RICKER, data, 32
@@ -145,6 +150,7 @@ def test_the_smoothing_law_proposes_without_bias_and_with_little_noise(key, rick
     assert whole.standard_error < stepwise.standard_error / 2
 
 
+@pytest.mark.study
 def test_odd_laws_with_resets_and_gaps_agree_with_the_bootstrap_filter(key):
     def step(x, p, t):
         born = dist.TransformedDistribution(
@@ -167,6 +173,7 @@ def test_odd_laws_with_resets_and_gaps_agree_with_the_bootstrap_filter(key):
     )
 
 
+@pytest.mark.study
 def test_the_blowflies_match_quadrature(key, published_data):
     data = jp.datasets.blowflies()
     model = jp.catalog.hassell(948.0, 2.0)
@@ -177,6 +184,7 @@ def test_the_blowflies_match_quadrature(key, published_data):
     )
 
 
+@pytest.mark.study
 def test_nuts_samples_a_linear_map_exactly(key, gompertz):
     data = gompertz[0]
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1)) | {"K": 1.0}
@@ -186,7 +194,6 @@ def test_nuts_samples_a_linear_map_exactly(key, gompertz):
     assert_posterior(fit, *gompertz_posterior(data.values["count"][0]))
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_nuts_checks_laplaces_method_against_the_model(key, ricker_counts):
     data = jp.Counts({"count": ricker_counts}, range(40))
@@ -200,7 +207,7 @@ def test_nuts_checks_laplaces_method_against_the_model(key, ricker_counts):
     assert_agree(fit.summary(), exact.summary())
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_nuts_warns_where_laplaces_method_is_poor(key):
     # Yes-or-no data on a wide hidden state, the textbook failure (Breslow and Lin 1995).
     model = jp.Model(

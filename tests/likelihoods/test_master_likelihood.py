@@ -34,6 +34,8 @@ def settled(model, data, p):
     return likelihood, scores_and_bounds(likelihood, p)[0]
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_units_with_their_own_rates_match_the_matrix_exponential(x64):
     counts = np.array([[5, 3, 9, 8, 6, 12], [0, 0, np.nan, 1, 0, np.nan]])
     times, alpha = DATA.times[0], np.array([3.0, 0.2])
@@ -53,6 +55,7 @@ def test_units_with_their_own_rates_match_the_matrix_exponential(x64):
     np.testing.assert_allclose(jax.jit(gradient)(alpha), slopes, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_eyam_needs_only_a_window_of_the_susceptible():
     with jax.enable_x64(True):
         likelihood, score = settled(PLAGUE, EYAM, EYAM_POINT)
@@ -61,6 +64,7 @@ def test_eyam_needs_only_a_window_of_the_susceptible():
     assert likelihood.box.sizes[0] == 201 - 153 + 1
 
 
+@pytest.mark.slow
 def test_the_bound_covers_the_error_of_a_box_that_is_too_small():
     model = ARRIVALS.replace(observe=lambda x, p: {"count": dist.Poisson(0.1 * x["N"])})
     data, p = jp.Counts({"count": [4]}, [3.0]), {"alpha": 20.0, "mu": 0.5}
@@ -73,6 +77,7 @@ def test_the_bound_covers_the_error_of_a_box_that_is_too_small():
         assert 0 <= exact - settled(model, data, p)[1][0] + 1e-9 < TOLERANCE
 
 
+@pytest.mark.slow
 def test_a_count_that_is_all_but_impossible_keeps_its_digits():
     model = jp.Model(jp.Gillespie(jp.Network("0 -> N @ a")), {"N": 0}, lambda x, p: {"y": x["N"]})
     with jax.enable_x64(True):
@@ -83,6 +88,8 @@ def test_a_count_that_is_all_but_impossible_keeps_its_digits():
 @pytest.mark.parametrize(
     ("start", "line"), [(10, ""), (dist.Poisson(10.0), "when t >= 1.5 then B = floor(B / 2)")]
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_switches_culls_and_tallies_agree_with_the_bootstrap_filter(key, start, line):
     network = jp.Network(
         """
@@ -107,6 +114,7 @@ def test_switches_culls_and_tallies_agree_with_the_bootstrap_filter(key, start, 
     assert_near(jp.particle_filter(key, model, p, data, 20_000, n_replicates=10), float(score[0]))
 
 
+@pytest.mark.slow
 def test_nuts_and_the_log_density_widen_the_box_by_themselves(key):
     fit = jp.nuts(key, ARRIVALS, PRIORS, DATA, likelihood="master")
     assert_posterior(fit, *exact_arrivals()[1:])

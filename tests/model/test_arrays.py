@@ -31,6 +31,7 @@ BROADCAST = growth(lambda n, p: p["q"] * n)
     ],
     ids=["broadcast", "indexed", "matrix"],
 )
+@pytest.mark.slow
 def test_an_array_that_is_no_batch_is_the_parameters_own(key, model, params):
     states = jp.simulate(key, model, params, [2], n=5).states["N"]
     np.testing.assert_allclose(states, np.broadcast_to(START * RATES**2, (5, 1, 3)))
@@ -39,6 +40,7 @@ def test_an_array_that_is_no_batch_is_the_parameters_own(key, model, params):
     assert jp.gaussian_filter(model, params, data).log_likelihood == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_an_array_with_two_meanings_is_refused_until_shapes_settles_it(key):
     with pytest.raises(jp.JaxpopError, match=r"could be one array.*shapes=\{'q': \(3,\)\}"):
         jp.simulate(key, BROADCAST, {"q": RATES}, [1], n=3)
@@ -56,6 +58,7 @@ def test_an_array_with_two_meanings_is_refused_until_shapes_settles_it(key):
     np.testing.assert_allclose(each, np.outer(RATES[:2], START))
 
 
+@pytest.mark.slow
 def test_a_network_reads_an_array_by_element_and_has_its_gradient(key):
     model = jp.Model(jp.ODE(jp.Network("A -> 0 @ k[0] * A\nB -> 0 @ k[1] * B")), {"A": 1, "B": 1})
     assert model.parameters == ("k",)
@@ -97,6 +100,7 @@ def flat_model(name):
     ids=["Dirichlet", "LKJ", "LKJCholesky", "MultivariateNormal", "Independent"],
 )
 @pytest.mark.slow
+@pytest.mark.sweep(1)
 def test_a_joint_prior_has_its_own_spread_and_integrates_to_one(key, law, sd):
     fit = jp.fit(key, flat_model("w"), {"w": law}, jp.Counts({"count": [1]}, [1]), ess=4000)
     assert fit.draws["w"].shape[2:] == law.shape() and fit.converged
@@ -114,6 +118,7 @@ SORTED = jp.Counts({"y": [[[12, 8, 0], [9, 10, 1]]]}, [1, 2])
 @pytest.mark.parametrize(
     "method", [jp.fit, jp.nuts, jp.metropolis, jp.pmmh, jp.smc2, jp.sir, jp.sis]
 )
+@pytest.mark.sweep(1)
 def test_a_dirichlet_prior_is_conjugate_to_a_multinomial_in_each_sampler(key, method, tmp_path):
     fit = method(key, SHARES, {"f": dist.Dirichlet(jnp.array([3.0, 2, 1]))}, SORTED)
     exact = stats.dirichlet([24, 20, 2])
@@ -123,7 +128,7 @@ def test_a_dirichlet_prior_is_conjugate_to_a_multinomial_in_each_sampler(key, me
     assert_mean(predicted[:, 0, 0], 20 * exact.mean())
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_correlation_matrix_against_quadrature(key, tmp_path):
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 15)
     model = SHARES.replace(
@@ -144,6 +149,7 @@ def test_a_correlation_matrix_against_quadrature(key, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jp.maximize, jp.gradient_ascent, jp.if2])
+@pytest.mark.sweep(1)
 def test_each_search_takes_an_array(key, method):
     counts = np.array([4, 22, 50])
     model = growth(lambda n, p: p["q"] * p["w"] * n)
@@ -161,6 +167,7 @@ def test_each_search_takes_an_array(key, method):
         )
 
 
+@pytest.mark.slow
 def test_array_states_are_smoothed_and_plotted_by_element(key):
     model = growth(lambda n, p: dist.Normal(n, p["s"])).replace(
         observe=lambda x, p: {"count": dist.Normal(x["N"], 1.0)}

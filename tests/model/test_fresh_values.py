@@ -63,6 +63,7 @@ def test_a_changed_value_is_seen_and_an_unchanged_one_compiles_nothing(key, sour
         change(0.5)
 
 
+@pytest.mark.slow
 def test_a_change_that_only_a_users_own_law_reads_is_seen(key):
     box = {"shift": 0.0}
 
@@ -86,6 +87,7 @@ def test_edits_to_the_models_own_parts_are_seen(key):
     assert jp.simulate(key, copy.deepcopy(model), {}, [1]).states["N"] == 1000
 
 
+@pytest.mark.study
 def test_filters_proposals_and_targets_follow_a_change(key):
     box = {"sd": 1.0, "aim": 0.0}
     model = jp.Model(
@@ -110,6 +112,7 @@ def test_filters_proposals_and_targets_follow_a_change(key):
     assert target(np.zeros(1), key) - first_target == pytest.approx(-np.log(5), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_numpy_array_in_a_model_serves_both_precisions(key):
     size = np.array([2000.0, 5000.0])
     model = jp.Model(

@@ -12,6 +12,7 @@ def final(process, text, start, until, params=None, n=1):
 
 
 @pytest.mark.parametrize("process", [jp.Gillespie, jp.ODE])
+@pytest.mark.slow
 def test_one_intervention_sets_off_another_on_any_line(process):
     text = """
         0 -> Z @ 0
@@ -26,6 +27,7 @@ def test_one_intervention_sets_off_another_on_any_line(process):
     assert {k: v[0] for k, v in found.items()} == {"Z": 7, "A": 9, "B": 10, "C": 1}
 
 
+@pytest.mark.slow
 def test_all_that_are_set_off_fire_though_the_first_undoes_the_condition():
     text = "0 -> A @ 5\n0 -> total @ 0\nwhen A >= 3 then A = 0\nwhen A >= 3 then B = B + 1"
     found = final(jp.Gillespie, text, {"A": 0, "B": 0, "total": 0}, 10, n=2000)
@@ -33,6 +35,7 @@ def test_all_that_are_set_off_fire_though_the_first_undoes_the_condition():
     assert arrivals.mean() == pytest.approx(50, abs=4 * np.sqrt(50 / 2000))
 
 
+@pytest.mark.slow
 def test_interventions_that_never_stop_are_reported():
     text = "0 -> Z @ 0\nwhen A > 0 then A = 0, B = 1\nwhen B > 0 then B = 0, A = 1"
     with pytest.warns(jp.JaxpopWarning, match="set each other off"):
@@ -49,6 +52,7 @@ def test_a_threshold_reads_the_time_of_the_event_that_crossed_it():
         jp.master_equation(model, {}, [1], {"N": 10, "T": 3})
 
 
+@pytest.mark.slow
 def test_an_ode_meets_every_threshold():
     # B = 100 t exp(-t) is above 36.78 only for a time of 0.04, around its peak at t = 1.
     text = """
@@ -67,6 +71,7 @@ def test_an_ode_meets_every_threshold():
     assert found["M"] == pytest.approx(2 * np.log(1.01), rel=1e-2)
 
 
+@pytest.mark.study
 def test_a_threshold_under_an_ode_has_a_gradient(key):
     network = jp.Network("N -> 2 N @ r * N\nwhen N > 100 then N = 10, T = t")
     model = jp.Model(jp.ODE(network), {"N": 1, "T": 0})
@@ -94,11 +99,13 @@ CULLS = "N -> 0 @ m * N\n" + "\n".join(f"when t >= {w} then N = 0.9 * N" for w i
 @pytest.mark.parametrize(
     "text", [CULLS, "N -> 0 @ (m - log(0.9) / 0.01) * N * (t - floor(t) >= 0.99)"]
 )
+@pytest.mark.slow
 def test_small_culls_have_the_mean_of_a_brief_death_rate(text):
     left, right = final(jp.Gillespie, text, {"N": 4}, 10.5, {"m": 0}, 20_000)["N"], 4 * 0.9**10
     assert left.mean() == pytest.approx(right, abs=4 * np.sqrt(right / 20_000))
 
 
+@pytest.mark.slow
 def test_rounding_is_not_reported_at_large_counts():
     left = final(jp.Gillespie, CULLS, {"N": 1000}, 10.5, {"m": 0})["N"]
     assert left == pytest.approx(1000 * 0.9**10, abs=2)

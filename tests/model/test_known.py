@@ -57,6 +57,8 @@ def posterior():
     ],
     ids=["step", "since_last", "by label"],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_the_start_a_rate_and_the_count_each_read_a_column(key, warmth, between):
     params = {"a": 2.0, **KNOWN, "warmth": warmth}
     assert_near(
@@ -64,6 +66,7 @@ def test_the_start_a_rate_and_the_count_each_read_a_column(key, warmth, between)
     )
 
 
+@pytest.mark.study
 def test_bridges_and_the_master_equation_read_them_too(key):
     params = {"a": 2.0, **KNOWN}
     run = jp.particle_filter(key, TRAPPED, params, SURVEY, 300, proposal="guided", n_replicates=16)
@@ -74,6 +77,7 @@ def test_bridges_and_the_master_equation_read_them_too(key):
 
 
 @pytest.mark.parametrize("interpolation", ["step", "linear"])
+@pytest.mark.slow
 def test_equations_follow_each_units_own_table(interpolation):
     model = TRAPPED.replace(process=jp.ODE(jp.Network("0 -> N @ a * warmth")))
     params = {"a": 2.0, **KNOWN, "warmth": jp.Column("Warmth", interpolation)}
@@ -83,6 +87,7 @@ def test_equations_follow_each_units_own_table(interpolation):
     assert jp.gaussian_filter(model, params, SURVEY).log_likelihood == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.study
 def test_a_maps_step_reads_a_column_as_a_kalman_filter_does(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"z": dist.Normal(p["b"] * x["z"] + p["warmth"], 1.0)}, dt=0.1),
@@ -105,6 +110,7 @@ def test_a_maps_step_reads_a_column_as_a_kalman_filter_does(key):
         assert found.filtering.mean("z")[-1] == pytest.approx(passes[1][1][0], abs=0.12)
 
 
+@pytest.mark.slow
 def test_each_path_may_have_a_table_of_its_own(key):
     model = jp.Model(
         jp.ODE(jp.Network("0 -> N @ w")), {"N": 0}, covariates={"w": jp.Covariate(TIMES, WARMTH)}
@@ -127,6 +133,7 @@ def test_new_values_in_a_column_compile_nothing(key):
     assert not compilations and after.log_likelihood != before.log_likelihood
 
 
+@pytest.mark.slow
 def test_a_gap_is_refused_with_its_row_only_where_it_is_needed(key):
     def filtered(count, nights, warmth):
         table = pd.DataFrame({"t": [0, 1, 2], "y": count, "Nights": nights, "Warmth": warmth})
@@ -167,6 +174,7 @@ def test_each_repeat_count_may_have_its_own_effort():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jp.fit, jp.pmmh, jp.smc2, jp.sir, jp.sis])
+@pytest.mark.sweep(1)
 def test_each_sampler(saved_fit, posterior, method):
     assert_posterior(saved_fit("trapped", method, TRAPPED, PRIORS, SURVEY), *posterior[1:])
 
@@ -175,6 +183,7 @@ def test_each_sampler(saved_fit, posterior, method):
 @pytest.mark.parametrize(
     "method", [jp.nuts, jp.metropolis, jp.maximize, jp.gradient_ascent, jp.if2]
 )
+@pytest.mark.sweep(1)
 def test_known_starts_and_efforts_in_each_method_for_equations(key, method):
     model = TRAPPED.replace(process=jp.ODE(TRAPPED.process.network))
     grid, sizes = np.linspace(0.002, 6, 3000), [np.tile([4.0, 9], (3000, 1))]
@@ -192,7 +201,7 @@ def test_known_starts_and_efforts_in_each_method_for_equations(key, method):
     assert again == pytest.approx(best.log_likelihood, abs=1e-3) and "a" in repr(best)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_saved_fit_predicts_and_is_checked_with_its_columns(key, saved_fit, tmp_path):
     fit = saved_fit("trapped", jp.fit, TRAPPED, PRIORS, SURVEY)
     predicted = jp.predict(key, TRAPPED, fit, n=4000).observations["count"]

@@ -60,6 +60,7 @@ def extend(children):
 
 @settings(derandomize=True, deadline=None, max_examples=150, database=None)
 @given(st.recursive(st.sampled_from(["x", "y", "2", "0.5", "1e-1"]), extend, max_leaves=8))
+@pytest.mark.slow
 def test_expressions_and_derivatives_agree_with_python(text):
     def python(x):
         return eval(text, {"sin": math.sin, "tanh": math.tanh, "x": x, "y": 1.3})
@@ -103,6 +104,7 @@ PIECES = [
     st.sampled_from(["", "N -> 0 @ N", "0 -> N @ 1\nwhen "]),
     st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=20),
 )
+@pytest.mark.slow
 def test_any_text_is_a_network_or_a_clear_refusal(opening, text):
     try:
         network = jp.Network(opening + text)

@@ -49,6 +49,8 @@ def exact(a, chances):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_filters_agree_with_the_forward_algorithm(key, case):
     model, data, chances = CASES[case]
     expected = exact(6, chances)
@@ -58,10 +60,10 @@ def test_filters_agree_with_the_forward_algorithm(key, case):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [k if k == "repeats" else pytest.param(k, marks=pytest.mark.study) for k in CASES]
 )
+@pytest.mark.study
 def test_each_fit_agrees_with_it_too(key, case, tmp_path):
     model, data, chances = CASES[case]
     grid, priors = np.linspace(0.2, 14, 140), {"a": dist.Gamma(3.0, 0.5)}
@@ -77,6 +79,7 @@ def test_each_fit_agrees_with_it_too(key, case, tmp_path):
     assert "no misfit" in jp.write_report(tmp_path / "report.html", fit, model)
 
 
+@pytest.mark.slow
 def test_a_bound_on_a_gaussian_map_is_not_taken_for_a_kalman_filter(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"z": dist.Normal(p["b"] * x["z"], 1.0)}),
@@ -106,6 +109,7 @@ SAMPLED = jp.Counts(
 )
 
 
+@pytest.mark.slow
 def test_a_multinomial_sample_whose_size_is_in_a_column(key):
     params = {"g": 0.2, "n": jp.Column("n")}
     t = SAMPLED.times[0, :, None]
@@ -123,6 +127,7 @@ def test_a_multinomial_sample_whose_size_is_in_a_column(key):
     assert_mean(drawn, 30 * chances[-1])
 
 
+@pytest.mark.slow
 def test_a_large_population_makes_the_closure_of_a_sample_exact(key):
     model = STAGES.replace(
         process=jp.Gillespie(STAGES.process.network), initial={"A": 1e6, "B": 0, "C": 0}
@@ -134,6 +139,7 @@ def test_a_large_population_makes_the_closure_of_a_sample_exact(key):
     assert found == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.slow
 def test_correlated_errors_are_scored_with_any_element_missing():
     cov = np.array([[2, 1, 0.5], [1, 3, -1], [0.5, -1, 2]])
     model = jp.Model(
@@ -162,7 +168,6 @@ def test_counts_that_do_not_fit_their_law_are_refused(key, model, values, messag
         jp.particle_filter(key, model, dict.fromkeys(model.parameters, 1), jp.Counts(values, [1]))
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_repeat_counts_and_bounds_calibrate(key):
     data = jp.Counts({"count": [[[5, 7], [">=9", 6]]]}, [1, 2])

@@ -21,6 +21,7 @@ def right_trap_score(lengths):
     return np.log(np.sum(arrivals * stats.poisson.pmf(CATCHES[:, None], caught / 2), axis=1)).sum()
 
 
+@pytest.mark.slow
 def test_a_period_holds_across_gaps_and_a_burn_in(key):
     run = jp.particle_filter(key, trap(jp.Gillespie(TRAP), {"H": 1}), {"a": 20}, TRAPS, 20_000)
     assert run.log_likelihood == pytest.approx(right_trap_score(1), abs=0.05)
@@ -29,6 +30,7 @@ def test_a_period_holds_across_gaps_and_a_burn_in(key):
     np.testing.assert_allclose(closure.predicted_sd["count"] ** 2, 15, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_period_holds_in_a_map(key):
     def step(key, x, p, t):
         return {"H": x["H"] + jp.random.poisson(key, p["a"] / 2)}
@@ -65,6 +67,7 @@ def epidemic(reset, process=None):
         ),
     ],
 )
+@pytest.mark.slow
 def test_weekly_counts_beside_daily_ones(key, reset, process):
     right = stats.poisson.logpmf(CASES, 10).sum() + 3 * stats.poisson.logpmf(14, 14)
     model = epidemic(reset, process)
@@ -74,6 +77,7 @@ def test_weekly_counts_beside_daily_ones(key, reset, process):
         assert run.log_likelihood == pytest.approx(right, 1e-5)
 
 
+@pytest.mark.slow
 def test_simulated_periods_may_overlap_and_forecasts_carry_on_a_tally(key):
     step = jp.Map(lambda x, p, t: {"C": x["C"] + p["c"], "D": x["D"] + p["d"] * (t + 1)})
     model = epidemic({"C": 1, "D": 7}, step)
@@ -106,6 +110,7 @@ def test_a_list_is_quiet_at_irregular_visits_and_missing_counts():
     assert jp.log_density(model, priors, jp.Counts({"count": [3, np.nan, 4, 5]}, [1, 2, 3, 4])).size
 
 
+@pytest.mark.slow
 def test_predictions_and_outcomes_cover_what_the_counts_did(key):
     model = trap(jp.Gillespie(TRAP), ["H"], 0.0)
     data = jp.Counts({"count": CATCHES}, np.arange(1, 7))

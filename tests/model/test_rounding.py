@@ -20,6 +20,7 @@ DOUBLING = jp.Model(
 SATURDAYS = [f"{2015 + k}-06-0{day}" for k, day in enumerate([6, 4, 3, 2, 1, 6, 5, 4])]
 
 
+@pytest.mark.slow
 def test_a_count_and_its_covariates_are_taken_at_the_nearest_step(key):
     growth = np.array([2, 3, 1, 2, 4, 1, 2, 9])
     sizes = 10 * np.cumprod([1, *growth[:-1]])
@@ -58,6 +59,7 @@ CULLS = jp.Network("N -> H @ 0 * N\nevery 1 then N = q * N, H = H + (1 - q) * N"
 
 
 @pytest.mark.parametrize("process", [jp.Gillespie(CULLS), jp.TauLeap(CULLS, 0.5)], ids=type)
+@pytest.mark.slow
 def test_sixty_culls_keep_the_mean_and_the_total(key, process):
     model = jp.Model(process, {"N": 300, "H": 0})
     states = jp.simulate(key, model, {"q": 0.9}, [10.5, 60.5], 4000).states
@@ -66,6 +68,7 @@ def test_sixty_culls_keep_the_mean_and_the_total(key, process):
     assert (states["N"] % 1 == 0).all() and (states["N"] + states["H"] == 300).all()
 
 
+@pytest.mark.study
 def test_the_master_equation_and_its_likelihood_follow_the_same_rounding(key):
     model = jp.Model(jp.Gillespie(CULLS), {"N": 12, "H": 0}, lambda x, p: {"count": x["N"]})
     exact = jp.master_equation(model, {"q": 0.7}, [3.5], {"N": 12, "H": 12})
@@ -80,6 +83,7 @@ def test_the_master_equation_and_its_likelihood_follow_the_same_rounding(key):
     assert abs(run.log_likelihood - float(score)) < 4 * run.standard_error
 
 
+@pytest.mark.study
 def test_thresholds_and_lines_at_one_moment_round_apart(key):
     lines = (
         "0 -> N @ 6\nwhen N > 4 then N = 0.3 * N\nevery 1 then N = N / 2\nevery 1 then N = 1.3 * N"
@@ -92,6 +96,8 @@ def test_thresholds_and_lines_at_one_moment_round_apart(key):
 
 
 @pytest.mark.parametrize("is_simulator", [False, True])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_scenario_rounds_a_maps_counts_and_leaves_its_other_states(key, is_simulator):
     def laws(x, p, t):
         return {"N": dist.Binomial(x["N"], p["s"]), "quota": x["quota"]}

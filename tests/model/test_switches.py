@@ -18,6 +18,7 @@ def arrivals(rate, process=jp.ODE, **options):
     return jp.Model(process(jp.Network(f"0 -> N @ {rate}")), {"N": 0}, **options)
 
 
+@pytest.mark.slow
 def test_a_yearly_window_is_never_stepped_over(key):
     years = np.arange(1, 6)
     model = arrivals(f"a * {WINDOW}", observe=lambda x, p: {"count": dist.Poisson(x["N"])})
@@ -38,12 +39,15 @@ def test_a_yearly_window_is_never_stepped_over(key):
         pytest.param("(sin(t) - sin(t) >= 0)", 100, marks=pytest.mark.slow),
     ],
 )  # fmt: skip
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_brief_pulse_is_found_in_a_long_quiet_run(key, rate, right):
     with jax.enable_x64(True):
         found = jp.simulate(key, arrivals(rate), {}, [100]).states["N"]
     np.testing.assert_allclose(found, right, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_time_of_a_searched_switch_has_a_gradient():
     model = arrivals("(sin(t) > level)")
 
@@ -81,6 +85,7 @@ def extend(children):
     st.floats(-4, 4),
     st.floats(0.01, 5),
 )
+@pytest.mark.slow
 def test_bounds_hold_every_value(text, start, width):
     times = jnp.linspace(start, start + width, 200)
     low, high = bounds(parse(text), {"t": (times[0], times[-1])}, {})

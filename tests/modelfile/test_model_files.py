@@ -52,6 +52,8 @@ def test_a_network_is_the_model_that_python_would_give(read, encoding, ending):
         "exp(exp(-r) * log(N) - sigma * Normal(0, 1))",
     ],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_noise_written_in_any_usual_way_keeps_the_exact_likelihood(read, gompertz_data, step):
     y, data = gompertz_data
     model, priors = read(f"""
@@ -66,6 +68,7 @@ def test_noise_written_in_any_usual_way_keeps_the_exact_likelihood(read, gompert
     assert middle == pytest.approx(gompertz_kalman(y, 0.5, 0.2, 0.1)[0], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_draws_can_be_named_shared_and_added(read, key):
     model, priors = read("""
         dt = 0.5
@@ -157,6 +160,7 @@ priors = { mu = "LogNormal(-1, 1)", effort = "Column(Nights)" }
 """
 
 
+@pytest.mark.slow
 def test_a_fit_is_right_and_carries_its_model_through_a_file(read, key, tmp_path):
     model, priors = read(DECAY)
     times, nights, counts = np.arange(1, 5), np.array([1, 2, 1, 3]), [41, 50, 19, 37]

@@ -147,6 +147,7 @@ def test_enormous_or_deep_input_is_refused_at_once(tmp_path, kind):
 
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(st.sampled_from([BEETLES, MAP]), st.integers(0, 170), st.integers(0, 4), st.data())
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused_in_our_own_words(text, place, n_lost, data):
     slip = data.draw(st.text("\"'[]{}()=,.#\n N0-^e", max_size=4))
     with contextlib.suppress(jp.JaxpopError):

@@ -46,6 +46,8 @@ def assert_moments(sample, mean, variance):
 
 
 @pytest.mark.parametrize("has_paths", [True, False])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_forecast_joins_doubt_about_the_state_and_the_parameters(
     key, arrivals_fit, next_size, has_paths
 ):
@@ -59,12 +61,13 @@ def test_a_forecast_joins_doubt_about_the_state_and_the_parameters(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The moment closure:jaxpop.JaxpopWarning")
 @pytest.mark.parametrize("method", [jp.fit, jp.pmmh, jp.sir, jp.sis, jp.nuts, jp.metropolis])
+@pytest.mark.sweep(2)
 def test_from_a_fit_by_each_sampler(key, arrivals_by, next_size, method):
     ahead = jp.forecast(key, ARRIVALS, arrivals_by(method), times=[6])
     assert_moments(ahead.states["N"][:, 0, 0], *next_size)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_maximum_carries_its_standard_errors_into_a_forecast(key):
     model = jp.Model(
         jp.ODE(jp.Network("0 -> N @ a")), {"N": 0}, lambda x, p: {"count": dist.Normal(x["N"], 1.0)}
@@ -91,6 +94,7 @@ FIELDS = fit_at(
 )
 
 
+@pytest.mark.slow
 def test_each_unit_goes_on_from_its_own_last_count_with_its_planned_values(key):
     ahead, one = jp.forecast(key, LINEAR, FIELDS, times=[4], n=4000), np.ones((1, 1))
     for unit in range(2):
@@ -104,6 +108,7 @@ def test_each_unit_goes_on_from_its_own_last_count_with_its_planned_values(key):
     assert np.isnan(early[:, 0]).all() and np.isfinite(early[:, 1]).all()
 
 
+@pytest.mark.study
 def test_scenarios_of_a_map_share_every_random_number(key):
     scenarios = {
         "wet": jp.Scenario({"rain": [2, 3]}, since=4),
@@ -125,6 +130,7 @@ DECLINE = jp.Model(
 COUNTED = fit_at(jp.Counts({"count": [20]}, [2]), {"m": [0.1, 0.3]})
 
 
+@pytest.mark.slow
 def test_scenarios_of_a_network_are_the_same_until_their_dates(key):
     scenarios = {
         "harsher": jp.Scenario({"m": lambda p: 2 * p["m"]}, since=4),
@@ -157,6 +163,7 @@ def test_scenarios_of_a_network_are_the_same_until_their_dates(key):
     assert len(ahead.summary()) == 5 * 2 * 3
 
 
+@pytest.mark.study
 def test_a_lower_threshold_sets_off_the_models_own_intervention(key):
     network = jp.Network("0 -> N @ a\nwhen N > limit then N = 0\nwhen t >= 1 then N = N + 5")
     model = jp.Model(jp.ODE(network), {"N": 0}, lambda x, p: {"count": dist.Poisson(x["N"])})
@@ -168,6 +175,7 @@ def test_a_lower_threshold_sets_off_the_models_own_intervention(key):
     assert ahead.scenarios["strict"].states["N"] == pytest.approx(2, 1e-4)
 
 
+@pytest.mark.study
 def test_a_tally_goes_on_in_its_own_periods(key):
     model = jp.Model(
         jp.Gillespie(jp.Network("0 -> C @ a")),
@@ -182,6 +190,7 @@ def test_a_tally_goes_on_in_its_own_periods(key):
     assert load == pytest.approx(7 * 42, abs=4 * 7 * np.sqrt(42 / 2000))
 
 
+@pytest.mark.slow
 def test_later_counts_update_the_state(key):
     later = jp.Counts({"count": [20, 5]}, [2, 6])
     assert (jp.forecast(key, DECLINE, COUNTED, later, [6], n=50).states["N"] == 5).all()
@@ -207,6 +216,7 @@ def test_slips_in_a_forecast_are_named(key, options, message):
         jp.forecast(key, DECLINE, COUNTED, **{"times": [3], "n": 50} | options)
 
 
+@pytest.mark.slow
 def test_outcomes_give_the_time_of_extinction(key):
     fit = fit_at(COUNTED.data, {"m": 2.0})
     found = jp.outcomes(key, DECLINE, fit, until=20, first="N < 1", n=20).values
@@ -214,7 +224,6 @@ def test_outcomes_give_the_time_of_extinction(key):
     assert_mean(found["first_time"].ravel(), np.sum(0.5 / np.arange(1, 31)))
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_intervals_cover_the_next_counts_of_a_hundred_series(key):
     model, n = jp.catalog.gompertz(), 100

@@ -12,6 +12,7 @@ LEVEL = jp.Model(
 )
 
 
+@pytest.mark.slow
 def test_arviz_takes_a_fit_in_memory_and_plots_its_predictions(key):
     counts = [[[3, 4], [np.nan, np.nan], [5, ">=9"]], [[2, 6], [4, np.nan], [1, 3]]]
     data = jp.Counts({"count": np.array(counts, object)}, [1, 2, 3], {"Site": ["a", "b"]})

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxpop as jp
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_outcomes_follow_the_closed_form_curve(key, six_plots):
     model, _, data, fit = six_plots
     result = jp.outcomes(key, model, fit, ["Treatment", "Block"], threshold=1000, n=100, n_plots=30)
@@ -118,6 +118,7 @@ def expected(key, model, fit, **question):
     return table.set_index("outcome")["mean"]
 
 
+@pytest.mark.slow
 def test_a_reset_state_peaks_at_the_largest_of_its_counts(key):
     model = jp.Model(
         jp.Gillespie(jp.Network("0 -> new @ a")), {"new": 0}, lambda x, p: dict(x), reset=["new"]

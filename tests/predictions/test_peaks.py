@@ -33,6 +33,8 @@ def chance_of_reaching(level, time):
 
 
 @pytest.mark.parametrize("process", [jp.Gillespie, jp.MomentClosure])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_wavering_population_peaks_at_its_highest_event(key, process):
     model, n = counted(process(ARRIVALS)), 4000
     chances = np.array([chance_of_reaching(level, 56) for level in range(51, 110)])
@@ -48,6 +50,8 @@ def test_a_wavering_population_peaks_at_its_highest_event(key, process):
 @pytest.mark.parametrize(
     "make", [jp.Gillespie, lambda k: jp.TauLeap(k, 0.05), lambda k: jp.Langevin(k, 0.05)]
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_threshold_is_passed_on_just_the_paths_where_its_stopwatch_stops(key, make):
     sprayed = jp.Network(f"{ARRIVALS.text}\nwhen N >= 66 then N = 20")
     model, fit = counted(make(sprayed), t0=-30), fit_at(50.0, [-30, -20])
@@ -57,6 +61,7 @@ def test_a_threshold_is_passed_on_just_the_paths_where_its_stopwatch_stops(key, 
     assert (found["peak_time"] >= -30).all() and (found["peak_time"] <= -20).all()
 
 
+@pytest.mark.slow
 def test_the_load_of_a_cohort_is_the_sum_of_its_lives(key):
     model = counted(jp.Gillespie(jp.Network("N -> 0 @ a * N")), 3, t0=2000)
     found = jp.outcomes(key, model, fit_at(40.0, [2000, 2050]), n=40).values
@@ -64,6 +69,7 @@ def test_the_load_of_a_cohort_is_the_sum_of_its_lives(key):
     assert (found["peak_size"] == 3).all() and (found["peak_time"] == 2000).all()
 
 
+@pytest.mark.slow
 def test_an_ode_peaks_where_it_turns_round(key):
     outbreak = jp.Network("S + N -> 2 N @ a * S * N\nN -> 0 @ 10 * N")
     model = jp.Model(jp.ODE(outbreak), {"N": 1, "S": 1000}, lambda x, p: {"count": x["N"]})
@@ -81,6 +87,7 @@ def test_an_ode_peaks_where_it_turns_round(key):
     assert found["cumulative_load"] == pytest.approx(exact.y[2, -1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_map_peaks_at_a_step_and_holds_between_them(key):
     model = counted(jp.Map(lambda x, p, t: {"N": x["N"] * (p["a"] - t + 1990)}), 1, t0=1990)
     fit = fit_at(3.5, [1990, 1993.98])  # so that it is 1, 3.5, 8.75, 13.125 and 6.5625
@@ -92,6 +99,7 @@ def test_a_map_peaks_at_a_step_and_holds_between_them(key):
 GROWTH = jp.Network("N -> 2 N @ a * N")
 
 
+@pytest.mark.study
 def test_paths_that_outgrow_float32_are_run_again(key):
     rates, n = np.linspace(0.1, 0.9, 100), 2000
     ahead = jp.forecast(key, counted(jp.TauLeap(GROWTH, 0.05)), fit_at(rates), times=[28], n=n)
@@ -105,6 +113,7 @@ def test_paths_that_outgrow_float32_are_run_again(key):
 
 
 @pytest.mark.filterwarnings("ignore:.*ran out of event budget")
+@pytest.mark.study
 def test_a_path_that_cannot_be_finished_counts_on_its_side_or_the_summary_is_refused(key):
     model = counted(jp.Gillespie(GROWTH, max_events=2000))
     fit = fit_at([0, 0, 0, 5])  # a quarter of the paths explode, and the rest stay at 50
@@ -125,6 +134,7 @@ def test_a_path_that_cannot_be_finished_counts_on_its_side_or_the_summary_is_ref
             summary()
 
 
+@pytest.mark.slow
 def test_the_outcomes_of_a_maximum_carry_its_doubt(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"N": p["level"] + 0 * x["N"]}),

@@ -44,6 +44,7 @@ def test_an_array_is_read_by_unit_or_by_search_and_never_by_a_silent_guess(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jp.gradient_ascent, jp.if2])
+@pytest.mark.sweep(1)
 def test_known_starts_by_unit_give_the_poisson_regression(key, method, tmp_path):
     exact = optimize.minimize_scalar(
         lambda r: -stats.poisson.logpmf(Y, STARTS[:, None] * np.exp(r * TIMES)).sum(), bounds=(0, 1)

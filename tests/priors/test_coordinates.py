@@ -43,6 +43,8 @@ def logit_beta(a, b):
     ],
 )
 @pytest.mark.filterwarnings("ignore:overflow")  # in SciPy, where the density is zero
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_vague_prior_keeps_the_weight_that_floats_cannot_reach(key, law, exact):
     u = np.sinh(np.linspace(-11, 11, 4001))
     values, found = constrain(space_of(law), jnp.asarray(u, float))
@@ -66,6 +68,7 @@ def test_the_posterior_and_evidence_under_a_vague_gamma(key):
     assert np.mean(fit.draws["a"] > 0.1) == pytest.approx(share, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_transformed_prior_keeps_its_bounds_in_compiled_code(key):
     space = space_of(dist.TransformedDistribution(dist.Uniform(-1, 1), transforms.ExpTransform()))
     ends = constrain(space, jnp.array([-200.0, 200.0]))[0]
@@ -124,6 +127,7 @@ def test_a_prior_that_cannot_be_right_is_refused(law, message):
         space_of(law)
 
 
+@pytest.mark.slow
 def test_weight_that_is_out_of_reach_is_refused():
     exact = stats.gamma.cdf(1e-37, 0.01, scale=100) / stats.gamma.cdf(100, 0.01, scale=100)
     assert exact == pytest.approx(0.41, abs=0.01)

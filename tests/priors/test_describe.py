@@ -73,8 +73,8 @@ def test_plain_priors_are_described_as_saved_fits_have_them():
     }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")  # so short a fit is unreliable
+@pytest.mark.study
 def test_a_checkpoint_of_another_mixture_is_refused(key, tmp_path):
     def fit(mean):
         priors = PRIORS | {"alpha": mixture(mean)}

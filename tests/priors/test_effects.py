@@ -8,6 +8,7 @@ import jaxpop as jp
 from jaxpop.results.draws import treated_values
 
 
+@pytest.mark.slow
 def test_default_effects_are_flat_on_their_own_scale(key):
     priors = {"level": jp.Effects("Water + Dose", baseline=dist.Uniform(0.0, 1000.0))}
     fit = jp.nuts(key, LEVEL, priors, jp.Counts({"y": Y[:, None]}, [0], UNITS))
@@ -19,6 +20,8 @@ def test_default_effects_are_flat_on_their_own_scale(key):
 
 
 @pytest.mark.parametrize("shrinkage", ["normal", pytest.param("horseshoe", marks=pytest.mark.slow)])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_shrinkage_matches_importance_sampling(key, shrinkage):
     priors = {
         "level": jp.Effects(
@@ -42,6 +45,8 @@ def test_shrinkage_matches_importance_sampling(key, shrinkage):
 
 
 @pytest.mark.parametrize("effects", [None, dist.Normal(0, 1000.0)])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_normal_baseline_lets_cells_be_negative(key, effects):
     prior = jp.Effects("Water", baseline=dist.Normal(0, 1000.0), effects=effects)
     y = Y - Y.mean()

@@ -25,6 +25,8 @@ def dsmts_scores(model, params, expected, key, n):
     "case",
     [k if k in (0, 27, 29, 36) else pytest.param(k, marks=pytest.mark.slow) for k in range(39)],
 )
+@pytest.mark.sweep(5)
+@pytest.mark.slow
 def test_dsmts(shared, case):
     name = pd.read_csv(shared("dsmts/index.csv"))["name"][case]
     model, params = jp.read_sbml(shared(f"dsmts/{name}.xml"))

@@ -14,6 +14,7 @@ APHIDS = jp.catalog.aphid().process.network
 
 
 @pytest.mark.parametrize("process", [lambda network: jp.Langevin(network, 0.002), jp.MomentClosure])
+@pytest.mark.slow
 def test_continuous_processes_have_the_moments_of_a_linear_network(key, process):
     model = jp.Model(process(jp.Network("A -> B @ A")), {"A": 400, "B": 100})
     states = jp.simulate(key, model, {}, [0.4, 1.0], 4000).states
@@ -34,6 +35,7 @@ def equation_9(y, lam, mu):
     ]
 
 
+@pytest.mark.study
 def test_the_aphid_closure_is_equation_9_of_the_paper(key):
     def paper(lam):
         solved = solve_ivp(
@@ -79,6 +81,7 @@ def test_the_closure_takes_exact_normal_expectations_in_both_layouts(monkeypatch
         np.testing.assert_allclose(found[1], spread, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_ode_and_the_linear_noise_mean_match_the_closed_forms(key):
     times = np.linspace(0, 6, 7)
     model = jp.Model(jp.ODE(APHIDS), {"N": 28, "C": "c0"})
@@ -95,7 +98,7 @@ def test_the_ode_and_the_linear_noise_mean_match_the_closed_forms(key):
     np.testing.assert_allclose(sizes[0], jp.catalog.logistic_curve(times, 1.2, 50, 2), rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_ode_handles_switches_thresholds_and_their_gradients(key):
     network = jp.Network(
         "N -> 2 N @ r * N * (t >= tau)\nwhen N > 10 then N = N / 4\nwhen t >= 4 then N = N - 1"
@@ -109,6 +112,7 @@ def test_the_ode_handles_switches_thresholds_and_their_gradients(key):
     assert jax.grad(size)(0.5) == pytest.approx(-np.exp(3.6) / 4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_solver_failure_names_the_remedy(key):
     model = jp.Model(jp.ODE(jp.Network("N -> 2 N @ r * N^2"), max_steps=300), {"N": 1})
     with pytest.warns(jp.JaxpopWarning, match="1 of 2 paths could not be integrated.*max_steps"):
@@ -116,7 +120,7 @@ def test_a_solver_failure_names_the_remedy(key):
     assert paths.states["N"][0, 0] == pytest.approx(1 / 0.9, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_implicit_solver_that_fails_gives_nan_under_a_gradient_too():
     network = jp.Network("N -> 2 N @ r * N^2\nN -> 0 @ N")
     process = jp.ODE(network, solver=diffrax.Kvaerno5(), max_steps=300)

@@ -15,6 +15,7 @@ def exact(text, initial, **options):
     return jp.Model(jp.Gillespie(jp.Network(text)), initial, **options)
 
 
+@pytest.mark.slow
 def test_immigration_death_is_poisson(key, x64):
     model = exact("0 -> N @ alpha\nN -> 0 @ mu * N", {"N": 0})
     paths = jp.simulate(key, model, {"alpha": 20, "mu": 0.5}, [0, 0.3, 4], N)
@@ -30,6 +31,7 @@ def test_linear_birth_death_has_kendalls_law(key):
     assert_follows(sizes[sizes > 0], stats.geom(1 - 1.5 * (growth - 1) / (1.5 * growth - 0.5)))
 
 
+@pytest.mark.slow
 def test_no_wait_runs_past_a_switch(key):
     model = exact("0 -> N @ 0.2 * (t < tau) + 30 * (t - 1 > tau)", {"N": 0})
     tau = np.tile([1.5, 2.5], N)
@@ -38,6 +40,7 @@ def test_no_wait_runs_past_a_switch(key):
     assert_follows(sizes[1::2], stats.poisson(0.5 + 15))
 
 
+@pytest.mark.slow
 def test_step_covariates_and_resets(key):
     heat = jp.Covariate([0, 1, 2.5], [2, 0, 10])
     model = exact("0 -> new @ k * heat", {"new": 0}, covariates={"heat": heat}, reset=["new"])
@@ -48,6 +51,7 @@ def test_step_covariates_and_resets(key):
         jp.simulate(key, model.replace(t0=-1.0), {"k": 3}, [2])
 
 
+@pytest.mark.slow
 def test_interventions(key):
     harvest = exact("0 -> N @ 10\nwhen t >= day then N = 0", {"N": 0})
     sizes = jp.simulate(key, harvest, {"day": 2}, [2, 3], N).states["N"]
@@ -64,6 +68,7 @@ def test_interventions(key):
     assert_follows(states["N"] + 4 * states["sprays"], stats.poisson(30))
 
 
+@pytest.mark.study
 def test_a_path_depends_only_on_its_key_and_index(key):
     model = exact("0 -> N @ 4\nN -> 0 @ N * (t >= tau)", {"N": dist.DiscreteUniform(4, 6)})
     params = {"tau": 4}
@@ -78,6 +83,7 @@ def test_a_path_depends_only_on_its_key_and_index(key):
     )
 
 
+@pytest.mark.slow
 def test_trouble_is_flagged_path_by_path(key):
     model = jp.Model(jp.Gillespie(jp.Network("N -> 2 N @ r * N"), max_events=1000), {"N": 5})
     with pytest.warns(jp.JaxpopWarning) as caught:
@@ -108,6 +114,7 @@ def test_counts_past_two_to_the_24_are_right(key, x64):
 
 @pytest.mark.parametrize("process", [jp.Gillespie, lambda network: jp.TauLeap(network, 0.004)])
 @pytest.mark.slow
+@pytest.mark.sweep(1)
 def test_a_network_of_100_species_and_300_reactions(key, process):
     lines = [
         f"0 -> X{i} @ a{i % 7}\nX{i} -> 0 @ X{i}\nX{i} -> X{(i + 1) % 100} @ k * X{i}"
@@ -124,6 +131,7 @@ def test_a_network_of_100_species_and_300_reactions(key, process):
     assert_mean(np.hstack([states[f"X{i}"] for i in range(100)]), means)
 
 
+@pytest.mark.slow
 def test_simulate_works_under_jit_and_vmap_and_refuses_grad(key):
     model = exact("N -> 0 @ mu * N", {"N": dist.Poisson(50)})
 
@@ -137,6 +145,7 @@ def test_simulate_works_under_jit_and_vmap_and_refuses_grad(key):
         jax.grad(lambda mu: run(mu).sum())(0.5)
 
 
+@pytest.mark.slow
 def test_a_vmap_so_wide_that_xla_splits_it_over_threads():
     # In a process of its own, since a test worker may have only one core.
     script = """

@@ -10,6 +10,7 @@ import jaxpop as jp
 N = 20_000
 
 
+@pytest.mark.slow
 def test_maps_and_simulators_step_on_their_own_grid(key):
     heat = {"heat": jp.Covariate([0, 1], [1, 3])}
     mapped = jp.Map(

@@ -10,6 +10,7 @@ APHIDS = jp.catalog.aphid().process.network
 N = 20_000
 
 
+@pytest.mark.slow
 def test_the_master_equation_bounds_what_it_loses():
     network = jp.Network("0 -> N @ 6 * (t < tau)\nN -> 0 @ N")
     model = jp.Model(jp.Gillespie(network), {"N": dist.Poisson(2.0)})
@@ -22,6 +23,7 @@ def test_the_master_equation_bounds_what_it_loses():
     assert (shortfall > 0).all() and shortfall.sum() < narrow.lost[0]
 
 
+@pytest.mark.slow
 def test_gillespie_agrees_with_the_master_equation_on_a_nonlinear_network(key):
     model, rates = jp.Model(jp.Gillespie(APHIDS), {"N": 2, "C": 2}), {"lam": 1.0, "mu": 0.1}
     mass = jp.master_equation(model, rates, [3.0], {"N": 40, "C": 70}).marginal("N")[0]

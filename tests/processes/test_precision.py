@@ -20,6 +20,8 @@ PROCESSES = {
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_shifted_clock_and_reordered_reactions_keep_the_law(seed):
     """Arrivals in a window, deaths and culls leave a Poisson number, and so do rare arrivals."""
     rng, n = np.random.default_rng(seed), 4000
@@ -42,6 +44,8 @@ def test_a_shifted_clock_and_reordered_reactions_keep_the_law(seed):
 
 
 @pytest.mark.parametrize("make", [*PROCESSES.values(), None], ids=[*PROCESSES, "Map"])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_model_that_ignores_the_clock_has_the_same_paths_from_any_origin(key, make):
     step = jp.Map(lambda x, p, t: {"N": dist.Binomial(x["N"], 0.9)}, dt=0.25)
     process = make(jp.Network("N -> 0 @ 0.4 * N")) if make else step
@@ -55,6 +59,8 @@ def test_a_model_that_ignores_the_clock_has_the_same_paths_from_any_origin(key, 
 
 
 @pytest.mark.parametrize("lines", ["0 -> A @ 2e5\n0 -> M @ 0.01", "0 -> M @ 0.01\n0 -> A @ 2e5"])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_rare_reaction_fires_wherever_it_is_listed(key, lines):
     model = jp.Model(jp.Gillespie(jp.Network(lines)), {"A": 0, "M": 0})
     fired = jp.simulate(key, model, {}, [2.0], 1024).states["M"].sum()
@@ -68,6 +74,8 @@ def lose_and_gain(key, x, p, t):
 
 
 @pytest.mark.parametrize("name", [*PROCESSES, "Simulator", "Map"])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_population_of_a_billion_loses_and_gains_single_individuals(key, name):
     network = jp.Network("N -> 0 @ 3e-9 * N\n0 -> N @ 1")
     steps = {
@@ -89,6 +97,7 @@ def test_a_population_of_a_billion_loses_and_gains_single_individuals(key, name)
         assert_follows(change, law)
 
 
+@pytest.mark.slow
 def test_hourly_times_in_decimal_years(key):
     times = 2021 + np.arange(1, 9) / 8766
     for rate in "876600", "876600 * (t > 2000)":
@@ -130,13 +139,14 @@ def losses_log_likelihood(rate):
     return np.log(stats.norm.pdf(LOSSES[:, None], whole) @ stats.poisson.pmf(whole, rate)).sum()
 
 
+@pytest.mark.slow
 def test_a_filter_follows_single_individuals_of_a_large_hidden_population(key):
     data = jp.Counts({"lost": LOSSES}, np.arange(1, 7))
     run = jp.particle_filter(key, COUNTRY, {"rate": 3, "size": BILLION}, data, n_replicates=8)
     assert abs(run.log_likelihood - losses_log_likelihood(3)) < 4 * run.standard_error
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_fit_finds_that_its_hidden_population_needs_float64_and_resumes_in_it(key, tmp_path):
     data, rates = jp.Counts({"lost": LOSSES}, np.arange(1, 7)), np.linspace(0.05, 12, 400)
     scores = np.array(list(map(losses_log_likelihood, rates))) + stats.lognorm.logpdf(rates, 1)
@@ -154,6 +164,7 @@ def test_a_fit_finds_that_its_hidden_population_needs_float64_and_resumes_in_it(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", ["lam", "lam * (t > 0)"])
+@pytest.mark.sweep(1)
 def test_the_evidence_with_unix_times(key, rate):
     start, gap, rng = 1.7e9, 600.0, np.random.default_rng(0)
     y = rng.poisson(1000, 12) + 40 * rng.normal(size=12)
@@ -169,6 +180,7 @@ def test_the_evidence_with_unix_times(key, rate):
     assert_evidence(fit, grid_posterior(means, scores)[0])
 
 
+@pytest.mark.slow
 def test_a_filter_runs_its_paths_on_and_guides_them_to_an_exact_count(key):
     busy = jp.Gillespie(jp.Network("0 -> C @ 1.5e6"))
     model = jp.Model(busy, {"C": 0}, lambda x, p: {"y": dist.Normal(x["C"], 5000.0)})
@@ -182,6 +194,7 @@ def test_a_filter_runs_its_paths_on_and_guides_them_to_an_exact_count(key):
     assert abs(run.log_likelihood - exact) < 4 * run.standard_error < 1
 
 
+@pytest.mark.slow
 def test_calendar_years_from_an_unstated_start_are_refused(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: dict(x)), {"N": 5}, lambda x, p: {"y": dist.Poisson(x["N"])}
@@ -200,6 +213,7 @@ def rare_deaths(key, x, p, t):
     return {"S": x["S"] - dead, "D": x["D"] + dead}
 
 
+@pytest.mark.slow
 def test_a_steps_own_arithmetic_keeps_rare_events_and_small_sums(key):
     model = jp.Model(jp.Simulator(rare_deaths), {"S": "n", "D": 0})
     dead = jp.simulate(key, model, {"n": 5e6, "mu": 2e-8}, [100], 2000).states["D"]
@@ -222,6 +236,7 @@ def test_a_pool_that_is_no_state_keeps_its_rare_events(key, pool):
     assert_follows(dead, stats.poisson(0.2))
 
 
+@pytest.mark.study
 def test_rare_events_in_a_step_are_filtered_and_fitted(key):
     model = jp.Model(
         jp.Simulator(rare_deaths),
@@ -235,6 +250,7 @@ def test_rare_events_in_a_step_are_filtered_and_fitted(key):
     assert fit.log_evidence == pytest.approx(np.log(1 / 4), abs=0.1)
 
 
+@pytest.mark.slow
 def test_steps_that_keep_their_digits_stay_in_float32(key):
     def careful(key, x, p, t):
         return {"S": x["S"] - jp.random.binomial(key, x["S"], -jnp.expm1(-p["mu"]))}

@@ -163,11 +163,11 @@ def assert_mean(model, a, size, times, mean, variance, n, step_error=0.0):
 
 def studies(*seeds):
     """Seeds 1 and 6 have every gate and both resets between them. These mix them in other ways."""
-    return [pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.study]) for seed in seeds]
+    return [pytest.param(seed, marks=pytest.mark.study) for seed in seeds]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, *studies(0, 2, 3)])
+@pytest.mark.study
 def test_every_process_has_the_master_equations_mean(seed):
     case = random_case(seed, thresholds=False)
     exact, leaping, diffusion, ode, closure = map(
@@ -196,6 +196,7 @@ def test_every_process_has_the_master_equations_mean(seed):
 
 
 @pytest.mark.parametrize("seed", [6, *studies(4, 7)])
+@pytest.mark.study
 def test_jump_processes_agree_where_thresholds_set_each_other_off(seed):
     case = random_case(seed, thresholds=True)
     exact, leaping = case.model(jp.Gillespie), case.model(lambda net: jp.TauLeap(net, dt=0.002))

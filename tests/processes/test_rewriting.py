@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracles import assert_follows
 from scipy import stats
 
@@ -16,6 +17,7 @@ def chain_of_draws(keys, n):
     return {"first": first, "rest": (young, later, jp.random.binomial(keys[5], first[0], p=0.6))}
 
 
+@pytest.mark.slow
 def test_shared_samplers_give_the_same_draws_from_less_code(key):
     keys, n = jax.random.split(key, (200, 6)), jnp.arange(200.0)
     shared = jax.vmap(lambda *arguments: tuned(chain_of_draws, *arguments))
@@ -25,6 +27,7 @@ def test_shared_samplers_give_the_same_draws_from_less_code(key):
     assert sorted(calls) == ["each_in_turn", "each_in_turn", "poisson"]
 
 
+@pytest.mark.slow
 def test_very_many_draws_are_shared_among_a_few_loops(key):
     def draws(keys):
         return [jp.random.poisson(keys[k], 3.0 * k) for k in range(len(keys))]
@@ -35,6 +38,7 @@ def test_very_many_draws_are_shared_among_a_few_loops(key):
     assert [each.params.get("name") for each in trace.eqns].count("each_in_turn") == 2
 
 
+@pytest.mark.slow
 def test_split_keys_are_independent_and_suit_the_samplers_of_jax(key):
     def step(key, x, p, t):
         first, rest = jax.random.split(key)

@@ -19,6 +19,8 @@ RATES = {
 
 
 @pytest.mark.parametrize("rate", RATES)
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_an_inhomogeneous_poisson_process(key, rate):
     process = jp.Gillespie(jp.Network(f"0 -> N @ {rate}"))
     model = jp.Model(process, {"N": 0}, covariates={"warmth": WARMTH})
@@ -50,6 +52,7 @@ def seasonal_law(start, since, until, size=150):
     ).y[:, -1]
 
 
+@pytest.mark.slow
 def test_a_seasonal_birth_death_process_follows_its_master_equation(key):
     exact = seasonal_law(5, 0, 1.6)
     solved = jp.master_equation(SEASONAL, {"b": 1}, [1.6], {"N": 149}).marginal("N")[0]
@@ -60,6 +63,7 @@ def test_a_seasonal_birth_death_process_follows_its_master_equation(key):
     )
 
 
+@pytest.mark.slow
 def test_a_path_depends_only_on_its_key_and_index(key):
     coarse = jp.simulate(key, SEASONAL, {"b": 2}, [1.6], n=700).states["N"]
     fine = jp.simulate(key, SEASONAL, {"b": 2}, np.r_[np.linspace(0, 1.5, 31), 1.6, 2], n=50)
@@ -67,6 +71,8 @@ def test_a_path_depends_only_on_its_key_and_index(key):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_filters_score_exact_counts_under_smooth_rates(key, proposal):
     expected = np.log(seasonal_law(5, 0, 0.6)[9] * seasonal_law(9, 0.6, 1.5)[14])
     data = jp.Counts({"count": [9, 14]}, [0.6, 1.5])
@@ -76,12 +82,14 @@ def test_filters_score_exact_counts_under_smooth_rates(key, proposal):
     )
 
 
+@pytest.mark.slow
 def test_a_rate_that_turns_negative_is_flagged(key):
     model = jp.Model(jp.Gillespie(jp.Network("0 -> N @ 50 * cos(t)")), {"N": 0})
     with pytest.warns(jp.JaxpopWarning, match="20 of 20 paths met a negative"):
         jp.simulate(key, model, {}, [1, 7], n=20)
 
 
+@pytest.mark.slow
 def test_pi_is_a_constant_unless_it_is_given_a_value(key):
     assert SEASONAL.parameters == ("b",)
     model = jp.Model(jp.ODE(jp.Network("0 -> N @ pi + (-7) % 3")), {"N": 0})
@@ -90,6 +98,7 @@ def test_pi_is_a_constant_unless_it_is_given_a_value(key):
 
 
 @pytest.mark.parametrize("process", [jp.Gillespie, jp.TauLeap, jp.ODE])
+@pytest.mark.slow
 def test_a_schedule_fires_on_each_of_its_dates(key, process):
     network = jp.Network("""
         N -> 0 @ 0 * N
@@ -115,6 +124,7 @@ KEPT = 0.9**5 * np.exp(-0.02 * 4.5)
 @pytest.mark.parametrize(
     "process", [jp.Gillespie(CULL), jp.TauLeap(CULL, dt=0.05)], ids=["exact", "leaps"]
 )
+@pytest.mark.study
 def test_a_spray_kills_each_individual_with_a_chance(key, process):
     model = jp.Model(process, {"N": 4}, lambda x, p: {"count": x["N"]})
     chances = np.convolve(stats.binom.pmf(range(5), 4, KEPT), stats.poisson.pmf(range(30), 3))
@@ -129,6 +139,7 @@ def test_a_spray_kills_each_individual_with_a_chance(key, process):
         np.testing.assert_array_equal(finer[:, -1], sizes[:100, 0])
 
 
+@pytest.mark.slow
 def test_equations_carry_the_mean_and_variance_of_a_draw(key):
     model = jp.Model(jp.Gillespie(CULL), {"N": 400})
     found = jp.moments(model, {"q": 0.9}, [4.5])
@@ -144,6 +155,7 @@ def test_equations_carry_the_mean_and_variance_of_a_draw(key):
         jp.master_equation(model, {"q": 0.9}, [1], {"N": 500})
 
 
+@pytest.mark.slow
 def test_each_crossing_of_a_threshold_draws_afresh(key):
     network = jp.Network(
         "0 -> N @ 1000\nwhen N >= 10 then K = K + binomial(N, 0.3), N = 0, n = n + 1"
@@ -168,6 +180,7 @@ def test_bad_lines_are_refused(line, message):
         jp.Network(f"N -> 0 @ N\n{line}")
 
 
+@pytest.mark.slow
 def test_the_time_of_extinction_is_that_of_the_last_death(key):
     model = jp.Model(jp.Gillespie(jp.Network("N -> 0 @ m * N")), {"N": 10}, t0=-1.0)
     times = jp.first_passage(key, model, {"m": 2}, "N < 1", until=30, n=20_000)
@@ -178,6 +191,7 @@ def test_the_time_of_extinction_is_that_of_the_last_death(key):
     np.testing.assert_array_equal(alive, np.isinf(soon))
 
 
+@pytest.mark.slow
 def test_a_first_crossing_under_growth_that_would_explode(key):
     network = jp.Network("N -> 2 N @ N")
     times = jp.first_passage(key, jp.Model(jp.Gillespie(network), {"N": 1}), {}, "N >= 50", 1e3)
@@ -186,6 +200,7 @@ def test_a_first_crossing_under_growth_that_would_explode(key):
     assert smooth == pytest.approx(np.log(50), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_map_passes_at_a_step_and_an_array_by_its_total(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"N": dist.Binomial(x["N"], 0.5)}, dt=2), {"N": jnp.array([1.0, 2])}

@@ -22,6 +22,7 @@ def test_tau_leap_bias_falls_in_proportion_to_the_step(key):
 
 
 @pytest.mark.parametrize("tolerance", [0.05, 0.005])
+@pytest.mark.slow
 def test_tau_leap_error_follows_its_tolerance_at_any_count(key, tolerance):
     model = jp.Model(jp.TauLeap(DEATH, tolerance=tolerance), {"N": "start"})
     for start in (3, 3000):
@@ -30,6 +31,7 @@ def test_tau_leap_error_follows_its_tolerance_at_any_count(key, tolerance):
         assert abs(sizes.mean() - 1) < tolerance + 4 * sizes.std() / N**0.5
 
 
+@pytest.mark.slow
 def test_tau_leap_takes_constant_rates_in_one_draw_and_lands_on_the_switch(key):
     network = jp.Network("0 -> N @ 7 * (t < tau)\nN -> 0 @ N * (t >= 9)")
     paths = jp.simulate(
@@ -40,6 +42,7 @@ def test_tau_leap_takes_constant_rates_in_one_draw_and_lands_on_the_switch(key):
 
 
 @pytest.mark.parametrize("padding", [0, 45], ids=["unrolled", "dense"])
+@pytest.mark.slow
 def test_a_wild_leap_keeps_counts_whole_positive_and_conserved(key, padding):
     lines = [
         "S + I -> 2 I @ S * I",
@@ -52,6 +55,7 @@ def test_a_wild_leap_keeps_counts_whole_positive_and_conserved(key, padding):
     assert counts.min() == 0 and not (counts % 1).any() and (counts.sum(axis=0) == 42).all()
 
 
+@pytest.mark.slow
 def test_tau_leap_follows_smooth_rates_and_interventions(key):
     network = jp.Network("0 -> N @ 5 * (1 + sin(t)) + heat\nwhen t >= 1.03 then N = 0")
     model = jp.Model(

@@ -25,7 +25,7 @@ def test_poisson_at_a_mean_of_a_hundred_million(key, x64):
     assert_follows(draws + spread, stats.poisson(1e8))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_rare_events_keep_their_chance(key, x64):
     def total(sampler):
         batch = jax.jit(lambda key: sampler(key).sum())
@@ -77,6 +77,7 @@ def test_euler_multinomial(key, x64):
     assert_follows(draws.sum(axis=1), stats.binom(50, chances.sum()))
 
 
+@pytest.mark.slow
 def test_awkward_arguments_end_under_vmap(key):
     values = jnp.array([0, np.nan, -1, np.inf, 1e30, 3e38])
     keys = jax.random.split(key, len(values))
@@ -91,6 +92,7 @@ def test_awkward_arguments_end_under_vmap(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("law", [stats.binom(99, 0.5), stats.binom(101, 0.5), stats.poisson(49.9)])
+@pytest.mark.sweep(1)
 def test_far_tails_on_each_side_of_the_change_of_method(key, law):
     """Float32 gets a long walk's total mass wrong by 1e-5, which must not cut or swell a tail."""
     sampler = jp.random.binomial if law.dist.name == "binom" else jp.random.poisson
@@ -121,6 +123,7 @@ def test_the_peak_bound_holds_for_every_binomial_that_is_drawn_by_rejection():
     assert peak.max() < samplers._PEAK_BOUND
 
 
+@pytest.mark.slow
 def test_a_draw_does_not_depend_on_its_neighbours_or_on_the_quick_start(key):
     means = jnp.array([0.01, 2, 14, 45, 70, 1e4] * 50)
     lanes = Stream.from_key(key).split(means.shape)
@@ -131,6 +134,7 @@ def test_a_draw_does_not_depend_on_its_neighbours_or_on_the_quick_start(key):
     np.testing.assert_array_equal(alone, together)
 
 
+@pytest.mark.slow
 def test_a_short_array_under_vmap(key):
     n, p = jnp.array([3.0, 80, 5000]), jnp.array([0.5, 0.2, 0.9])
     draws = jax.vmap(lambda key: jp.random.binomial(key, n, p))(jax.random.split(key, 50_000))

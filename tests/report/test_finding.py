@@ -36,6 +36,7 @@ def fit_of(priors, **terms):
     return jp.Fit("fit", DATA, describe(priors), {}, [0], draws, names, units)
 
 
+@pytest.mark.slow
 def test_treatments_differ_by_what_their_rates_imply(key):
     """With arrivals alone, the peak and the load are both in proportion to the rate."""
     priors = {"a": jp.Effects("Water + Net + Dose", link="log"), "q": jp.Effects("Net", link="log")}
@@ -67,6 +68,7 @@ def test_treatments_differ_by_what_their_rates_imply(key):
     assert "not clear" in found.details[2] and found.details[4].startswith("Dose 2.5 against 0.5")
 
 
+@pytest.mark.slow
 def test_without_treatments_it_gives_the_course_and_each_parameter(key):
     fit = fit_of(
         {"a": dist.Normal(50, 0.1), "q": dist.Normal(0, 5)}, a={"": (50, 0.1)}, q={"": (1, 0.1)}

@@ -31,6 +31,7 @@ def test_a_fit_built_by_hand_needs_chains_of_draws(draws):
         by_hand(draws)
 
 
+@pytest.mark.slow
 def test_a_fit_built_by_hand_saves_and_has_a_report(tmp_path):
     fit = by_hand(jax.numpy.asarray(NOISE + [[0], [3]]))
     fit.save(tmp_path / "fit.nc")

@@ -40,6 +40,8 @@ CASES = {
 
 @pytest.mark.parametrize("process", [jp.Gillespie, jp.ODE])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sweep(4)
+@pytest.mark.slow
 def test_events(key, tmp_path, case, process):
     events, expected = CASES[case]
     model, params = read(tmp_path, {"A": 1, "B": 2}, (), {"dose": 1}, events, process=process)

@@ -12,6 +12,7 @@ from jaxpop.model.expression import evaluate
 DECAY = {"X": 100}, [("X", "", "k * X")], {"k": 0.5}
 
 
+@pytest.mark.slow
 def test_concentrations_functions_and_piecewise_rates(key, tmp_path):
     def edit(model):
         define(model, "twice", "lambda(x, sqrt(4) * x)")
@@ -55,6 +56,7 @@ def test_formulas_keep_their_values(tmp_path, formula):
     assert float(value) == pytest.approx(FORMULAS[formula])
 
 
+@pytest.mark.slow
 def test_initial_assignments_follow_the_parameters(key, tmp_path):
     def edit(model):
         initial_assignment(model, "inflow", "10 * k + X / 100")
@@ -69,6 +71,7 @@ def test_initial_assignments_follow_the_parameters(key, tmp_path):
     np.testing.assert_allclose(path[0], [400, (20 + 4) / 2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_smooth_rate_runs_exactly(key, tmp_path):
     model, params = read(tmp_path, {"X": 0}, [("", "X", "1 + sin(time)")])
     made = jp.simulate(key, model, params, [3.0], 2000).observations["X"]

@@ -47,6 +47,7 @@ def test_points_get_their_own_values_and_gradients(x64):
 
 
 @pytest.mark.parametrize("step_size", [0.15, 1.1])
+@pytest.mark.slow
 def test_transitions_leave_a_skewed_posterior_as_it_is(key, step_size):
     """Many chains start from exact draws, so their ends are independent and must be exact too.
 
@@ -73,6 +74,7 @@ def test_transitions_leave_a_skewed_posterior_as_it_is(key, step_size):
     assert chunk["diverging"].any() == (step_size > 1)
 
 
+@pytest.mark.study
 def test_nuts_stops_at_the_effective_size_that_was_asked_for(key):
     fit = jp.nuts(key, ARRIVALS, PRIORS, DATA, ess=600, n_chains=5)
     chains, draws = fit.draws["alpha"].shape

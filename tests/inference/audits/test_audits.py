@@ -21,6 +21,7 @@ ARRIVALS = jp.Network("0 -> N @ a\nN -> 0 @ 0.3 * N")
 DAYS = np.arange(1, 61)
 
 
+@pytest.mark.slow
 def test_few_events_break_the_closure_at_any_count(key, tmp_path):
     alive = 100 - np.searchsorted([7, 12, 30, 31, 44, 58], DAYS, side="right")
     data, priors = jp.Counts({"y": alive}, DAYS), {"mu": dist.LogNormal(-7.0, 2.0)}
@@ -36,7 +37,7 @@ def test_few_events_break_the_closure_at_any_count(key, tmp_path):
         assert note in text and "too narrow" in text
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_remedy_for_few_events_gives_the_exact_posterior(key):
     alive = 100 - np.searchsorted([7, 12, 30, 31, 44, 58], DAYS, side="right")
     grid = np.linspace(1e-6, 0.005, 2000)
@@ -55,7 +56,7 @@ def arrivals(key, observe, truth):
     return model, jp.simulate(key, model, truth, DAYS[:40]).counts()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_counts_that_are_not_bell_shaped_break_the_closure(key):
     def observe(x, p):
         return {"y": dist.ZeroInflatedPoisson(p["z"], x["N"])}
@@ -66,7 +67,7 @@ def test_counts_that_are_not_bell_shaped_break_the_closure(key):
         jp.metropolis(key, model, priors, data)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_tail_that_the_closure_cuts_off_is_found_beyond_the_draws(key):
     # By the forward algorithm, the sd of log(rate) is half as large again as the closure's.
     network = jp.Network("0 -> N @ level * rate\nN -> 0 @ rate * N")
@@ -81,13 +82,14 @@ def test_a_tail_that_the_closure_cuts_off_is_found_beyond_the_draws(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("a", "outcome"), [(30, "not needed"), (2, "passed")])
+@pytest.mark.sweep(1)
 def test_a_closure_that_is_close_is_named_but_not_warned_of(key, a, outcome):
     model, data = arrivals(key, lambda x, p: {"y": dist.Poisson(x["N"])}, {"a": a})
     fit = jp.nuts(key, model, {"a": dist.LogNormal(2.0, 1.0)}, data, n_draws=500)
     assert fit.diagnostics["closure_check"] == outcome and "Approximate" in repr(fit)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_few_events_are_warned_of_where_particles_cost_too_much(key):
     alive = 100 - np.cumsum(np.random.default_rng(0).poisson(0.1, (150, 60)), axis=1)
     with pytest.warns(jp.JaxpopWarning, match="probably a poor approximation.*few events"):
@@ -117,6 +119,7 @@ RELAXING = jp.Model(
 SETTLED = jp.Counts({"y": 100 + 10 * np.random.default_rng(0).normal(size=8)}, np.arange(1, 9))
 
 
+@pytest.mark.slow
 def test_a_rate_at_which_the_solver_blows_up_is_not_impossible(key):
     logs = np.linspace(-4, 9, 3000)
     means = 100 - 90 * np.exp(-np.exp(logs) * SETTLED.times.T)
@@ -130,6 +133,7 @@ def test_a_rate_at_which_the_solver_blows_up_is_not_impossible(key):
         jp.metropolis(key, RELAXING, priors, SETTLED, steps=3)
 
 
+@pytest.mark.slow
 def test_draws_that_stop_at_nan_are_warned_of(key):
     model = still(1.0).replace(observe=lambda x, p: {"y": dist.Normal(x["x"] ** 0.5, 1.0)})
     with pytest.warns(jp.JaxpopWarning, match="stop where the model gives NaN"):
@@ -144,6 +148,8 @@ TWO_MODES = SQUARED, {"theta": dist.Normal(1.5, 3.0)}, jp.Counts({"y": [9.0] * 4
 @pytest.mark.parametrize(
     "method", ["nuts", "metropolis", pytest.param("pmmh", marks=pytest.mark.slow)]
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_a_mode_that_the_draws_leave_out_is_reported(method):
     for key in jax.random.split(jax.random.key(0), 3):
         with pytest.warns(jp.JaxpopWarning, match="mode.*jp.smc2"):
@@ -160,7 +166,7 @@ def test_the_remedy_for_two_modes_weighs_both(key):
     assert abs(np.mean(fit.draws["theta"] > 0) - 1 / (1 + np.exp(-1))) < 4 * error
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_joint_likelihood_samples_a_start_that_is_a_random_whole_number(key):
     model = COHORT.replace(
         initial={"N": dist.DiscreteUniform(200, 1000)},

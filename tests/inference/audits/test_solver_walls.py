@@ -25,7 +25,7 @@ def exact_moments():
     return mean, np.sqrt(square - mean**2)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_draws_that_pile_up_on_a_false_ridge_are_made_again_with_more_steps():
     """One step suits the mode. Near b = 4 it lifts the likelihood, and beyond that it blows up."""
     network = jp.Network("0 -> N @ a * (1 + sin(2 * t))\nN -> 0 @ b * N")

@@ -5,7 +5,7 @@ from scipy import optimize
 import jaxpop as jp
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_gradient_ascent_through_the_filter(key, gompertz):
     data, exact = gompertz
     box = {"r": (0.02, 0.2), "sigma": (0.05, 0.3), "tau": (0.05, 0.3), "K": 1}
@@ -14,6 +14,7 @@ def test_gradient_ascent_through_the_filter(key, gompertz):
     )
 
 
+@pytest.mark.slow
 def test_gradient_ascent_on_an_ode_matches_least_squares(key):
     def curve(t, r, capacity):
         return capacity / (1 + (capacity / 5 - 1) * np.exp(-r * t))
@@ -29,6 +30,7 @@ def test_gradient_ascent_on_an_ode_matches_least_squares(key):
     )
 
 
+@pytest.mark.slow
 def test_gradient_ascent_takes_a_closure_and_refuses_a_jump_process(key):
     network, data = jp.Network("0 -> N @ alpha"), jp.Counts({"N": [40, 95, 130]}, [1, 2, 3])
     model = jp.Model(jp.Gillespie(network), {"N": 0}, lambda x, p: {"N": x["N"]})

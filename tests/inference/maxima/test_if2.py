@@ -11,7 +11,6 @@ GOMPERTZ_BOX = {"r": (0.01, 1), "sigma": (0.01, 1), "tau": (0.01, 1), "K": 1}
 
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
-@pytest.mark.slow
 @pytest.mark.study
 def test_the_blowfly_search_climbs_the_ridge(key, published_data):
     data = jp.datasets.blowflies()
@@ -22,7 +21,6 @@ def test_the_blowfly_search_climbs_the_ridge(key, published_data):
     assert table["aic"]["hassell"] == pytest.approx(8 - 2 * best.log_likelihood)
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_ricker_maximum_with_hyperbolic_cooling(key, shared):
     data = jp.read_counts(shared("pomp/ricker.csv"), "time", "y")
@@ -38,7 +36,7 @@ def test_ricker_maximum_with_hyperbolic_cooling(key, shared):
     assert exact > -137.6 and abs(best.log_likelihood - exact) < 4 * best.standard_error
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_gompertz_maximum_and_profile_match_kalmans(key, gompertz):
     data, exact = gompertz
     assert exact(0.032178, 0.069435, 0.116847) == pytest.approx(37.87797, abs=1e-4)
@@ -67,6 +65,7 @@ def test_gompertz_maximum_and_profile_match_kalmans(key, gompertz):
     assert jp.plots.profile(found).get_xlabel() == "tau"
 
 
+@pytest.mark.study
 def test_initial_values_constraints_and_failed_starts(key, tmp_path):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"x": dist.Normal(x["x"] + p["drift"], p["noise"])}),
@@ -93,7 +92,7 @@ def test_initial_values_constraints_and_failed_starts(key, tmp_path):
     assert jp.load(tmp_path / "best.nc").params == best.params
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_failed_search_leaves_the_other_to_be_refined(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"x": dist.Normal(x["x"] + p["drift"], p["noise"])}),

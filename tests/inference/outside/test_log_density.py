@@ -52,6 +52,7 @@ def exact_draws(shape):
     return np.interp(np.random.default_rng(0).random(shape), shares / shares[-1], grid)
 
 
+@pytest.mark.slow
 def test_value_and_gradient_under_jit_and_vmap_even_at_fast_rates(x64):
     # At mu = 150, anything under 100 Runge-Kutta steps blows up.
     u = np.log([0.05, 0.8, 9, 150])
@@ -62,6 +63,7 @@ def test_value_and_gradient_under_jit_and_vmap_even_at_fast_rates(x64):
     np.testing.assert_allclose(TARGET.constrain(u[:, None])["mu"], np.exp(u), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_start_is_the_mode_which_optax_finds_too():
     target, grid = jp.log_density(*FILLING_CALL), np.linspace(-1, 0, 10_001)
     adam = optax.adam(optax.cosine_decay_schedule(0.1, 300))
@@ -87,6 +89,7 @@ def test_making_a_target_traces_and_compiles_no_likelihood():
     assert "closure (approximate" in repr(target)
 
 
+@pytest.mark.slow
 def test_the_closure_target_is_the_gaussian_filter_and_the_prior():
     target = jp.log_density(ARRIVALS, PRIORS, DATA)
     filtered = jp.gaussian_filter(ARRIVALS, PRIORS | {"alpha": 3.0}, DATA).log_likelihood
@@ -94,6 +97,7 @@ def test_the_closure_target_is_the_gaussian_filter_and_the_prior():
     assert target(target.unconstrain({"alpha": 3.0})) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_random_target_takes_a_key_and_is_unbiased(key):
     target = jp.log_density(ARRIVALS, PRIORS, DATA, likelihood="particles", n_particles=64)
     u = np.log([3.0])
@@ -109,6 +113,7 @@ def test_a_random_target_takes_a_key_and_is_unbiased(key):
     assert_mean(np.exp(values - expected - stats.gamma.logpdf(3, 2, scale=2.5) - np.log(3)), 1)
 
 
+@pytest.mark.slow
 def test_a_smooth_random_target_has_kalmans_gradient_a_start_and_a_fit(key):
     y = np.array([1.2, 1.5, 1.3, 0.9, 0.7, 1.0])
     call = jp.catalog.gompertz(), GOMPERTZ | {"sigma": dist.LogNormal()}
@@ -124,6 +129,7 @@ def test_a_smooth_random_target_has_kalmans_gradient_a_start_and_a_fit(key):
     assert fit.diagnostics["cut_paths"] == 0
 
 
+@pytest.mark.study
 def test_outside_draws_become_a_fit_with_true_diagnostics_a_report_and_a_file(tmp_path):
     u = exact_draws((2, 1000, 1))
     fit = TARGET.to_fit(u, method="by quadrature", sample_stats={"diverging": np.zeros((2, 1000))})
@@ -159,6 +165,7 @@ def test_bad_outside_draws_never_read_as_converged(steps, shift, n_diverging, me
     assert not fit.converged and message in " ".join(str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_a_model_that_holds_a_numpy_array_stays_in_one_precision(key):
     # JAX cannot compile such a model in a second precision.
     shares = np.array([0.25, 0.75])

@@ -8,7 +8,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 import jaxpop as jp
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_users_can_hand_the_model_to_numpyro(key, six_plots):
     model, priors, data, fit = six_plots
     with jax.enable_x64(True):

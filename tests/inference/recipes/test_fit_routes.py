@@ -94,6 +94,7 @@ def test_out_of_time_the_approximation_is_marked_with_its_gap(key):
     assert abs(fit.diagnostics["gap_shift"] - shift) < 4 * error
 
 
+@pytest.mark.slow
 def test_unreliable_weights_give_way_to_chains(key):
     settings = {"largest_pareto_k": -np.inf, "harmless_weight": 0, "most_refits": 0}
     fit = fit_with(settings, key, ARRIVALS, PRIORS, DATA)
@@ -135,7 +136,7 @@ def test_a_cohort_with_few_deaths_has_its_binomial_posterior(key):
     assert_exact(fit, "master equation", *exact)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_no_limit_of_the_master_equation_cuts_off_a_tail(key):
     model = jp.Model(
         jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 20}, lambda x, p: {"count": x["N"]}
@@ -146,7 +147,7 @@ def test_no_limit_of_the_master_equation_cuts_off_a_tail(key):
     assert_exact(jp.fit(key, model, {"mu": dist.Uniform(0, 100)}, data), "master", *exact)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_extra_zeros_lead_the_closure_astray_but_not_the_fit(key):
     model = ARRIVALS.replace(
         initial={"N": 30}, observe=lambda x, p: {"count": dist.ZeroInflatedPoisson(0.3, x["N"])}
@@ -213,12 +214,12 @@ def test_two_modes_each_get_their_share(key):
     assert fit.states["L"].shape == (1, 4000, 1, 12)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_eyam(key):
     assert_exact(jp.fit(key, PLAGUE, EYAM_PRIORS, EYAM, ess=500), "", None, *EYAM_POSTERIOR)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_mustard(key):
     data = jp.Counts({"count": SERIES_A}, np.arange(11))
     fit = jp.fit(key, jp.catalog.mustard("stops"), jp.catalog.mustard_priors(), data)
@@ -230,7 +231,7 @@ def test_mustard(key):
     assert np.abs(fit.states["N"].mean(axis=(0, 1))[0] - SERIES_A).max() < 5
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_gompertz_needs_no_particles(key, gompertz):
     data, _ = gompertz
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1)) | {"K": 1}
@@ -238,6 +239,7 @@ def test_gompertz_needs_no_particles(key, gompertz):
     assert_exact(fit, "Kalman", None, *gompertz_posterior(data.values["count"][0]))
 
 
+@pytest.mark.slow
 def test_a_simulator_has_no_approximation_to_lean_on(key):
     model = jp.Model(
         jp.Simulator(lambda key, x, p, t: {"N": jp.random.poisson(key, p["level"])}),
@@ -296,6 +298,7 @@ def test_a_trial_at_low_counts(key, sparse_trial):
         ({"affordable_weights": 0, "large_gap": np.inf}, "weighted draws"),
     ],
 )
+@pytest.mark.sweep(1)
 def test_a_correction_for_each_plot_finds_the_same_posterior(
     key, sparse_trial, monkeypatch, settings, sampler
 ):
@@ -337,6 +340,7 @@ def refuse(*_):
     raise jp.JaxpopError("too many states")
 
 
+@pytest.mark.slow
 def test_flat_effects_have_a_posterior_but_no_evidence(key):
     data = jp.Counts({"y": np.log(Y)[:, None]}, [1], units=UNITS)
     effects = jp.Effects(

@@ -18,7 +18,7 @@ def test_the_papers_sampler_and_nuts_agree_and_recover_its_simulation_study(key,
     assert (np.abs(gaps) < 0.2 * fit.states["C"].std(axis=(0, 1))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_bridge_is_right_on_close_counts_and_says_when_it_sticks(key, six_plots):
     model, priors, data, _ = six_plots
     with pytest.warns(jp.JaxpopWarning) as caught:

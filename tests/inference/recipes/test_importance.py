@@ -9,6 +9,7 @@ import jaxpop as jp
 from jaxpop.inference.algorithms.weights import resample_indices
 
 
+@pytest.mark.slow
 def test_the_thesis_importance_resampling_examples(key):
     normal = still(1.0)
     fit = jp.sir(key, normal, {"theta": dist.Uniform(-6.0, 6.0)}, jp.Counts({"y": [0.0]}, [0]))
@@ -28,6 +29,7 @@ def test_the_thesis_importance_resampling_examples(key):
     )
 
 
+@pytest.mark.slow
 def test_the_thesis_sequential_example(key):
     model = jp.Model(
         jp.Map(lambda x, p, t: {"x": dist.Exponential(p["rate"])}),
@@ -53,6 +55,7 @@ def test_the_thesis_sequential_example(key):
 
 @pytest.mark.filterwarnings("ignore::jaxpop.JaxpopWarning")
 @pytest.mark.parametrize("method", [jp.sis, jp.sir])
+@pytest.mark.slow
 def test_a_collapsed_sample_is_reported(key, method):
     fit = method(
         key,

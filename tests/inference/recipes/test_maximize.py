@@ -14,6 +14,7 @@ from jaxpop.cli.blowfly import REPORT_BOX
 GOMPERTZ_BOX = {"r": (0.01, 1), "sigma": (0.01, 1), "tau": (0.01, 1), "K": 1}
 
 
+@pytest.mark.slow
 def test_effects_match_least_squares(key, tmp_path):
     data = jp.Counts({"y": Y[:, None]}, [1], units=UNITS)
     best = jp.maximize(key, LEVEL, {"level": jp.Effects("Water + Dose")}, data)
@@ -37,6 +38,7 @@ def test_effects_match_least_squares(key, tmp_path):
         jp.maximize(key, LEVEL, {"level": jp.Effects(random=["unit"])}, data)
 
 
+@pytest.mark.slow
 def test_a_ridge_and_a_boundary_are_told_apart(key):
     model = LEVEL.replace(
         observe=lambda x, p: {
@@ -81,7 +83,7 @@ def test_gompertz_errors_and_profile_match_kalmans(key, gompertz):
         assert height == pytest.approx(-least.fun, abs=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_blowflies_do_not_identify_b(key, published_data, tmp_path):
     data, model = jp.datasets.blowflies(), jp.catalog.hassell(948.0, 2.0)
     with pytest.warns(jp.JaxpopWarning, match="'a', 'b' are not identified"):
@@ -107,7 +109,7 @@ def test_a_poor_closure_gives_way_to_the_master_equation(key):
     assert best.params_se["mu"] == pytest.approx(error, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_simulator_falls_back_on_iterated_filtering(key):
     model = jp.Model(
         jp.Simulator(lambda key, x, p, t: {"N": jp.random.poisson(key, p["level"])}),
@@ -124,6 +126,7 @@ def test_a_simulator_falls_back_on_iterated_filtering(key):
     assert abs(best.log_likelihood - exact) < 4 * best.standard_error
 
 
+@pytest.mark.slow
 def test_a_treatment_with_no_insects_is_on_a_boundary(key):
     model = LEVEL.replace(observe=lambda x, p: {"y": dist.Poisson(x["x"] * p["area"])})
     counts, area = np.array([3, 4, 9, 5, 0, 0]), np.array([1, 1, 2, 2, 1, 1.0])
@@ -145,6 +148,7 @@ def test_a_kink_does_not_pass_for_a_sharp_curve(key):
     np.testing.assert_allclose(list(best.params_se.values()), scale / 7**0.5, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_profile_of_a_lone_parameter_is_its_likelihood(key):
     found = jp.profile(
         key,
@@ -169,7 +173,7 @@ def test_a_profile_carries_on_past_an_impossible_value(key):
     np.testing.assert_allclose(found.points["log_likelihood"][1:], exact, atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_searches_by_particles_carry_on_past_an_impossible_value(key):
     model = jp.Model(
         jp.Simulator(lambda key, x, p, t: {"N": p["size"] + 0 * x["N"]}, 1),

@@ -6,7 +6,6 @@ from scipy import stats
 import jaxpop as jp
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots):
     model, priors, data, fit = six_plots
@@ -23,7 +22,6 @@ def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots
     assert ((table["mean"] - [0.25, 0, 0, 0, 3e-6, 0, 0, 0]).abs() < 3.5 * table["sd"]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_missing_visits_and_different_dates_for_each_plot(key):
     model = jp.catalog.aphid("poisson", immigration=True)
@@ -54,7 +52,6 @@ def test_a_count_after_an_exact_zero_is_named(key):
         jp.nuts(key, jp.catalog.aphid(), jp.catalog.aphid_priors(data), data)
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_all_seven_weeks_at_lamesa(key, published_data):
     from jaxpop.cli.demo import lamesa_model

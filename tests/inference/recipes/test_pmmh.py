@@ -7,7 +7,6 @@ from oracles import assert_posterior, gompertz_posterior
 import jaxpop as jp
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_gompertz_reference_posterior(key, shared):
     priors = dict.fromkeys(["r", "sigma", "tau"], dist.Uniform(0.01, 1.0)) | {"K": 1}
@@ -24,7 +23,6 @@ def test_a_steady_filter_is_given_fewer_particles(key):
     assert_posterior(fit, *exact_arrivals()[1:])
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_chains_start_on_the_highest_hill_and_not_the_broadest(key, shared):
     """Cycles five times too fast roughly match these counts, and most searches end among them."""

@@ -32,6 +32,7 @@ def fit_by(method, **options):
         pytest.param("pmmh", {"n_particles": 16}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_particle_samplers_match_the_forward_algorithm(method, options):
     fit = fit_by(method, **options)
     assert repr(fit.likelihood) == "particles (unbiased, a mass, not differentiable)"
@@ -67,6 +68,8 @@ def test_hidden_paths_have_the_smoothing_law(arrivals_fit):
 @pytest.mark.parametrize(
     "method", ["metropolis", "nuts", pytest.param("smc2", marks=pytest.mark.slow)]
 )
+@pytest.mark.sweep(3)
+@pytest.mark.slow
 def test_logistic_growth_matches_quadrature(key, method, n):
     def curve(r):
         return 1 / (1 + 9 * np.exp(-np.multiply.outer(r, times)))
@@ -86,7 +89,6 @@ def test_logistic_growth_matches_quadrature(key, method, n):
         assert_evidence(fit, evidence)
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_mustard_aphids_under_vague_priors(key):
     model, data = jp.catalog.mustard("stops"), jp.Counts({"count": SERIES_A}, np.arange(11))
@@ -99,6 +101,7 @@ def test_mustard_aphids_under_vague_priors(key):
     assert jp.predict(key, model, sequential).coverage(0.95) == 1
 
 
+@pytest.mark.slow
 def test_bad_priors_and_impossible_counts_are_refused(key):
     with pytest.raises(jp.JaxpopError, match="must be a NumPyro distribution"):
         jp.pmmh(key, ARRIVALS, PRIORS | {"alpha": (1, 2)}, DATA)

@@ -6,6 +6,7 @@ from oracles import assert_evidence, assert_posterior
 import jaxpop as jp
 
 
+@pytest.mark.slow
 def test_smc2_carries_on_with_new_counts_from_a_saved_fit(key, tmp_path, arrivals_fit):
     evidence, mean, sd = exact_arrivals()
     jp.smc2(key, ARRIVALS, PRIORS, DATA.select(until=2)).save(tmp_path / "early.nc")

@@ -42,6 +42,8 @@ def test_heavy_tailed_weights_are_unreliable():
 
 
 @pytest.mark.parametrize("max_events", [None, 64])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_cut_paths_that_matter_run_on_unless_the_user_set_the_budget(key, monkeypatch, max_events):
     """The count says nothing of the turnover, whose upper tail needs more than 64 events."""
     monkeypatch.setattr("jaxpop.likelihoods.particle.likelihood._FEWEST_EVENTS", 64)
@@ -59,6 +61,7 @@ def test_cut_paths_that_matter_run_on_unless_the_user_set_the_budget(key, monkey
         assert not sample.cautions and abs(sample.evidence[0] - exact) < 4 * sample.evidence[1]
 
 
+@pytest.mark.slow
 def test_out_of_time_the_rounds_are_pooled(key, monkeypatch):
     step = importance._Sampler.step
 

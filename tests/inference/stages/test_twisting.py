@@ -59,6 +59,7 @@ def scores_at(job, target, u, n=512):
     return target.score(job.stream.child(0), np.full((n, 1), u)).by_unit[:, 0]
 
 
+@pytest.mark.slow
 def test_looking_ahead_is_unbiased_and_far_less_noisy(key):
     job, target = taught(key, MODEL, PRIORS, DATA, np.linspace(-1, -0.2, 128)[:, None])
     u = -0.6
@@ -100,7 +101,7 @@ def test_a_senseless_twist_brings_no_bias(key):
     assert_mean(np.exp(scores_at(job, target, 0.0, 2048) - exact), 1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_fit_looks_ahead_where_counts_surprise_a_simulator(key, tmp_path, monkeypatch):
     grid = np.linspace(0.2, 1.5, 200)
     heights = np.array(list(map(forward, grid))) + stats.lognorm.logpdf(grid, 1, scale=np.exp(-1))

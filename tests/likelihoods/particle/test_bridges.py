@@ -17,10 +17,12 @@ def bridged(model, params, data, n=256, n_replicates=32):
     )
 
 
+@pytest.mark.slow
 def test_two_exact_counts_are_met_by_a_few_particles():
     assert_near(bridged(PLAGUE, EYAM_POINT, EYAM), EYAM_LOG_LIKELIHOOD)
 
 
+@pytest.mark.slow
 def test_rare_deaths_and_a_sudden_one_match_the_binomial():
     cohort = jp.Model(
         jp.Gillespie(jp.Network("N -> 0 @ mu * N")), {"N": 100}, lambda x, p: {"count": x["N"]}
@@ -32,6 +34,7 @@ def test_rare_deaths_and_a_sudden_one_match_the_binomial():
     assert_near(bridged(cohort, {"mu": 0.002}, jp.Counts({"count": counts}, times)), exact.sum())
 
 
+@pytest.mark.slow
 def test_precise_counts_with_a_gap_match_the_forward_algorithm():
     precise = ARRIVALS.replace(observe=lambda x, p: {"count": dist.Normal(x["N"], 0.2)})
     counts, times = np.array([4.1, 0.2, np.nan, 6.8, 6, 15.1]), DATA.times[0]
@@ -62,7 +65,7 @@ def test_new_cases_since_the_last_count_match_the_poisson():
     assert_near(bridged(model, {"alpha": 6}, data), stats.poisson.logpmf(counts, [6, 9, 12]).sum())
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_leaps_keep_their_own_likelihood(key):
     model = jp.Model(
         jp.TauLeap(ARRIVALS.process.network, 0.5), {"N": 4}, lambda x, p: {"count": x["N"]}
@@ -72,7 +75,6 @@ def test_leaps_keep_their_own_likelihood(key):
     assert_near(bridged(model, RATES, data, 1024), plain.log_likelihood, plain.standard_error)
 
 
-@pytest.mark.slow
 @pytest.mark.study
 def test_thousands_of_aphids_counted_exactly_match_brute_force(key):
     model, point = jp.catalog.aphid(), {"lam": 1.75, "mu": 0.00095}

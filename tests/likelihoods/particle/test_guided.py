@@ -16,6 +16,8 @@ def towards_the_count(x, p, t, counts):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", towards_the_count])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_gompertz_against_kalman(key, gompertz_data, proposal):
     y, data = gompertz_data
     run = jp.particle_filter(
@@ -27,7 +29,7 @@ def test_gompertz_against_kalman(key, gompertz_data, proposal):
 
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
-@pytest.mark.slow
+@pytest.mark.study
 def test_guiding_two_states_of_other_families(key):
     step = jp.Map(
         lambda x, p, t: {
@@ -64,6 +66,8 @@ def test_guiding_two_states_of_other_families(key):
         pytest.param("maynard_smith_slatkin", 0.3, -3073.510, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_two_hundred_guided_particles_get_the_blowflies_right(
     key, published_data, name, alpha, exact
 ):
@@ -75,6 +79,7 @@ def test_two_hundred_guided_particles_get_the_blowflies_right(
     assert np.sum(run.contributions, axis=1).std() < 0.3
 
 
+@pytest.mark.slow
 def test_the_bootstrap_filter_warns_of_day_94(key, published_data):
     data = jp.datasets.blowflies()
     assert hassell_quadrature(data.values["count"][0], **BLOWFLY) == pytest.approx(

@@ -90,11 +90,10 @@ QUICK = "an atom at zero", "seen through a square"
 
 @pytest.mark.parametrize(
     "name",
-    [
-        k if k in QUICK else pytest.param(k, marks=[pytest.mark.slow, pytest.mark.study])
-        for k in CASES
-    ],
+    [k if k in QUICK else pytest.param(k, marks=pytest.mark.study) for k in CASES],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_unbiased_and_never_much_worse_than_the_bootstrap(key, name):
     law, parts, (observe, density, counts) = CASES[name]
     step = jp.Map(lambda x, p, t: {"N": law()})
@@ -114,6 +113,7 @@ def test_unbiased_and_never_much_worse_than_the_bootstrap(key, name):
     assert (spread < 2 * bootstrap).all()
 
 
+@pytest.mark.slow
 def test_a_masked_step_that_is_seen_exactly_is_scored_as_it_is_drawn(key):
     step = jp.Map(lambda x, p, t: {"N": dist.Poisson(4.0).mask(False)})
     model = jp.Model(step, {"N": 1.0}, lambda x, p: {"y": x["N"]})

@@ -34,6 +34,8 @@ def test_eight_particles_are_unbiased_on_the_natural_scale(key):
     [pytest.param(scheme, None, marks=pytest.mark.slow) for scheme in SCHEMES[1:]]
     + [("systematic", 0.6)],
 )
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_so_are_they_under_each_other_way_of_resampling(key, scheme, threshold):
     y = np.array([1.2, 1.3, np.nan, 0.9, 1.0])
     run = jp.particle_filter(
@@ -65,6 +67,8 @@ SEEN_EVERY_WAY = ARRIVALS.replace(
 
 
 @pytest.mark.parametrize("name", OBSERVATIONS)
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_observation_models(key, name):
     counts = [4, *COUNTS[1:]]
     data = jp.Counts(dict.fromkeys(OBSERVATIONS, [np.nan] * 5) | {name: counts}, TIMES)
@@ -72,6 +76,7 @@ def test_observation_models(key, name):
     assert_near(run, immigration_death_forward(TIMES, counts, 3, 0.5, 4, OBSERVATIONS[name][1]))
 
 
+@pytest.mark.slow
 def test_batches_of_parameters_over_ragged_units_with_two_variables(key):
     model = ARRIVALS.replace(observe=lambda x, p: dict.fromkeys("ab", dist.Poisson(x["N"])))
     data = jp.Counts({"a": [[5, np.nan, 2], [7]], "b": [[4, 6, np.nan], [9]]}, [[1, 2, 2.5], [3]])
@@ -86,6 +91,7 @@ def test_batches_of_parameters_over_ragged_units_with_two_variables(key):
         assert abs(run.log_likelihood[row] - exact) < 4 * run.standard_error[row] < 0.1
 
 
+@pytest.mark.slow
 def test_incidence_resets_at_each_count(key):
     model = jp.Model(
         jp.Gillespie(jp.Network("0 -> new @ 4")),
@@ -99,6 +105,7 @@ def test_incidence_resets_at_each_count(key):
     assert_near(run, stats.poisson.logpmf([3, 9, 1], [4, 8, 2]).sum())
 
 
+@pytest.mark.slow
 def test_the_particle_gradient_matches_kalmans(key, gompertz_data):
     y, data = gompertz_data
 
@@ -114,6 +121,7 @@ def test_the_particle_gradient_matches_kalmans(key, gompertz_data):
     assert_mean([gradient(point, own) for own in jax.random.split(key, 60)], exact)
 
 
+@pytest.mark.slow
 def test_failures_are_told_apart_and_named(key):
     data = jp.Counts({"count": [[4, 3], [4, 77]]}, [0, 2], {"plot": ["a", "b"]})
     with pytest.warns(jp.JaxpopWarning, match=r"-inf.*time 2 in plot=b \(count = 77\)"):
@@ -130,6 +138,7 @@ def test_failures_are_told_apart_and_named(key):
         jp.particle_filter(key, ARRIVALS, RATES, jp.Counts({"count": [2.5]}, [1]))
 
 
+@pytest.mark.slow
 def test_new_values_and_keys_never_recompile(key):
     model = jp.catalog.gompertz().replace(
         observe=lambda x, p: {"count": dist.Normal(x["N"], p["tau"])}
@@ -145,7 +154,7 @@ def test_new_values_and_keys_never_recompile(key):
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_million_particles_keep_no_history():
     script = """
 import resource, jax, jaxpop as jp
@@ -158,6 +167,7 @@ print([line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line]
     assert int(output_of(python(script))) < 10**6
 
 
+@pytest.mark.slow
 def test_as_many_values_as_units_are_refused_with_both_shapes(key):
     data, values = jp.Counts({"y": [[1.0], [5.0]]}, [0]), np.array([1.0, 5.0])
 

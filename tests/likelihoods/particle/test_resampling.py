@@ -9,6 +9,8 @@ from jaxpop.random.streams import Stream
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sweep(4)
+@pytest.mark.slow
 def test_resampling_is_unbiased_and_never_picks_a_zero_weight(key, x64, scheme):
     weights = jnp.array([0, 0.3, 2.5, 0, 0.05, 1.0, 1.15, 0])
     ancestors = jax.jit(jax.vmap(lambda s: resample(s, weights, scheme)))(

@@ -8,6 +8,8 @@ import jaxpop as jp
 
 
 @pytest.mark.parametrize("method", ["ancestral", "backward"])
+@pytest.mark.sweep(1)
+@pytest.mark.slow
 def test_smoothers_against_kalman(key, gompertz_data, method):
     y, data = gompertz_data
     _, mean, sd = (
@@ -34,6 +36,7 @@ def test_smoothers_against_kalman(key, gompertz_data, method):
     assert np.trapezoid(*found.filtering.density("N", 3)[::-1]) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_probability_masses_and_forecasts(key):
     data, states = jp.Counts({"count": [9]}, [1.0]), np.arange(40)
     prior = np.convolve(

@@ -9,6 +9,7 @@ COHORT = jp.Model(
 DEATH = jp.Counts({"count": [0]}, [1])
 
 
+@pytest.mark.slow
 def test_a_filter_says_how_many_replicates_and_parameter_sets_died(key):
     # Each lone particle meets the count with the chance 1 - exp(-mu): never, half the time, always.
     batch = {"mu": np.array([0, np.log(2), 50])}
