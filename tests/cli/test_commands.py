@@ -48,12 +48,28 @@ def test_check_prints_the_table_in_a_fixed_order(trial, capsys):
             ["--model", "aphid", "--effects", "spray", "--reference", "spray=none"],
             "no level of spray 'none'",
         ),
-        (["--model", "aphid", "--unit", "spray", "--prior", "lam=exit(1)"], "Unknown distribution"),
+        (
+            ["--model", "aphid", "--unit", "spray", "--prior", "lam=exit(1)"],
+            "'exit' is not a function",
+        ),
         (["--model", "aphid", "--unit", "spray", "--prior", "lam=Gamma(-1, 1)"], "not valid"),
         (["--model", "aphid", "--unit", "spray", "--prior", "lambda=1"], "Did you mean 'lam'"),
         (["--model", "aphid", "--unit", "spray", "--priors", "absent.toml"], "absent.toml"),
-        (["--model", "aphid", "--unit", "spray", "--option", "draws=5"], "Did you mean 'n_draws'"),
-        (["--model", "aphid", "--unit", "spray", "--option", "n_draws=1000000000000"], "GB"),
+        (
+            ["--model", "aphid", "--unit", "spray", "--method=nuts", "--option=draws=5"],
+            "Did you mean 'n_draws'",
+        ),
+        (
+            [
+                "--model",
+                "aphid",
+                "--unit",
+                "spray",
+                "--method=nuts",
+                "--option=n_draws=1000000000000",
+            ],
+            "GB",
+        ),
         (
             ["--model", "aphid", "--unit", "spray", "--by", "spray", "--out", "trial.csv"],
             "Cannot make the folder",

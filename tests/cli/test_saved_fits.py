@@ -78,7 +78,6 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.slow
 def test_the_report_and_the_terminal_open_with_the_same_finding(trial):
     folder, printed = trial
     code, out, _ = printed["full"]

@@ -44,7 +44,6 @@ def ricker_quadrature(counts, r, sigma, phi):
 
 
 @pytest.mark.sweep(1)
-@pytest.mark.slow
 def test_it_is_the_kalman_filter_count_by_count(gompertz_data, x64):
     y, data = gompertz_data
     likelihood = Laplace.build(jp.catalog.gompertz(), data)

@@ -35,7 +35,6 @@ def settled(model, data, p):
 
 
 @pytest.mark.sweep(1)
-@pytest.mark.slow
 def test_units_with_their_own_rates_match_the_matrix_exponential(x64):
     counts = np.array([[5, 3, 9, 8, 6, 12], [0, 0, np.nan, 1, 0, np.nan]])
     times, alpha = DATA.times[0], np.array([3.0, 0.2])

@@ -47,7 +47,6 @@ def assert_moments(sample, mean, variance):
 
 @pytest.mark.parametrize("has_paths", [True, False])
 @pytest.mark.sweep(1)
-@pytest.mark.slow
 def test_a_forecast_joins_doubt_about_the_state_and_the_parameters(
     key, arrivals_fit, next_size, has_paths
 ):

@@ -9,7 +9,7 @@ from jaxpop.core.codes import Code
 from jaxpop.inference.maxima.optimum import Optimum, log_likelihood_of
 from jaxpop.inference.maxima.result import Table, agreement_cautions, make_maximum
 from jaxpop.inference.maxima.scores import PointScore
-from jaxpop.inference.maxima.uncertainty import uncertainty
+from jaxpop.inference.maxima.uncertainty import refuse_a_spike, uncertainty
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.priors.box import Box
@@ -73,6 +73,7 @@ def as_maximum(runner: Runner, box: Box, outcomes: list[Outcome]) -> Maximum:
     found = best.optimum
     table = _table(box, outcomes, best)
     log_likelihood = log_likelihood_of(found.climbed, runner.stream())
+    refuse_a_spike(found.climbed, log_likelihood, found.u)
     extras, undecided = uncertainty(
         found.climbed, log_likelihood, found.u, found.precision, found.at_a_wall
     )

@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxpop.core.cautions import Caution
 from jaxpop.core.codes import Code
-from jaxpop.core.errors import listing
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.distributions.introspection import bounds
 from jaxpop.inference.algorithms.newton import LogDensity, axes_of
 from jaxpop.inference.posterior import Posterior
@@ -24,6 +24,7 @@ _ROOM_OF_A_REAL_LINE = 20  # times that, since a narrow box would else make a pa
 _LEAST_SHARE = 0.02  # of a flat direction, for a parameter to take part in it
 _PROBES = np.array([3.0, 10, 30])  # distances, in which to look for a fall on one side
 _NUDGE = 1e-3  # in standard errors
+_IMPERCEPTIBLE = 1e-10  # in a log or a logit, which is far above the rounding of float64
 _LEVEL = 0.95
 _DRAWS = 400  # of the estimates, which are enough for the ends of a forecast's interval
 
@@ -68,6 +69,26 @@ def _states(
             if falls.any(axis=1).sum() == 1:
                 states[index] = BOUNDARY
     return states.astype(str)
+
+
+def refuse_a_spike(posterior: Posterior, log_likelihood: LogDensity, u: np.ndarray) -> None:
+    """Refuse a likelihood that has no maximum, since a density has collapsed onto a count.
+
+    It then rises without bound as that density's sd shrinks, until rounding stops the search. It
+    shows as a fall on both sides of a change that no data could tell.
+    """
+    if posterior.likelihood.is_noisy:
+        return
+    nudges = _IMPERCEPTIBLE * np.eye(len(u))
+    level, *others = log_likelihood(np.vstack([u, u + nudges, u - nudges]))
+    is_pinned = np.all(np.reshape(others, (2, -1)) < level - 1, axis=0)
+    if is_pinned.any():
+        names = np.repeat(posterior.space.sites, posterior.space.sizes)[is_pinned]
+        raise JaxpopError(
+            f"This likelihood has no maximum: {listing(dict.fromkeys(names))} can match a count "
+            "exactly, and it then rises without bound as the counting error shrinks to zero. Fix "
+            "that error's sd, give the start a distribution, or fit the posterior instead."
+        )
 
 
 def _coordinates_of_columns(space: Space) -> tuple[list[np.ndarray], list[bool]]:

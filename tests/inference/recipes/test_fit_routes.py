@@ -94,7 +94,6 @@ def test_out_of_time_the_approximation_is_marked_with_its_gap(key):
     assert abs(fit.diagnostics["gap_shift"] - shift) < 4 * error
 
 
-@pytest.mark.slow
 def test_unreliable_weights_give_way_to_chains(key):
     settings = {"largest_pareto_k": -np.inf, "harmless_weight": 0, "most_refits": 0}
     fit = fit_with(settings, key, ARRIVALS, PRIORS, DATA)
@@ -239,7 +238,6 @@ def test_gompertz_needs_no_particles(key, gompertz):
     assert_exact(fit, "Kalman", None, *gompertz_posterior(data.values["count"][0]))
 
 
-@pytest.mark.slow
 def test_a_simulator_has_no_approximation_to_lean_on(key):
     model = jp.Model(
         jp.Simulator(lambda key, x, p, t: {"N": jp.random.poisson(key, p["level"])}),

@@ -200,3 +200,12 @@ def test_a_profile_refuses_a_file_that_is_not_its_checkpoint(key, tmp_path):
     with pytest.raises(jp.JaxpopError, match=r"notes\.txt"):
         jp.profile(key, model, box, data, "sd", np.arange(1, 6), checkpoint=path)
     assert path.read_text() == "field notes"
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_rises_without_bound_is_refused(key):
+    counts = np.exp(3 + 0.2 * np.random.default_rng(0).normal(size=12).cumsum())
+    model = jp.catalog.gompertz("n0").replace(t0="first")
+    box = {"r": 0.1, "K": 20, "sigma": (0.1, 0.5), "tau": (0.01, 0.1), "n0": (10, 40)}
+    with pytest.raises(jp.JaxpopError, match="no maximum: 'n0' can match a count exactly"):
+        jp.maximize(key, model, box, jp.Counts({"count": counts}, np.arange(12)))

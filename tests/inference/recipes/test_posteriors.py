@@ -69,7 +69,6 @@ def test_hidden_paths_have_the_smoothing_law(arrivals_fit):
     "method", ["metropolis", "nuts", pytest.param("smc2", marks=pytest.mark.slow)]
 )
 @pytest.mark.sweep(3)
-@pytest.mark.slow
 def test_logistic_growth_matches_quadrature(key, method, n):
     def curve(r):
         return 1 / (1 + 9 * np.exp(-np.multiply.outer(r, times)))

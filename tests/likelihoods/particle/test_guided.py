@@ -17,7 +17,6 @@ def towards_the_count(x, p, t, counts):
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", towards_the_count])
 @pytest.mark.sweep(1)
-@pytest.mark.slow
 def test_gompertz_against_kalman(key, gompertz_data, proposal):
     y, data = gompertz_data
     run = jp.particle_filter(
