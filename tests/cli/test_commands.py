@@ -102,6 +102,7 @@ def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_pat
     command += [
         "--option",
         "n_draws=200",
+        "--method=nuts",
         "--by",
         "spray",
         "--threshold",

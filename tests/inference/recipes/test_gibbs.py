@@ -9,7 +9,7 @@ import jaxpop as jp
 @pytest.mark.slow
 def test_the_papers_sampler_and_nuts_agree_and_recover_its_simulation_study(key, six_plots):
     model, priors, data, fit = six_plots
-    table, papers = fit.summary(), jp.gibbs(key, model, priors, data, thin=40)
+    table, papers = fit.summary(), jp.gibbs(key, model, priors, data, thin=100)
     assert_agree(table, papers.summary())
     assert papers.likelihood == fit.likelihood and fit.likelihood.name == "joint"
     truth = [1.75, 0, 0.35, 0, 0.00095, 0.0004, 0, -0.0003]
