@@ -93,8 +93,7 @@ def warnings_of(cells):
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.slow
-@pytest.mark.sweep(1)
+@pytest.mark.study
 def test_each_notebook_draws_its_figures_in_a_kernel(notebook, request, monkeypatch):
     if notebook.stem == "blowflies":
         request.getfixturevalue("published_data")

@@ -24,7 +24,7 @@ def test_a_fit_is_exact(arrivals_by):
     assert_evidence(fit, log_evidence)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_command_reads_fits_by_gradients_and_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.toml").write_text(BEETLES)

@@ -140,7 +140,7 @@ def test_a_misfit_is_said_beside_the_finding(trial):
     assert "Take care: the model does not suit these counts." in trial[1]["plain"][1]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_each_warning_is_given_once(tmp_path):
     (tmp_path / "m.toml").write_text(BEETLES)
     (tmp_path / "a.csv").write_text("t,n\n101,90\n102,110\n103,100\n")

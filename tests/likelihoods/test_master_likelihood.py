@@ -113,7 +113,7 @@ def test_switches_culls_and_tallies_agree_with_the_bootstrap_filter(key, start, 
     assert_near(jp.particle_filter(key, model, p, data, 20_000, n_replicates=10), float(score[0]))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_nuts_and_the_log_density_widen_the_box_by_themselves(key):
     fit = jp.nuts(key, ARRIVALS, PRIORS, DATA, likelihood="master")
     assert_posterior(fit, *exact_arrivals()[1:])

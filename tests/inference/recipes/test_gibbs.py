@@ -6,7 +6,7 @@ from oracles import assert_agree
 import jaxpop as jp
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_papers_sampler_and_nuts_agree_and_recover_its_simulation_study(key, six_plots):
     model, priors, data, fit = six_plots
     table, papers = fit.summary(), jp.gibbs(key, model, priors, data, thin=100)

@@ -59,7 +59,7 @@ def scores_at(job, target, u, n=512):
     return target.score(job.stream.child(0), np.full((n, 1), u)).by_unit[:, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_looking_ahead_is_unbiased_and_far_less_noisy(key):
     job, target = taught(key, MODEL, PRIORS, DATA, np.linspace(-1, -0.2, 128)[:, None])
     u = -0.6
