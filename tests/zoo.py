@@ -45,7 +45,7 @@ class Errors(NamedTuple):
     log_evidence: float
 
 
-#: A fit that is off by more is wrong. With 1,000 effective draws each is over 4 standard errors.
+#: A fit that is off by more is wrong. With 1,000 effective draws each is 3 to 5 standard errors.
 WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2)
 
 

@@ -14,7 +14,9 @@ import jaxpop as jp
 def test_each_family_has_its_exact_posterior(name):
     family = ZOO[name]
     data, _, key = family.case(seed=7)
-    fit = jp.fit(key, family.model, family.priors, data)
+    # The worst of 14 sds from a chain needs more than the usual draws to be sure to pass.
+    ess = 2500 if name == "Sites with many arrivals" else 1000
+    fit = jp.fit(key, family.model, family.priors, data, ess=ess)
     assert fit.diagnostics["route"].startswith("Exact")
     errors = errors_of(fit, family.draws(fit), family.answer(data))
     assert np.all(np.less(errors, WRONG)), errors
