@@ -8,19 +8,29 @@ _UNICODE = (
     "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le",
     "utf-32-be",
 )  # fmt: skip
-#: One for each script. A table has too few words to tell two Latin ones apart: with the Central
-#: European one as well, a fifth of Western labels are misread.
-_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp932", "gb18030", "euc_kr")
+#: The code pages, each with its prior odds. A table has few words, and without the odds one small
+#: Western table in six is taken for another script. It has too few to tell two Latin code pages
+#: apart, so only the commonest is here.
+_ODDS = {
+    "cp1252": 5,
+    "cp1251": 1, "koi8-r": 1, "cp866": 1, "cp1253": 1, "cp1255": 1, "cp1256": 1, "cp874": 1,
+    "cp932": 1, "euc_jp": 1, "gb18030": 1, "euc_kr": 1,
+    "big5hkscs": 0.25,  # in which the two bytes of "°C" are a common character
+}  # fmt: skip
 
 
 def decoded(raw: bytes, source: str, encoding: str | None = None) -> tuple[str, str | None]:
     """Return a file's text, with the name of its code page if that had to be guessed."""
     name = encoding
     if name is None:
-        choices = _UNICODE + _CODE_PAGES
-        found = chardet.detect(
-            raw, max_bytes=len(raw) + 1, include_encodings=choices, compat_names=False
+        candidates = chardet.detect_all(
+            raw,
+            ignore_threshold=True,
+            max_bytes=len(raw) + 1,
+            include_encodings=[*_UNICODE, *_ODDS],
+            compat_names=False,
         )
+        found = max(candidates, key=lambda c: c["confidence"] * _ODDS.get(c["encoding"] or "", 1))
         name = found["encoding"] or "utf-8"  # whose failure, or zero bytes, then name the cause
     try:
         text = raw.decode(name).lstrip("\ufeff")
