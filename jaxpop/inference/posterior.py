@@ -278,8 +278,8 @@ class Posterior(Generic[AnyLikelihood]):
     def cautions_at(self, stream: Stream, u: np.ndarray, data: Counts) -> list[Caution]:
         """Say what is wrong with the likelihood at one point."""
         if self.likelihood.simulates:
-            reports = jax.tree.map(lambda table: table[0], self.score(stream, u[None]).reports)
-            return self.likelihood.cautions(data, reports)
+            reports = self.replace(draws_paths=False).score(stream, u[None]).reports
+            return self.likelihood.cautions(data, jax.tree.map(lambda table: table[0], reports))
         found = impossible_count(
             self.likelihood.model, data, self.details(u[None])[0].contributions[0]
         )

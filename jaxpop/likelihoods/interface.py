@@ -317,7 +317,7 @@ class Likelihood(abc.ABC):
     # What is wrong at a point
 
     def cautions(self, data: Counts, reports: Any) -> list[Caution]:
-        """Return the warnings that these `Trial.reports` of one point call for."""
+        """Return the warnings that the reports of one `trial`, which drew no path, call for."""
         return []
 
 
