@@ -28,8 +28,6 @@ from benchmarks.harness import (
 HERE = Path(__file__).parent
 HARD_CASES = ["cotton", "pea_aphids", "lamesa", "influenza"]
 Run = dict[str, Any]  # what program.py prints
-# Its default run on Eyam would take hours, so that is cut short, with the same share of warm-up.
-_PMMH_OPTIONS = {"eyam": {"n_draws": 200, "n_warmup": 50, "n_particles": 4096}}
 _JAGS_ITERATIONS = 30_000
 _TMB_STARTS = "2.5 1700 .45 .9\n2.1 2800 .3 1.1\n2.9 1100 .7 .75\n2.3 2200 .55 .8\n"
 
@@ -90,7 +88,7 @@ def _r_results(package: str, script: str, *arguments: Any) -> tuple[np.ndarray, 
 def fit_beside_pmmh() -> Iterator[Row]:
     data_file("pomp/gompertz.csv")
     for case in "beetles", "eyam", "gompertz":
-        peer = partial(run_case, case, "pmmh", **_PMMH_OPTIONS.get(case, {}))
+        peer = partial(run_case, case, "pmmh")
         yield _beside(case.capitalize(), *_in_turn(partial(run_case, case, "fit"), peer))
 
 
