@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 import jaxpop as jp
 from benchmarks.harness import Row
-from jaxpop.report.judgement import judge_model
+from jaxpop.report.judgement import Suitability, judge_model
 
 TIMES = 1 + np.arange(48)
 PRIOR_SD = 0.3
@@ -84,7 +84,7 @@ TABLE = {
 }
 
 
-def _answer(seed: int, case: Case, layout: str) -> str:
+def _answer(seed: int, case: Case, layout: str) -> Suitability:
     """The verdict on one series, simulated at a draw from the priors."""
     keys, rng = jax.random.split(jax.random.key(seed), 3), np.random.default_rng(seed)
     centres = {"r": np.log(0.3), "K": np.log(case.capacity)}
@@ -99,9 +99,9 @@ def _answer(seed: int, case: Case, layout: str) -> str:
     return judge_model(keys[2], case.fitted, fit).answer
 
 
-def _flagged(answers: list[str]) -> str:
-    judged = [answer for answer in answers if not answer.startswith("Not ")]
-    return f"{judged.count('No.')} of {len(judged)}"
+def _flagged(answers: list[Suitability]) -> str:
+    misfits = answers.count(Suitability.MISFIT)
+    return f"{misfits} of {misfits + answers.count(Suitability.NO_MISFIT)}"
 
 
 def verdicts() -> Iterator[Row]:
