@@ -3,16 +3,23 @@
 import contextvars
 import copy
 import hashlib
+import os
 import re
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import numpyro
 from jax.extend import core
 
 _MOST_INDIVIDUALS = 2.0**53  # that float64 can count. A larger constant stands for infinity.
+_LIBRARIES = tuple(
+    f"{folder}{os.sep}" for folder in (*jax.__path__, *numpyro.__path__, Path(__file__).parents[1])
+)
 
 
 def outputs_reading(
@@ -34,6 +41,20 @@ def outputs_reading(
     return readers
 
 
+def _written_equations(jaxpr: core.Jaxpr, is_written: bool = True) -> Iterator[core.JaxprEqn]:
+    """Yield a trace's equations, with those inside the user's own loops and jitted functions.
+
+    The libraries' inner functions, such as samplers, take care of their own digits.
+    """
+    for equation in jaxpr.eqns:
+        if is_written:
+            yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            source = inner.debug_info.func_filename
+            is_users = source is not None and not source.startswith(_LIBRARIES)
+            yield from _written_equations(inner, is_users)
+
+
 def may_round_a_chance(function: Callable[[], Any]) -> bool:
     """Say whether it works out a number that may lie near 1, as `exp(-x)` and `1 - x` do.
 
@@ -46,14 +67,22 @@ def may_round_a_chance(function: Callable[[], Any]) -> bool:
     return any(
         equation.primitive.name in ("exp", "exp2", "pow")
         or (equation.primitive.name == "sub" and is_one(equation.invars[0]))
-        for equation in jax.make_jaxpr(lambda: function() and None)().jaxpr.eqns
+        for equation in _written_equations(jax.make_jaxpr(lambda: function() and None)().jaxpr)
     )
 
 
 def largest_constant(function: Callable[[], Any]) -> float:
     """Return the largest number written into a function that could be a population's size."""
-    traced = jax.make_jaxpr(lambda: function() and None)()
-    operands = (operand for equation in traced.jaxpr.eqns for operand in equation.invars)
+
+    def numbers() -> list[Any]:
+        """Return those of the result too, since a law's argument may enter no equation."""
+        return [
+            k for k in jax.tree.leaves(function()) if isinstance(k, Real | np.ndarray | jax.Array)
+        ]
+
+    traced = jax.make_jaxpr(numbers)()
+    operands = [operand for each in _written_equations(traced.jaxpr) for operand in each.invars]
+    operands += traced.jaxpr.outvars
     constants = [*traced.consts, *(k.val for k in operands if isinstance(k, core.Literal))]
     # Unsigned integers are the bits of random numbers, and a tracer is no constant.
     sizes = [

@@ -32,7 +32,7 @@ _PILOT_PATHS = 15  # for each unit, of which the median is used
 
 
 def _is_large(model: Model, x: Mapping[str, Any], p: Mapping[str, Any]) -> bool:
-    if any(abs(pool) >= LARGEST_FRAGILE_STATE for pool in model.traits.pools(p)):
+    if any(pool >= LARGEST_FRAGILE_STATE for pool in model.traits.pools(p)):
         return True
     limits = dict.fromkeys(model.traits.fragile_states, LARGEST_FRAGILE_STATE)
     return any(np.any(np.abs(x[name]) >= limits.get(name, _LARGEST_STATE)) for name in x)
@@ -51,13 +51,13 @@ def check_before_fitting(model: Model, priors: Mapping[str, Any], data: Counts) 
     """Move to float64 now if the times, the counts or the start need it."""
     if not can_widen():
         return
-    counts = series_of(model, data).counts
-    if any(np.any(np.abs(table) >= _LARGEST_STATE) for table in counts.values()):
+    series = series_of(model, data)
+    if any(np.any(np.abs(table) >= _LARGEST_STATE) for table in series.counts.values()):
         prefer_float64()
     # In float32 an epidemic among millions may never begin, and leave no posterior to judge by.
     if model.traits.fragile_states and not model.traits.deterministic:
         fixed = {name: float(value) for name, value in priors.items() if isinstance(value, Real)}
-        if _is_large(model, jax.device_get(_rough_start(model, fixed)), fixed):
+        if _is_large(model, jax.device_get(_rough_start(model, fixed)), fixed | series.known):
             prefer_float64()
 
 
@@ -98,7 +98,7 @@ def check_after_fitting(
             budgeted = with_budget(model, event_budget(data))
             paths = jax.device_get(_pilot_states(budgeted, p, series))
         typical = {name: np.median(np.nan_to_num(table), axis=0) for name, table in paths.items()}
-        if _is_large(model, typical, p):
+        if _is_large(model, typical, p | series.known):
             prefer_float64()
         if model.process.fires_events and _has_rare_reaction(model, p, series, typical):
             prefer_float64()

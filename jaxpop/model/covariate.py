@@ -32,6 +32,17 @@ class Varying:
         """Say when it next jumps or bends, or infinity."""
         raise NotImplementedError
 
+    def largest(self) -> ArrayLike:
+        """Return the greatest size of any of its values."""
+        raise NotImplementedError
+
+
+def largest_size(value: Any) -> jax.Array:
+    """Return the greatest size that a parameter takes, at any time and on any path."""
+    if isinstance(value, Varying):
+        return jnp.asarray(value.largest(), float)
+    return jnp.nanmax(jnp.abs(jnp.asarray(value, float)))
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +137,9 @@ class Covariate(Varying):
 
     def next_time(self, t: ArrayLike) -> jax.Array:
         return jnp.asarray(np.append(self.times, np.inf))[self._rows_until(t)]
+
+    def largest(self) -> ArrayLike:
+        return float(np.abs(self.values).max())
 
 
 def needs_units(source: Varying) -> bool:

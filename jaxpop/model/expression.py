@@ -126,6 +126,16 @@ def draws_at_random(expression: Expression) -> bool:
     return any(isinstance(part, Call) and part.function in DRAWS for part in walk(expression))
 
 
+def takes_a_power_from_one(expression: Expression) -> bool:
+    """Say whether it holds a term such as `1 - exp(-x)`, which rounds a tiny chance."""
+    return any(
+        1.0 in part.arguments
+        and any(isinstance(term, Call) and term.function in ("exp", "^") for term in part.arguments)
+        for part in walk(expression)
+        if isinstance(part, Call) and part.function == "-"
+    )
+
+
 class _Parser:
     """Precedence climbing. `depth` counts the levels of the tree above the current token."""
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpop.core.gradients import safe_divide
 from jaxpop.core.pytrees import static
-from jaxpop.model.covariate import Varying
+from jaxpop.model.covariate import Varying, largest_size
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +65,9 @@ class Timetable(Varying):
         passed = self._n_until(t)
         return jnp.where(passed < self.times.shape[-1], self._entry(self.times, passed), jnp.inf)
 
+    def largest(self) -> ArrayLike:
+        return largest_size(self.values)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +105,9 @@ class Changed(Varying):
             for each in (self.before, self.after)
         )
         return jnp.where(_reached(t, self.since), new, jnp.minimum(old, self.since))
+
+    def largest(self) -> ArrayLike:
+        return jnp.maximum(largest_size(self.before), largest_size(self.after))
 
 
 def _reached(t: ArrayLike, date: jax.Array) -> jax.Array:

@@ -18,7 +18,7 @@ from jaxpop.core.errors import JaxpopError, suggestion
 from jaxpop.core.tracing import digest, outputs_reading, trace_briefly
 from jaxpop.distributions.interface import draw, is_discrete, is_random, log_density, split_affine
 from jaxpop.distributions.introspection import may_be_partly_seen
-from jaxpop.model.covariate import Covariate, Varying
+from jaxpop.model.covariate import Covariate, Varying, largest_size
 from jaxpop.model.observation import allows_gaps, has_series_moments, n_joint_axes
 from jaxpop.model.process import NotOneNumberError, Params, Process, State
 from jaxpop.model.resets import ResetRule, reset_rules
@@ -93,16 +93,16 @@ class Traits:
     counts_individuals: bool = False
     fragile_states: tuple[str, ...] = ()  # as `Process.fragile_states` gives them
     constant_pool: float | None = None  # as `Process.constant_pool` gives it
-    moving_parameters: tuple[str, ...] = ()  # those that the process reads
+    process_inputs: tuple[str, ...] = ()  # the parameters and covariates that the process reads
     #: It covers the whole model. Compiled code and checkpoints hold only for the same one.
     digest: str = ""
 
-    def pools(self, p: Mapping[str, Any]) -> list[Any]:
-        """List what, besides a state, may count the individuals who each take a tiny chance."""
+    def pools(self, p: Mapping[str, Any]) -> list[jax.Array]:
+        """List the sizes, besides the states', that may count those who each take a tiny chance."""
         if self.constant_pool is None:
             return []
-        moving = (p[name] for name in p if split_element(name)[0] in self.moving_parameters)
-        return [self.constant_pool, *moving]
+        moving = (p[name] for name in p if split_element(name)[0] in self.process_inputs)
+        return [largest_size(pool) for pool in (self.constant_pool, *moving)]
 
     @property
     def state_size(self) -> int:
@@ -257,7 +257,7 @@ def _run(model: Traceable, shapes: Mapping[str, Shape], traits: Traits, read: li
     }
     used = [name for name in names if name not in model.covariates]
     traits.parameters = tuple(used)
-    traits.moving_parameters = tuple(name for name in used if name in moving)
+    traits.process_inputs = tuple(moving)
     traits.shapes = {name: shape for name, shape in shapes.items() if shape and name in names}
     traits.constants = tuple(k for k in process.constants if k not in {**starting, **observing})
     traits.start_reads_parameters = any(name in starting for name in used)

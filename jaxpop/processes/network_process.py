@@ -15,7 +15,7 @@ from jaxpop.core.fusion import any_set
 from jaxpop.core.status import Status, flag, flag_large
 from jaxpop.model import cost
 from jaxpop.model.covariate import Varying
-from jaxpop.model.expression import TIME, names
+from jaxpop.model.expression import TIME, names, takes_a_power_from_one, walk
 from jaxpop.model.interventions import CHANCE, Drawing
 from jaxpop.model.network import Network
 from jaxpop.model.process import NotOneNumberError, Params, Process, State
@@ -154,6 +154,14 @@ class NetworkProcess(Process):
 
     def counts_individuals(self, x: State, p: Params) -> bool:
         return self.whole
+
+    def constant_pool(self, x: State, p: Params) -> float | None:
+        rates = [reaction.rate for reaction in self.network.reactions]
+        parts = [part for rate in rates if takes_a_power_from_one(rate) for part in walk(rate)]
+        return max(abs(part) for part in parts if isinstance(part, float)) if parts else None
+
+    def fragile_states(self, x: State, p: Params) -> tuple[str, ...]:
+        return () if self.constant_pool(x, p) is None else tuple(x)
 
     def reads_clock(self, x: State, p: Params) -> bool:
         return self.network.reads_clock

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from oracles import assert_evidence, assert_follows, assert_mean, assert_posterior, grid_posterior
 from scipy import stats
@@ -234,6 +235,47 @@ def test_a_pool_that_is_no_state_keeps_its_rare_events(key, pool):
     params = {"q": 2e-8} | ({"n": 5e6} if pool == "n" else {})
     dead = jp.simulate(key, jp.Model(jp.Map(step), {"D": 0}), params, [3], 2000).states["D"]
     assert_follows(dead, stats.poisson(0.2))
+
+
+def deaths_in_a_pool(x, p, t):
+    return {"D": dist.Binomial(p["n"] - x["D"], 1 - (1 - p["q"]) ** 2)}
+
+
+def test_a_pool_that_is_a_covariate_keeps_its_rare_events(key):
+    pool = jp.Covariate([0, 1], [10, 5e6])
+    model = jp.Model(jp.Map(deaths_in_a_pool), {"D": 0}, covariates={"n": pool})
+    assert_follows(jp.simulate(key, model, {"q": 2e-8}, [3], 2000).states["D"], stats.poisson(0.2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [False, True])
+def test_a_pool_that_is_a_column_keeps_its_rare_events(key, changes):
+    model = jp.Model(jp.Map(deaths_in_a_pool), {"D": 0}, lambda x, p: {"dead": x["D"]})
+    pool = [5e6, 6e6 if changes else 5e6]
+    table = pd.DataFrame({"t": [0, 1], "dead": [np.nan, 1], "pool": pool})
+    data = jp.read_counts(table, "t", {"dead": "dead"}, covariates=["pool"])
+    run = jp.particle_filter(key, model, {"q": 2e-8, "n": jp.Column("pool")}, data, 20_000)
+    assert run.log_likelihood == pytest.approx(stats.poisson.logpmf(1, 0.2), abs=0.06)
+
+
+@pytest.mark.parametrize("inside", ["jit", "loop"])
+def test_a_tiny_chance_is_found_inside_a_users_own_function(key, inside):
+    def chance(mu):
+        if inside == "jit":
+            return jax.jit(lambda mu: 1 - jnp.exp(-mu))(mu)
+        return jax.lax.fori_loop(0, 2, lambda i, total: total + (1 - jnp.exp(-mu / 2)), 0 * mu)
+
+    step = jp.Map(lambda x, p, t: {"D": dist.Binomial(5e6, chance(p["mu"]))})
+    dead = jp.simulate(key, jp.Model(step, {"D": 0}), {"mu": 2e-8}, [1], 2000).states["D"]
+    assert_follows(dead, stats.poisson(0.1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", ["n * (1 - exp(-q))", "2.5e6 * (1 - (1 - q)^2)"])
+def test_a_rate_keeps_a_tiny_chance(key, rate):
+    model = jp.Model(jp.Gillespie(jp.Network(f"death: 0 -> D @ {rate}")), {"D": 0})
+    params = {name: {"q": 2e-8, "n": 5e6}[name] for name in model.parameters}
+    assert_follows(jp.simulate(key, model, params, [10], 2000).states["D"], stats.poisson(1))
 
 
 @pytest.mark.study
