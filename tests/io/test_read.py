@@ -69,6 +69,25 @@ def test_a_legacy_code_page_is_read_and_reported(read, label, encoding):
     assert set(data.units["plot"]) == {"Low", label}
 
 
+@pytest.mark.parametrize(
+    ("labels", "encoding"),
+    [
+        (["대조구", "처리구"], "cp949"),
+        (["제주"], "cp949"),
+        (["北海道"], "cp932"),
+        (["ため池"], "euc_jp"),
+        (["台北", "高雄"], "big5"),
+        (["对照", "处理"], "gb18030"),
+        (["20 °C", "25 °C"], "cp1252"),
+    ],
+)
+def test_short_labels_on_many_rows_keep_their_script(read, labels, encoding):
+    lines = [f"{label},{t},{3 * t}" for label in labels for t in range(30)]
+    with pytest.warns(jp.JaxpopWarning, match="read as"):
+        data = read("\n".join(["plot,t,n", *lines]).encode(encoding), unit="plot")
+    assert set(data.units["plot"]) == set(labels)
+
+
 def test_excel_r_and_dataframes(tmp_path):
     frame = pd.DataFrame(
         {
