@@ -27,6 +27,7 @@ from jaxpop.io.numbers import (
     read_number,
     why_unusable,
 )
+from jaxpop.io.summaries import refuse_summaries
 from jaxpop.io.tables import read_grid
 from jaxpop.io.times.column import (
     TimeOptions,
@@ -370,6 +371,7 @@ def interpret(source: Any, options: ReadOptions) -> Reading:
         opening = constant(origin, table.source, table.numbers)
     counts = _count_columns(table, roles, options)
     records, naming = _records(table, roles, counts, opening, options, timing)
+    refuse_summaries(table.source, records)
     columns = _series_columns(counts, are_merged=options.wide in (*_STACKED, "sum"))
     used = set(map(fold, roles.not_counts + [each.name for each in counts]))
     unused = [name for name in table.header if name and fold(name) not in used]

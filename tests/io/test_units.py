@@ -175,3 +175,25 @@ def test_a_cell_with_no_one_bound_is_refused_without_the_advice_to_drop_it(cell)
     with pytest.raises(jp.JaxpopError, match="row 2.*as one bound") as caught:
         jp.read_counts(pd.DataFrame({"t": [1, 2], "n": ["3", cell]}), "t", "n")
     assert "--missing" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("plot,t,n\nA,0,3\nA,2,12\nB,0,5\nB,2,7\nTotal,4,27", {"unit": "plot"}, "row 6.*total"),
+        ("plot,1,2\nA,3,12\nB,5,7\nGrand Total,8,19", {"wide": "times"}, "row 4.*total"),
+        ("plot,1,2\nA,3,12\nB,5,7\nMoyenne,4,10", {"wide": "times"}, "row 4.*mean"),
+        ("t,A,B,Sum\n0,3,5,8\n2,12,7,19", {"wide": "units", "count": "*"}, "'Sum'.*total"),
+    ],
+)
+def test_a_total_or_a_mean_is_not_taken_for_a_unit(tmp_path, text, options, cause):
+    (tmp_path / "counts.csv").write_text(text)
+    columns = {"unit": "plot"} if options.get("wide") == "times" else {"time": "t", "count": "n"}
+    with pytest.raises(jp.JaxpopError, match=cause):
+        jp.read_counts(tmp_path / "counts.csv", **columns | options)
+
+
+def test_a_unit_that_is_only_named_like_a_total_is_read():
+    frame = pd.DataFrame({"plot": ["Alta", "Baja", "Media"], "1": [3, 5, 4], "2": [12, 7, 2]})
+    data = jp.read_counts(frame, unit="plot", wide="times")
+    assert list(data.units["plot"]) == ["Alta", "Baja", "Media"]
