@@ -17,6 +17,7 @@ import numpyro
 from jax.extend import core
 
 _MOST_INDIVIDUALS = 2.0**53  # that float64 can count. A larger constant stands for infinity.
+#: A traced function whose file lies in none of these folders was written by the user.
 _LIBRARIES = tuple(
     f"{folder}{os.sep}" for folder in (*jax.__path__, *numpyro.__path__, Path(__file__).parents[1])
 )

@@ -15,14 +15,14 @@ _SUMMARY = re.compile(
 )
 
 
-def _is_total(records: Records, own: np.ndarray) -> bool:
+def _is_total(records: Records, own: np.ndarray, rest: np.ndarray) -> bool:
     total = np.nansum(records.values[own])
-    return bool(total and np.isclose(total, np.nansum(records.values[~own])))
+    return bool(total and np.isclose(total, np.nansum(records.values[rest])))
 
 
-def _is_mean(records: Records, own: np.ndarray) -> bool:
+def _is_mean(records: Records, own: np.ndarray, rest: np.ndarray) -> bool:
     def matches(row: int) -> bool:
-        others = np.ma.masked_invalid(records.values[~own & (records.times == records.times[row])])
+        others = np.ma.masked_invalid(records.values[rest & (records.times == records.times[row])])
         gaps = np.ma.masked_invalid(others.mean(axis=0) - records.values[row])
         # A mean may have been rounded to a whole number.
         return len(others) > 1 and bool(np.all(np.abs(gaps.filled(0)) <= 0.5))
@@ -36,10 +36,13 @@ def refuse_summaries(source: str, records: Records) -> None:
     Both must hold, since a site may have such a name, and small counts may add up by chance.
     """
     for labels in records.labels.values():
-        for label in filter(_SUMMARY.search, sorted(map(str, set(labels.tolist())))):
+        named = list(filter(_SUMMARY.search, sorted(map(str, set(labels.tolist())))))
+        for label in named:
             own = labels == label
+            # Another label with such a name may be a real unit, or a second summary.
+            rests = ~own, ~np.isin(labels, named)
             for kind, holds in ("total", _is_total), ("mean", _is_mean):
-                if holds(records, own):
+                if any(holds(records, own, rest) for rest in rests):
                     raise JaxpopError(
                         f"{source}, row {records.rows[own][0]}: {label!r} holds the {kind} of the "
                         "other counts, and would be fitted as one more unit. Delete it, or rename "

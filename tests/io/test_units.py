@@ -183,6 +183,8 @@ def test_a_cell_with_no_one_bound_is_refused_without_the_advice_to_drop_it(cell)
         ("plot,t,n\nA,0,3\nA,2,12\nB,0,5\nB,2,7\nTotal,4,27", {"unit": "plot"}, "row 6.*total"),
         ("plot,1,2\nA,3,12\nB,5,7\nGrand Total,8,19", {"wide": "times"}, "row 4.*total"),
         ("plot,1,2\nA,3,12\nB,5,7\nMoyenne,4,10", {"wide": "times"}, "row 4.*mean"),
+        ("plot,1,2\nA,3,12\nB,5,8\nTotal,8,20\nMean,4,10", {"wide": "times"}, "row 5.*mean"),
+        ("plot,1,2\nA,3,9\nMedia,5,1\nTotal,8,10", {"wide": "times"}, "row 4.*total"),
         ("t,A,B,Sum\n0,3,5,8\n2,12,7,19", {"wide": "units", "count": "*"}, "'Sum'.*total"),
     ],
 )
