@@ -186,6 +186,21 @@ def test_a_cell_with_no_one_bound_is_refused_without_the_advice_to_drop_it(cell)
         ("plot,1,2\nA,3,12\nB,5,8\nTotal,8,20\nMean,4,10", {"wide": "times"}, "row 5.*mean"),
         ("plot,1,2\nA,3,9\nMedia,5,1\nTotal,8,10", {"wide": "times"}, "row 4.*total"),
         ("t,A,B,Sum\n0,3,5,8\n2,12,7,19", {"wide": "units", "count": "*"}, "'Sum'.*total"),
+        (
+            "plot,1,2\nA,3,9\nB,5,1\nEast Total,8,10\nC,1,1\nD,2,4\nWest Total,3,5",
+            {"wide": "times"},
+            "row 4: 'East Total'.*total",
+        ),
+        (
+            "farm,plot,t,n\nE,A,0,3\nE,B,0,9\nW,A,0,20\nW,B,0,30\nE,Mean,0,6\nW,Mean,0,25",
+            {"unit": ["farm", "plot"]},
+            "row 6: 'Mean'.*mean",
+        ),
+        (
+            "t,A,B,Sum 1,C,D,Sum 2\n0,3,5,8,1,1,2\n2,12,7,19,4,0,4",
+            {"wide": "units", "count": "*"},
+            "'Sum 1'.*total",
+        ),
     ],
 )
 def test_a_total_or_a_mean_is_not_taken_for_a_unit(tmp_path, text, options, cause):
@@ -199,3 +214,9 @@ def test_a_unit_that_is_only_named_like_a_total_is_read():
     frame = pd.DataFrame({"plot": ["Alta", "Baja", "Media"], "1": [3, 5, 4], "2": [12, 7, 2]})
     data = jp.read_counts(frame, unit="plot", wide="times")
     assert list(data.units["plot"]) == ["Alta", "Baja", "Media"]
+
+
+def test_a_treatment_named_like_a_mean_is_read_though_one_block_adds_up_by_chance():
+    doses = {"block": [1, 1, 1, 2, 2, 2], "dose": ["Alta", "Baja", "Media"] * 2}
+    frame = pd.DataFrame(doses | {"1": [3, 5, 4, 2, 9, 3], "2": [12, 6, 9, 4, 4, 8]})
+    assert jp.read_counts(frame, unit=["block", "dose"], wide="times").n_units == 6
