@@ -183,7 +183,7 @@ def flag_fragile(status: jax.Array, x: State, p: Params, traits: Traits) -> jax.
     sizes = [
         jnp.abs(x[name]).reshape(len(x[name]), -1).max(axis=1) for name in traits.fragile_states
     ]
-    for size in *sizes, *traits.pools(p):
+    for size in *sizes, *each_path(lambda p, _: traits.pools(p), p, x):
         status = flag_large(status, size, LARGEST_FRAGILE_STATE)
     return status
 

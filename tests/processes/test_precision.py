@@ -241,6 +241,12 @@ def deaths_in_a_pool(x, p, t):
     return {"D": dist.Binomial(p["n"] - x["D"], 1 - (1 - p["q"]) ** 2)}
 
 
+def test_under_jit_only_the_path_with_a_large_pool_is_flagged(key):
+    model = jp.Model(jp.Map(deaths_in_a_pool), {"D": 0})
+    status = jax.jit(lambda n: jp.simulate(key, model, {"q": 2e-8, "n": n}, [3], 3).status)
+    np.testing.assert_array_equal(status(np.array([10, 5e6, 10])), [0, jp.Status.IMPRECISE, 0])
+
+
 def test_a_pool_that_is_a_covariate_keeps_its_rare_events(key):
     pool = jp.Covariate([0, 1], [10, 5e6])
     model = jp.Model(jp.Map(deaths_in_a_pool), {"D": 0}, covariates={"n": pool})
