@@ -10,6 +10,9 @@ Each round scores a sample `centre + factor @ z`, with `z` standard Normal, and 
 
 It then takes a Newton step, and reshapes the sample so that the curvature is the same along every
 axis of `z`. Steps and curvatures below are in the units of `z`, which are sample sds.
+
+One round's step is noisy, and its wide sample leans to the gentler side of a skewed hill. So the
+last word goes to a local regression through the points of all the rounds.
 """
 
 import dataclasses
@@ -17,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.inference.algorithms.local_regression import local_maximum
 from jaxpop.inference.algorithms.newton import LogDensity, Quadratic, newton
 
 _MOST_ROUNDS = 40  # in which a sample that began 20 times too narrow has crossed a long ridge
@@ -52,6 +56,11 @@ class _Surface(NamedTuple):
     curvature: np.ndarray  # the negative Hessian
     noise: float  # the residual sd
 
+    @property
+    def aim(self) -> float:
+        """Return the curvature that the next sample is shaped to have."""
+        return float(np.clip(self.noise, _LEAST_CURVATURE, _MOST_CURVATURE))
+
 
 def _fit_surface(z: np.ndarray, values: np.ndarray) -> _Surface:
     size = z.shape[1]
@@ -74,7 +83,7 @@ def _next_sample(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the next centre and factor, and whether there was no gain and a steady shape."""
     curvatures, axes = np.linalg.eigh(surface.curvature)
-    aim = np.clip(surface.noise, _LEAST_CURVATURE, _MOST_CURVATURE)
+    aim = surface.aim
     flattest = aim if closing else aim * _FLATTEST_SHARE
     step = axes @ (surface.slope @ axes / np.maximum(curvatures, flattest))
     step *= _LONGEST_STEP / max(float(np.linalg.norm(step)), _LONGEST_STEP)
@@ -105,6 +114,7 @@ class _Noisy:
     n_closing: int = 0
     surface: _Surface | None = None
     closing_precisions: list[np.ndarray] = dataclasses.field(default_factory=list)
+    scored: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
     def quadratic(self, u: np.ndarray, height: float, precision: np.ndarray) -> Quadratic:
         if self.n_closing or self.n_quiet >= _QUIET_ROUNDS or self.rounds_left <= _CLOSING_ROUNDS:
@@ -112,8 +122,10 @@ class _Noisy:
         self.rounds_left -= 1
         half = self.rng.normal(size=(sample_size(len(u)) // 2, len(u)))
         z = np.vstack([half, -half])  # mirrored, which keeps the slope and the curvature apart
-        values = self.log_likelihood(u + z @ self.factor.T)
+        points = u + z @ self.factor.T
+        values = self.log_likelihood(points)
         usable = np.isfinite(values)
+        self.scored.append((points[usable], values[usable]))
         if usable.mean() < _LEAST_USABLE_SHARE:
             self.surface = None
             return Quadratic(np.zeros(len(u)), precision)
@@ -147,4 +159,8 @@ def climb_surface(
     n_rounds = min(n_rounds, _MOST_ROUNDS)
     objective = _Noisy(rng, log_likelihood, _FIRST_WIDTH * np.eye(size), n_rounds)
     end = newton(objective, start.astype(float), np.nan, n_rounds).path[-1]
+    if objective.surface is not None:
+        points, values = map(np.concatenate, zip(*objective.scored, strict=True))
+        flattest = objective.surface.aim * _FLATTEST_SHARE
+        end = local_maximum(points, values, end, objective.factor, flattest)
     return end, np.mean(objective.closing_precisions or [np.zeros((size, size))], axis=0)

@@ -104,6 +104,27 @@ def test_the_same_loop_climbs_by_gradients_and_through_noise(rng):
     np.testing.assert_allclose(precision, PRECISION, rtol=0.2)
 
 
+def skewed_hill(u):
+    """The log densities of the logs of Gamma variables, less their maxima at 0."""
+    return (np.array([1, 3, 10, 100]) * (u - np.exp(u) + 1)).sum(axis=1)
+
+
+def curved_ridge(u):
+    return -((u[:, 0] / 0.8) ** 2 + ((u[:, 1] - u[:, 0] ** 2 / 2) / 0.05) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    ("hill", "size", "most_loss"), [(skewed_hill, 4, 0.02), (curved_ridge, 2, 0.08)]
+)
+def test_a_noisy_climb_does_not_lean_to_the_gentle_side(rng, hill, size, most_loss):
+    def noisy(u):
+        return hill(u) + rng.normal(0, 0.5, len(u))
+
+    tops = np.array([climb_surface(rng, noisy, rng.normal(0, 0.1, size), 24)[0] for _ in range(20)])
+    # The last round's own steps lose 0.04 and 0.18. The ridge's mean has an error of 0.01.
+    assert hill(tops).mean() > -most_loss
+
+
 @pytest.mark.parametrize("variance_of_one", [10, 300, 5000])
 def test_the_tuner_reaches_its_aim_from_any_start(rng, variance_of_one):
     def measure(n):
