@@ -30,7 +30,7 @@ _CLOSING_ROUNDS = 4  # these look and step less far, to settle on the crest of a
 _POINTS_PER_COEFFICIENT = 4  # which leaves three in four to measure the noise
 _SAMPLE_MULTIPLE = 32  # whole batches of filters, in mirrored pairs
 _LEAST_USABLE_SHARE = 0.75  # of the sample with a finite score, or else it is drawn in
-_DRAW_IN = 3  # the factor by which it is then narrowed
+_DRAW_IN = 3  # the factor by which it is then narrowed, about the last usable centre
 
 _FIRST_WIDTH = 0.05  # the sample's sd on the unconstrained scale: about 5% for a positive parameter
 _WIDEST = 1.0  # beyond which a log-likelihood in logs is seldom quadratic
@@ -109,6 +109,7 @@ class _Noisy:
     rng: np.random.Generator
     log_likelihood: LogDensity
     factor: np.ndarray
+    foothold: np.ndarray  # the last centre whose sample was usable
     rounds_left: int
     n_quiet: int = 0
     n_closing: int = 0
@@ -129,6 +130,7 @@ class _Noisy:
         if usable.mean() < _LEAST_USABLE_SHARE:
             self.surface = None
             return Quadratic(np.zeros(len(u)), precision)
+        self.foothold = u
         self.surface = _fit_surface(z[usable], values[usable])
         inverse = np.linalg.inv(self.factor)
         return Quadratic(self.surface.slope @ inverse, inverse.T @ self.surface.curvature @ inverse)
@@ -137,7 +139,7 @@ class _Noisy:
         self, u: np.ndarray, height: float, local: Quadratic
     ) -> tuple[np.ndarray, float, bool]:
         if self.surface is None:
-            self.factor = self.factor / _DRAW_IN
+            u, self.factor = self.foothold, self.factor / _DRAW_IN
         else:
             u, self.factor, is_quiet = _next_sample(
                 self.surface, u, self.factor, self.n_closing > 0
@@ -146,6 +148,15 @@ class _Noisy:
             if self.n_closing:
                 self.closing_precisions.append(local.precision)
         return u, height, self.n_closing >= _CLOSING_ROUNDS
+
+
+def _first_possible(
+    log_likelihood: LogDensity, end: np.ndarray, foothold: np.ndarray
+) -> np.ndarray:
+    """Step back from `end` if it lies past a wall of zero likelihood, which no surface shows."""
+    way_back = np.linspace(end, foothold, _SAMPLE_MULTIPLE)
+    possible = way_back[np.isfinite(log_likelihood(way_back))]
+    return possible[0] if len(possible) else foothold
 
 
 def climb_surface(
@@ -157,10 +168,11 @@ def climb_surface(
     """Return the maximum near `start`, and the negative Hessian as the closing rounds saw it."""
     size = len(start)
     n_rounds = min(n_rounds, _MOST_ROUNDS)
-    objective = _Noisy(rng, log_likelihood, _FIRST_WIDTH * np.eye(size), n_rounds)
+    objective = _Noisy(rng, log_likelihood, _FIRST_WIDTH * np.eye(size), start, n_rounds)
     end = newton(objective, start.astype(float), np.nan, n_rounds).path[-1]
     if objective.surface is not None:
         points, values = map(np.concatenate, zip(*objective.scored, strict=True))
         flattest = objective.surface.aim * _FLATTEST_SHARE
         end = local_maximum(points, values, end, objective.factor, flattest)
+    end = _first_possible(log_likelihood, end, objective.foothold)
     return end, np.mean(objective.closing_precisions or [np.zeros((size, size))], axis=0)

@@ -125,6 +125,20 @@ def test_a_noisy_climb_does_not_lean_to_the_gentle_side(rng, hill, size, most_lo
     assert hill(tops).mean() > -most_loss
 
 
+@pytest.mark.parametrize("wall", [0.1, -0.3], ids=["beside the top", "before the top"])
+def test_a_noisy_climb_stays_where_the_likelihood_is_not_zero(rng, wall):
+    def hill(u):
+        return np.where(u[:, 0] > wall, -np.inf, skewed_hill(u))
+
+    def noisy(u):
+        return hill(u) + rng.normal(0, 0.3, len(u))
+
+    best = np.array([[min(wall, 0), 0, 0, 0]])
+    tops = np.array([climb_surface(rng, noisy, best[0] - 0.2, 24)[0] for _ in range(20)])
+    assert np.isfinite(hill(tops)).all()
+    assert np.mean(hill(best) - hill(tops)) < 0.1  # from a start that is 2 below
+
+
 @pytest.mark.parametrize("variance_of_one", [10, 300, 5000])
 def test_the_tuner_reaches_its_aim_from_any_start(rng, variance_of_one):
     def measure(n):
