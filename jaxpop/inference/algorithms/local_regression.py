@@ -4,9 +4,9 @@ About a centre, with `point = centre + factor @ z`, it fits
 
     value = constant + slope @ z - z @ curvature @ z / 2 + cubic terms in z + noise
 
-by least squares, with the tricube weights (1 - (|z| / radius)**3)**3 of Cleveland and Devlin
-(1988). It takes a Newton step on the quadratic part, and fits again. The cubic terms take up the
-skew of a log-likelihood, which would otherwise pull the maximum towards its gentler side.
+by least squares, with the tricube weights (1 - (|z| / radius)**3)**3 of loess. It takes a
+Newton step on the quadratic part, and fits again. The cubic terms take up the skew of a
+log-likelihood, which would otherwise pull the maximum towards its gentler side.
 """
 
 import dataclasses
@@ -25,6 +25,24 @@ _POINTS_PER_COEFFICIENT = 4  # with fewer than this within the radius, no step i
 _SURE_SLOPE = 6
 
 
+def monomials(z: np.ndarray, degree: int) -> np.ndarray:
+    """Return a column for each product of up to `degree` coordinates, the lowest degrees first."""
+    terms = [
+        list(term)
+        for order in range(degree + 1)
+        for term in itertools.combinations_with_replacement(range(z.shape[1]), order)
+    ]
+    return np.column_stack([z[:, term].prod(axis=1) for term in terms])
+
+
+def quadratic_part(coefficients: np.ndarray, size: int) -> Quadratic:
+    """Return the slope and the negative Hessian at 0, from the coefficients of `monomials`."""
+    rows, columns = np.triu_indices(size)
+    upper = np.zeros((size, size))
+    upper[rows, columns] = coefficients[1 + size :][: len(rows)]
+    return Quadratic(coefficients[1 : 1 + size], -(upper + upper.T))
+
+
 @dataclasses.dataclass
 class _Scattered:
     """An objective for `newton`, in the coordinates `z` of the first centre."""
@@ -36,30 +54,21 @@ class _Scattered:
 
     def quadratic(self, u: np.ndarray, height: float, precision: np.ndarray) -> Quadratic:
         size = len(u)
-        terms = [
-            list(term)
-            for degree in range(4)
-            for term in itertools.combinations_with_replacement(range(size), degree)
-        ]
         distances = np.linalg.norm(self.points - u, axis=1) / (_SPAN * (np.sqrt(size) + 1))
         near = distances < 1
-        if near.sum() < _POINTS_PER_COEFFICIENT * len(terms):
+        design = monomials(self.points[near] - u, degree=3)
+        if len(design) < _POINTS_PER_COEFFICIENT * design.shape[1]:
             self.slope_covariance = None
             return Quadratic(np.zeros(size), precision)
 
-        z, values = self.points[near] - u, self.values[near]
+        values = self.values[near] - self.values[near].mean()
         weights = (1 - distances[near] ** 3) ** 3
-        design = np.column_stack([z[:, term].prod(axis=1) for term in terms])
         smoother = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        coefficients = smoother @ (values - values.mean())
-        residuals = values - values.mean() - design @ coefficients
+        coefficients = smoother @ values
+        residuals = values - design @ coefficients
         of_slope = smoother[1 : 1 + size]
         self.slope_covariance = np.average(residuals**2, weights=weights) * of_slope @ of_slope.T
-
-        rows, columns = np.triu_indices(size)
-        upper = np.zeros((size, size))
-        upper[rows, columns] = coefficients[1 + size :][: len(rows)]
-        return Quadratic(coefficients[1 : 1 + size], -(upper + upper.T))
+        return quadratic_part(coefficients, size)
 
     def step(
         self, u: np.ndarray, height: float, local: Quadratic

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.inference.algorithms.local_regression import local_maximum
+from jaxpop.inference.algorithms.local_regression import local_maximum, monomials, quadratic_part
 from jaxpop.inference.algorithms.newton import LogDensity, Quadratic, newton
 
 _MOST_ROUNDS = 40  # in which a sample that began 20 times too narrow has crossed a long ridge
@@ -63,14 +63,11 @@ class _Surface(NamedTuple):
 
 
 def _fit_surface(z: np.ndarray, values: np.ndarray) -> _Surface:
-    size = z.shape[1]
-    rows, columns = np.triu_indices(size)
-    design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+    design = monomials(z, degree=2)
     coefficients = np.linalg.lstsq(design, values)[0]
-    upper = np.zeros((size, size))
-    upper[rows, columns] = coefficients[1 + size :]
     noise = np.sqrt(np.sum((design @ coefficients - values) ** 2) / (len(z) - len(coefficients)))
-    return _Surface(coefficients[1 : 1 + size], -(upper + upper.T), float(noise))
+    slope, curvature = quadratic_part(coefficients, z.shape[1])
+    return _Surface(slope, curvature, float(noise))
 
 
 def sample_size(size: int) -> int:
