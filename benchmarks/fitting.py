@@ -28,7 +28,7 @@ from benchmarks.harness import (
 )
 from jaxpop.core.devices import compiled
 from jaxpop.inference.posterior import Posterior
-from jaxpop.inference.stages.mode import find_mode
+from jaxpop.inference.stages.mode import find_modes
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.model.design import Design
 from jaxpop.random.streams import Stream
@@ -112,7 +112,7 @@ def plots() -> Iterator[Row]:
                 chosen = choose_likelihood(jp.catalog.aphid(), data, likelihood)
                 posterior = Posterior.build(chosen, COTTON_PRIORS, data)
                 if copies == 1:
-                    mode = find_mode(Stream.from_key(KEY), posterior, data).u[:38]
+                    mode = find_modes(Stream.from_key(KEY), posterior, data)[1].modes[0].u[:38]
                 u = np.pad(mode, (0, posterior.space.size - 38))
                 timing = timed(lambda posterior=posterior, u=u: gradients(posterior, u))
                 ratio = timing.run / base.setdefault(likelihood, timing.run)

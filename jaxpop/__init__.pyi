@@ -69,4 +69,5 @@ from .report.write import write_report as write_report
 from .results.fit import Fit as Fit
 from .results.load import load as load
 from .results.maximum import Maximum as Maximum
+from .results.standing import Standing as Standing
 from .sbml.read import read_sbml as read_sbml

@@ -207,8 +207,7 @@ def _add_fit(commands: Any) -> None:
     add(
         "--method",
         choices=METHODS,
-        help="default: fit, which chooses a route to the exact posterior. With --likelihood or "
-        "--option, it is nuts for aphid and logistic, smc2 for mustard, else pmmh",
+        help="default: fit, which chooses a route to the exact posterior",
     )
     add(
         "--ess",
@@ -220,8 +219,7 @@ def _add_fit(commands: Any) -> None:
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="for fit: then settle for an approximate answer, though a first answer of any kind "
-        "may take five minutes more (default: 300)",
+        help="stop then, with the best that has been found (default: 300, or none for maximize)",
     )
     add(
         "--likelihood",

@@ -26,9 +26,9 @@ def cotton(key: jax.Array, folder: Folder, quick: bool) -> None:
     data, published = jp.datasets.cotton_trial(keys[0]), jp.datasets.cotton_intervals()
     model = set_up(Choices("aphid"), data).model
     effects = jp.Effects(COTTON_FORMULA, reference=COTTON_REFERENCE)
-    options: dict[str, Any] = (
-        {"n_draws": 300, "likelihood": "closure"} if quick else {"ess": NUTS_ESS}
-    )
+    options: dict[str, Any] = {"likelihood": "joint", "ess": NUTS_ESS}  # the paper's own posterior
+    if quick:
+        options = {"likelihood": "closure", "n_draws": 300}
     fit = folder.fit(jp.nuts, keys[1], model, {"lam": effects, "mu": effects}, data, **options)
     table = published.merge(fit.summary(), on=["parameter", "term"], suffixes=(" published", ""))
     table = table[["parameter", "term", "q2.5", "q97.5", "q2.5 published", "q97.5 published"]]
@@ -110,6 +110,7 @@ def lamesa(key: jax.Array, folder: Folder, quick: bool) -> None:
         model,
         priors,
         data,
+        likelihood="closure",
         **({"n_draws": 100, "n_warmup": 150} if quick else {}),
     )
     show_fit(fit)

@@ -14,6 +14,7 @@ from jaxpop.core.codes import Code
 from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.data.counts import Counts
 from jaxpop.results.fit import Fit
+from jaxpop.results.standing import Standing
 
 _HARMLESS_GAP = 0.5  # in log units: half of what AIC charges for one more parameter
 
@@ -45,6 +46,9 @@ def require_same_counts(fits: Mapping[str, Fit]) -> None:
         or not all(isinstance(fit, Fit) for fit in fits.values())
     ):
         raise JaxpopError("Give a dict from each model's name to its fit.")
+    for name, fit in fits.items():
+        if fit.standing is Standing.UNFINISHED:
+            raise JaxpopError(f"{name!r} is unfinished. {fit._why_unfinished}")
     (first_name, first), *others = fits.items()
     for name, fit in others:
         if fit.data.fingerprint() != first.data.fingerprint():

@@ -12,8 +12,11 @@ from jaxpop.comparisons.comparable import (
     require_same_measure,
     warn_of_doubtful_fits,
 )
+from jaxpop.core.cautions import warn
+from jaxpop.core.codes import Code
 from jaxpop.core.errors import JaxpopError, listing, require_positive
 from jaxpop.results.fit import Fit
+from jaxpop.results.standing import Standing
 
 
 def bayes_factors(
@@ -27,12 +30,14 @@ def bayes_factors(
     require_same_counts(fits)
     if lacking := [name for name, fit in fits.items() if fit.log_evidence is None]:
         raise JaxpopError(
-            f"{listing(lacking)} has no evidence. Run jp.fit with proper priors, jp.smc2 to its "
-            "end, or jp.sir(..., draw_from=fit)."
+            f"{listing(lacking)} has no evidence, which only an exact fit with proper priors has. "
+            "Run jp.fit or jp.smc2 to its end, or jp.sir(..., draw_from=fit)."
         )
     measures = {name: Measure.recorded(fit) for name, fit in fits.items()}
     require_same_measure(measures, next(iter(fits.values())).data)
     warn_of_doubtful_fits(fits)
+    if blurred := [name for name, fit in fits.items() if fit.standing is Standing.APPROXIMATE]:
+        warn(Code.EVIDENCE_WITH_A_GAP(names=listing(blurred)))
     weights = prior or dict.fromkeys(fits, 1.0)
     if set(weights) != set(fits):
         raise JaxpopError(f"prior needs a weight for each of {listing(fits)}.")

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.comparisons.profile_cutoff import local_quadratic, needed_fall
-from jaxpop.core.calls import entry_point
+from jaxpop.core import deadline
+from jaxpop.core.calls import call_began, entry_point
+from jaxpop.core.codes import Code
 from jaxpop.core.errors import JaxpopError, listing, require_choice, require_whole
 from jaxpop.data.counts import Counts
 from jaxpop.inference.recipes.maximize import maximize
+from jaxpop.inference.runner import require_time_limit
 from jaxpop.likelihoods.particle.particle_filter import particle_filter
 from jaxpop.model.binding import bind, bind_box
 from jaxpop.model.covariate import as_known
@@ -168,14 +171,19 @@ def profile(
     n_starts: int = 2,
     level: float = 0.95,
     span: float = 0.5,
+    time_limit: float = np.inf,
     **options: Any,
 ) -> Profile:
     """Maximise over the other parameters at each of `values`, and find an interval for `name`.
 
     `method` takes `box` and the further `options`. It may also be `jp.if2` or
     `jp.gradient_ascent`. `span` is the share of the points that each piece of the smooth uses.
+
+    After `time_limit` seconds, the values that are left are dropped, with a warning. They are taken
+    in an order that covers the whole range first.
     """
     require_whole(n_starts=n_starts)
+    require_time_limit(time_limit)
     others = {k: entry for k, entry in box.items() if k != name}
     model = bind_box(model, others, data, n_starts)
     require_choice("parameter", name, model.parameters)
@@ -189,18 +197,27 @@ def profile(
         raise JaxpopError(
             "A profile needs five or more distinct finite values, and a level between 0 and 1."
         )
-    if all(is_number(entry) or as_known(entry) for entry in others.values()):  # nothing to maximise
-        table = likelihood_slice(
-            key, model, others | {name: grid[0]}, data, {name: grid}, n_replicates=8
-        )
-        return adjusted_profile(name, table.drop(columns="parameter"), level, span)
-    fixed = np.repeat(grid, n_starts)
     if method is maximize and (unknown := options.keys() - signature(method).parameters.keys()):
         raise JaxpopError(
             f"jp.maximize takes no {listing(sorted(unknown))}. Leave that out, or name a method "
             "that does, as in method=jp.if2."
         )
-    found = method(key, model, {**box, name: fixed[:, None]}, data, n_starts=len(fixed), **options)
+    too_late = f"The time limit of {time_limit:g} s passed before five values had been searched."
+    try:
+        with deadline.within(time_limit - (deadline.now() - call_began())):
+            if all(is_number(entry) or as_known(entry) for entry in others.values()):
+                params = others | {name: grid[0]}  # with nothing to maximise
+                table = likelihood_slice(key, model, params, data, {name: grid}, n_replicates=8)
+                return adjusted_profile(name, table.drop(columns="parameter"), level, span)
+            fixed = np.repeat(grid, n_starts)
+            box = {**box, name: fixed[:, None]}
+            found = method(key, model, box, data, n_starts=len(fixed), **options)
+    except deadline.StoppedError:
+        raise JaxpopError(f"{too_late} Raise time_limit.") from None
     ends = found.summary().sort_values("search #").assign(**{name: fixed})[found.extras["leads"]]
     points = ends.rename(columns={name: "value"}).drop(columns="search #").reset_index(drop=True)
+    if found.warnings.has(Code.SETTINGS_LEFT) or found.warnings.has(Code.NO_MAXIMUM):
+        points = points[np.isfinite(points["log_likelihood"])].reset_index(drop=True)
+        if len(points) < 5:
+            raise JaxpopError(f"{too_late} Raise time_limit.")
     return adjusted_profile(name, points, level, span)

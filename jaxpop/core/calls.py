@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxpop.core import deadline
 from jaxpop.core.cache import bound_compiled_code
 from jaxpop.core.devices import float_type, is_traced
 from jaxpop.core.errors import JaxpopError
@@ -39,6 +40,7 @@ class _Call:
     is_widened: bool
     #: It stands for the user's own call, and is shared by the public calls that this one makes.
     token: object
+    began: float  # its first attempt, by the deadline's clock
 
     @property
     def can_widen(self) -> bool:
@@ -61,11 +63,12 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
         if outer is None:
             bound_compiled_code()
         token = outer.token if outer else object()
+        began = deadline.now()
 
         def attempt(is_widened: bool) -> Result:
             arguments = (*args, *kwargs.values())
             in_float32 = float_type() == np.float32
-            earlier = _current.set(_Call(arguments, in_float32, is_widened, token))
+            earlier = _current.set(_Call(arguments, in_float32, is_widened, token, began))
             try:
                 return function(*args, **kwargs)
             finally:
@@ -90,6 +93,12 @@ def call_token() -> object | None:
     """Return an object that is the same throughout one call of the user's, or None outside any."""
     call = _current.get()
     return call and call.token
+
+
+def call_began() -> float:
+    """Return the moment from which the present call's time limit counts."""
+    call = _current.get()
+    return call.began if call else deadline.now()
 
 
 def is_widened() -> bool:

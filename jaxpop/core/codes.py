@@ -13,6 +13,7 @@ APPROXIMATION = "approximation"
 TIME = "time"
 EVIDENCE = "evidence"
 IDENTIFICATION = "identification"
+PRIORS = "priors"
 ELSEWHERE = "elsewhere"  # than in a fit
 PHRASE = "phrase"  # which is a figure of another code
 
@@ -38,10 +39,6 @@ class Code(Template):
     MORE_ESS = PHRASE, "Raise <ess|--ess>."
     MORE_OF = PHRASE, f"Raise {_option('{option}')}."
     RUN_LONGER = PHRASE, "Run the sampler for longer."
-    SEVERAL_MODES = PHRASE, (
-        f"The search found several modes, which chains seldom cross between. {_SMC2} keeps every "
-        "one."
-    )
     SMALLER_STEP = PHRASE, "Sample again with a smaller step, or tighten vague priors."
     SMOOTHER_POSTERIOR = PHRASE, (
         "Use <link='log'|--link log> if a rate is near zero (or a Normal baseline if the parameter "
@@ -58,7 +55,26 @@ class Code(Template):
         "carries on from there."
     )
     TIME_PASSED = TIME, (
-        f"The time limit passed at {{ess:.0f}} effective draws of the {{wanted}} asked for. "
+        f"The time limit passed at {{ess:.0f}} effective draws, which is short of the aim. "
+        f"{_MORE_TIME}"
+    )
+
+    NO_ESTIMATES = SAMPLER, (
+        "There are no estimates, since the draws are worth only {ess:.0f} independent one(s). "
+        "{reason}"
+    )
+    NO_MAXIMUM = SAMPLER, "There are no estimates, since the search had not ended. {reason}"
+    STOPPED_BY_THE_USER = PHRASE, "The run was interrupted."
+    STOPPED_BY_THE_LIMIT = PHRASE, (
+        f"The time limit of {{seconds:.3g}} s passed while {{label}}{{need}}. {_MORE_TIME}"
+    )
+    TIME_NEEDED = PHRASE, ", which alone would need roughly {seconds:,g} s more"
+    NO_TIME_FOR_THE_PLAN = ELSEWHERE, (
+        "No answer can be had within the time limit of {limit:g} s: the first would take roughly "
+        "{seconds:,g} s. Raise <time_limit|--time-limit>, or fit fewer units or a coarser step."
+    )
+    UNCHECKED_SOLVER = SAMPLER, (
+        "The run stopped before it could check that its solver did not shape the draws. "
         f"{_MORE_TIME}"
     )
 
@@ -87,16 +103,15 @@ class Code(Template):
     )
     MISSED_MODE = SAMPLER, (
         "The posterior has more than one mode. The draws leave out one near {place}, and with it "
-        f"roughly {{share:.0%}} of the posterior. {_SMC2} keeps every mode. If you know which is "
-        "the real one, say so in the priors."
+        "roughly {share:.0%} of the posterior. <jp.fit|A fit with no --method> weighs every mode. "
+        "If you know which is the real one, say so in the priors."
+    )
+    TOO_MANY_MODES = SAMPLER, (
+        "The search stopped at {n} modes, and there may be more that the draws leave out. If "
+        "parameters can change sign or swap places unnoticed, choose one way in the priors."
     )
 
     # Weighted samples
-    UNFINISHED_SEARCH = SAMPLER, (
-        "The search had raised the likelihood only to the power {temperature:.2g}, so these draws "
-        "are wider than the posterior."
-    )
-    UNWEIGHTED_SEARCH = SAMPLER, "These are the points of the search, which had yet to be weighted."
     HEAVY_WEIGHTS = SAMPLER, (
         "A few draws hold too much of the weight (Pareto k is {k:.2f}), so this posterior and its "
         "evidence are unreliable."
@@ -146,7 +161,11 @@ class Code(Template):
     )
     COARSE_STEPS = SAMPLER, (
         "{steps} integration steps between counts suit the mode but not the whole posterior. "
-        f"Repeat the fit with {_option('steps')}={{needed}}."
+        f"Repeat the fit with more {_option('steps')}, or leave that out."
+    )
+    UNSETTLED_SOLVER = SAMPLER, (
+        "The draws reach further than the likelihood's solver could be made to follow, so a tail "
+        "may be cut short. Bound the fastest rates by their priors."
     )
     STOPS_AT_NAN = SAMPLER, (
         "The draws stop where the model gives NaN, so the posterior may be cut short. If a rate or "
@@ -169,17 +188,22 @@ class Code(Template):
         "This posterior is approximate, by {likelihood}. That of the model as written is out of "
         "reach, since {cause}. {gap}"
     )
+    NO_EXACT_ANSWER = ELSEWHERE, (
+        "The posterior of the model as written is out of reach, since {cause}. Allow for counting "
+        "error, or ask for the approximation by name: "
+        "<jp.nuts(..., likelihood='{name}')|--method nuts --likelihood {name}>."
+    )
     WAS_INTERRUPTED = PHRASE, "the run was interrupted"
     NO_PATH_CAN_MEET = PHRASE, "no simulated path can meet an exact count of a continuous state"
     NO_PATH_MET = PHRASE, "no path of the model met these counts"
     TOO_MANY_EVENTS = PHRASE, (
-        "its paths have too many events to simulate (<jp.TauLeap|tau-leaping> would need far fewer)"
+        "simulating its paths would take roughly {seconds:,g} s, against a <time_limit|"
+        "--time-limit> of {limit:g} s (<jp.TauLeap|tau-leaping> would be far quicker)"
     )
-    GAP_TOO_ROUGH = PHRASE, "its gap from the approximation is too large or too rough to learn"
-    GAP_UNKNOWN = PHRASE, "The gap could not be measured."
-    GAP_AT_MOST = PHRASE, "At most, the gap puts {shift}."
+    GAP_UNKNOWN = PHRASE, "The gap between the two is unknown."
+    GAP_IS_LARGE = PHRASE, "The gap between the two is of unknown size, but it is not small."
+    GAP_ESTIMATE = PHRASE, "Where the gap is largest, it is estimated to put {shift}."
     SHIFT = PHRASE, "{parameter!r} {size:.2f} sd too {side} (s.e. {error:.2f})"
-    LARGE_SHIFT = PHRASE, "{parameter!r} over 3 sd too {side}"
     POOR_APPROXIMATION = APPROXIMATION, (
         "The likelihood, by {likelihood}, is a poor approximation here{because}. By a particle "
         f"filter of the model as written, it {{finding}}. {_NO_APPROXIMATION}"
@@ -193,7 +217,7 @@ class Code(Template):
     FEW_EVENTS = PHRASE, "so few events happen between counts that the changes are far from Normal"
     ODD_LAW = PHRASE, "the counts' law is not of the bell shape that the closure gives it"
     SELDOM_POSSIBLE = PHRASE, "the model itself could seldom or never give these counts"
-    MOVES_A_MEAN = PHRASE, "puts {parameter!r} too {side}, by {size} sd"
+    MOVES_A_MEAN = PHRASE, "puts {parameter!r} too {side}, by an unknown amount that is not small"
     STRETCHES_AN_INTERVAL = PHRASE, "makes the interval of {parameter!r} too {width}"
     CUTS_OFF_A_TAIL = PHRASE, "cuts off a tail that holds roughly {share:.0%} of the posterior"
     TRUNCATED = APPROXIMATION, (
@@ -210,13 +234,24 @@ class Code(Template):
         "All starts failed at {n} of the {total} settings of the fixed values, as summary() shows. "
         "The others are unaffected."
     )
+    SETTINGS_LEFT = SAMPLER, (
+        "{n} of the {total} settings of the fixed values were not searched, and have no score. "
+        "{reason}"
+    )
     LONE_BEST_START = SAMPLER, (
         "No second start came within {margin:g} log units of the best, so the search may not have "
         f"reached the maximum. Raise {_option('{option}')}."
     )
     STILL_CLIMBING = SAMPLER, (
-        "A search was still climbing at its last step. Start a box from its end."
+        "The best search was still climbing at its last step, so the maximum may be higher and "
+        "elsewhere. Start a box from its end."
     )
+    UNCHECKED_CLIMB = SAMPLER, (
+        "Iterated filtering can stall on a ridge, and nothing has shown that this search reached "
+        "the top. {remedy}"
+    )
+    ALLOW_REFINING = PHRASE, f"Leave {_option('refine')} on."
+    USE_MAXIMIZE = PHRASE, "Use <jp.maximize|--method maximize>, or fewer parameters."
     NOISY_MAXIMUM = SAMPLER, (
         "The particle filter is too noisy at this point to confirm its log-likelihood (s.e. "
         "{error:.2f}). Allow more observation noise in the model."
@@ -227,7 +262,15 @@ class Code(Template):
     )
     UNCONFIRMED_MAXIMUM = APPROXIMATION, (
         "This is the maximum of {likelihood}. The likelihood of the model as written could not "
-        "confirm it, and may have its own elsewhere."
+        "confirm it, and may have its own elsewhere. {reason}"
+    )
+    SECOND_MAXIMUM = IDENTIFICATION, (
+        "A second maximum fits about as well, {gap:.2f} log units lower, at {place}. The standard "
+        "errors are of the first alone. Choose one by the box, or fit the posterior."
+    )
+    IN_STEPS = IDENTIFICATION, (
+        "{names} {verb} on a step: the likelihood jumps as they change. There is no standard "
+        "error, and those of the others leave out the doubt. Fit the posterior for an interval."
     )
     ON_A_BOUNDARY = IDENTIFICATION, (
         "{names} {verb} on a boundary: the likelihood is highest at the very end of the range. "
@@ -344,6 +387,10 @@ class Code(Template):
     COMPARED_APPROXIMATION = ELSEWHERE, (
         "The fit {names} rests on a poor approximation, so this table may score that and not the "
         "model. Follow the warning that <print(fit)|its report> shows."
+    )
+    EVIDENCE_WITH_A_GAP = ELSEWHERE, (
+        "The evidence of {names} is approximate, with a gap of unknown size that its standard "
+        f"error leaves out. {_NO_APPROXIMATION}"
     )
     COMPARED_MISFIT = ELSEWHERE, (
         "{names} warned that its model does not suit the counts. See its report."

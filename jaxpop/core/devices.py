@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxpop.core.cautions import warn
 from jaxpop.core.codes import Code
+from jaxpop.core.deadline import require_time
 from jaxpop.core.errors import JaxpopError
 from jaxpop.core.memory import tightest_limit
 
@@ -183,7 +184,8 @@ class compiled:
 
     XLA takes compiler options only from the outermost `jit`, so under a user's own
     transformation the function is compiled plainly instead. A kernel that `draws` few
-    random numbers or none can say so, and may then compile sooner.
+    random numbers or none can say so, and may then compile sooner. No call begins after the
+    deadline.
     """
 
     #: How many kernels have been traced, by all instances, since JAX's caches were last cleared.
@@ -196,6 +198,7 @@ class compiled:
         def variant(name: str | None, owner: str) -> Any:
             @functools.wraps(function)
             def run(*args: Any, **kwargs: Any) -> Any:
+                require_time(to_compile=True)
                 compiled.n_traced += 1
                 devices = tuple(jax.devices(name)) if name else ()
                 with (
@@ -216,6 +219,7 @@ class compiled:
             return self._variant(None, _compiler.get() or "user")(*args, **kwargs)
         while self._compiling:
             wait([self._compiling.pop()])  # the call itself raises any error again
+        require_time()
         return self._variant(platform(), "jaxpop")(*args, **kwargs)
 
     def compile_ahead(self, *args: Any, **kwargs: Any) -> None:
@@ -234,11 +238,13 @@ def map_blocks(
     lanes_each: int = 1,
     shard: bool = True,
     cpu_lanes: int = CPU_LANES,
+    is_wanted: Callable[[Any], jax.Array] | None = None,
 ) -> Any:
     """Apply `function` to blocks of `items` along their first axis, on every open device.
 
     `lanes_each` is the number of paths that one item advances. Sizes that do not divide are
-    padded with copies of the last item, whose results are dropped.
+    padded with copies of the last item, whose results are dropped. A block may be skipped unless
+    it `is_wanted`, and its results are then zeros.
     """
     n = len(jax.tree.leaves(items)[0])
     devices = _open_devices.get()[:n] if shard else ()
@@ -255,9 +261,16 @@ def map_blocks(
         padding = jnp.repeat(leaf[-1:], n_devices * n_blocks * size - n, axis=0)
         return jnp.concatenate([leaf, padding]).reshape(-1, size, *leaf.shape[1:])
 
+    def unless_skipped(block: Any) -> Any:
+        assert is_wanted is not None
+        traced_once = jax.jit(lambda block: function(block))
+        shapes = traced_once.eval_shape(block)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return jax.lax.cond(is_wanted(block), traced_once, lambda _: zeros, block)
+
     def run(blocks: Any) -> Any:
         if n_blocks > 1:
-            return jax.lax.map(function, blocks)
+            return jax.lax.map(unless_skipped if is_wanted else function, blocks)
         only = function(jax.tree.map(lambda leaf: leaf[0], blocks))
         return jax.tree.map(lambda leaf: leaf[None], only)
 
@@ -282,7 +295,13 @@ def map_blocks(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], results)
 
 
-def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = CPU_LANES) -> Any:
+def map_items(
+    function: Callable[[Any], Any],
+    items: Any,
+    *,
+    lanes_each: int = CPU_LANES,
+    is_wanted: Callable[[Any], jax.Array] | None = None,
+) -> Any:
     """Apply `function` to each of `items`: chains, starts, replicates or units."""
     if len(jax.tree.leaves(items)[0]) == 1:
         # A lone item leaves the devices open for its own particles.
@@ -297,7 +316,22 @@ def map_items(function: Callable[[Any], Any], items: Any, *, lanes_each: int = C
 
     if platform() == "cpu" and lanes_each >= 64:
         lanes_each = CPU_LANES  # wide enough alone, and batched loops wait for their slowest member
-    return map_blocks(each, items, lanes_each=lanes_each)
+    return map_blocks(each, items, lanes_each=lanes_each, is_wanted=is_wanted)
+
+
+def map_wanted(
+    function: Callable[[Any], Any], items: Any, wanted: jax.Array, *, lanes_each: int = CPU_LANES
+) -> tuple[Any, jax.Array]:
+    """Apply `function` to the `wanted` items, and to any others that share a block with them.
+
+    Returns the results, and whether each item was run.
+    """
+    return map_items(
+        lambda pair: (function(pair[0]), jnp.ones((), bool)),
+        (items, wanted),
+        lanes_each=lanes_each,
+        is_wanted=lambda block: jnp.any(block[1]),
+    )
 
 
 def in_batches(kernel: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:

@@ -12,7 +12,8 @@ from jaxpop.core.devices import float_type, sequential_float64
 from jaxpop.core.errors import JaxpopError
 from jaxpop.data.counts import Counts
 from jaxpop.inference.algorithms.weights import nan_to_neg_inf
-from jaxpop.inference.posterior import SMALL_BATCH, Posterior
+from jaxpop.inference.audits.failures import Failures
+from jaxpop.inference.posterior import SMALL_BATCH, Posterior, Scores
 from jaxpop.inference.settings import Settings
 from jaxpop.likelihoods import choice
 from jaxpop.likelihoods.interface import Likelihood, Signs
@@ -30,16 +31,16 @@ NO_LIKELIHOOD = (
     "No likelihood suits this model: its closure fails, and no simulated path can meet an exact "
     "count of a continuous state. Allow for counting error, or use jp.Gillespie."
 )
+EVENT_GROWTH = 8  # of a budget that the posterior itself has outrun
+_MOST_CUT = 0.1  # the share of likely points whose cut paths matter, above which it has
 #: From so many units or counts, a sum of terms makes a filter's noise bell-shaped.
 _MANY_UNITS = 4
 _MANY_COUNTS = 200
 _SMALL_FILTER = 256  # particles in all, up to which more pairs cost next to nothing
 
 
-def measure_noise(
-    stream: Stream, posterior: Posterior, draws: np.ndarray
-) -> tuple[Noise, np.ndarray]:
-    """Run two filters at each of the first draws. Return their noise, and their (2, points) lp."""
+def _paired_scores(stream: Stream, posterior: Posterior, draws: np.ndarray) -> Scores:
+    """Run two filters at each of the first draws."""
     likelihood = posterior.likelihood
     n_pairs = SMALL_BATCH
     if likelihood.n_units >= _MANY_UNITS or likelihood.series.times.size > _MANY_COUNTS:
@@ -47,7 +48,17 @@ def measure_noise(
     elif likelihood.n_particles * likelihood.n_units <= _SMALL_FILTER:
         n_pairs *= 2
     points = draws[:n_pairs]
-    scores = posterior.score(stream, np.concatenate([points, points]))
+    return posterior.score(stream, np.concatenate([points, points]))
+
+
+def measure_noise(
+    stream: Stream, posterior: Posterior, draws: np.ndarray
+) -> tuple[Noise, np.ndarray]:
+    """Return the noise of two filters at each of the first draws, and their (2, points) lp."""
+    return _noise_of(_paired_scores(stream, posterior, draws))
+
+
+def _noise_of(scores: Scores) -> tuple[Noise, np.ndarray]:
     noise = Noise.between(*np.split(nan_to_neg_inf(scores.by_unit), 2))
     return noise, nan_to_neg_inf(scores.lp).reshape(2, -1)
 
@@ -106,9 +117,9 @@ class Candidate(NamedTuple):
     def most_particles(self, settings: Settings) -> int:
         return power_of_two(settings.most_work_of_a_point / self.work_of_a_path)
 
-    def is_in_reach(self, settings: Settings) -> bool:
-        fewest = FEWEST_PARTICLES if self.is_noisy else 1
-        return fewest * self.work_of_a_path < settings.most_work_of_a_point
+    @property
+    def least_work(self) -> float:
+        return (FEWEST_PARTICLES if self.is_noisy else 1) * self.work_of_a_path
 
     def with_particles(self, n: int) -> "Candidate":
         if not self.is_noisy or n == self.n_particles:
@@ -118,9 +129,14 @@ class Candidate(NamedTuple):
 
     def measured(self, stream: Stream, draws: np.ndarray) -> "Candidate":
         """Adapt it to these draws, and measure its noise at the first of them."""
-        adapted = self.posterior.adapted_to(stream, draws)
         if self.is_noisy:
-            return Candidate(adapted, self.work_of_a_path, *measure_noise(stream, adapted, draws))
+            scores = _paired_scores(stream, self.posterior, draws)
+            n_cut = Failures.among(scores.lp, scores.lp_if_uncut, scores.cut).mattered
+            roomier = self.posterior.with_more_events(EVENT_GROWTH)
+            if roomier and n_cut > _MOST_CUT * len(scores.lp):
+                return self._replace(posterior=roomier).measured(stream, draws)
+            return Candidate(self.posterior, self.work_of_a_path, *_noise_of(scores))
+        adapted = self.posterior.adapted_to(stream, draws)
         growth = adapted.likelihood.resolution / self.posterior.likelihood.resolution
         lp = nan_to_neg_inf(adapted.score(stream, draws[:SMALL_BATCH]).lp)
         no_noise = Noise(np.zeros(adapted.likelihood.n_units))

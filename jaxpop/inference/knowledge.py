@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxpop.core.cautions import Caution
 from jaxpop.inference.algorithms.approximation_error import ApproximationError
 from jaxpop.inference.candidates import Candidate
 from jaxpop.inference.posterior import Posterior
+from jaxpop.inference.settings import Settings
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.results.diagnostics import LARGEST_R_HAT
 
@@ -29,8 +30,13 @@ class Sample:
     ess: float = np.nan
     route: str = ""  # what was done, in words that are only ever shown
     is_finished: bool = True
+    #: Whether it has yet to be shown that the likelihood's steps or states did not shape it.
+    awaits_an_audit: bool = False
     #: Whether draws repeat one another in no order, so that only `ess` can tell their worth.
     is_resampled: bool = False
+    #: Whether it gave every mode of the search its due, however few draws that came to.
+    has_weighed_modes: bool = False
+    factor: np.ndarray | None = None  # that makes the posterior round, if the sampler learnt one
     largest_r_hat: float = LARGEST_R_HAT
     evidence: tuple[float, float] | None = None  # the log evidence, and its standard error
     states: Mapping[str, np.ndarray] = _empty()
@@ -59,6 +65,13 @@ class Sample:
         return ApproximationError.between(before, after, np.hypot(self.ess**-0.5, exact_error))
 
 
+class FixedSolver(NamedTuple):
+    """The numerical settings that the user gave, or that an earlier sample showed to be needed."""
+
+    record: Mapping[str, Any]
+    n_refinements: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Knowledge:
     """All that has been learnt so far. A stage returns a copy that holds more."""
@@ -75,8 +88,9 @@ class Knowledge:
     latest: Sample | None = None
     approximate: Sample | None = None
     exact: Sample | None = None
-    error: ApproximationError | None = None  # of the approximate sample
-    #: Why no exact answer can be had, if that is not for want of time.
+    error: ApproximationError | None = None  # of the approximate sample, once exact draws show it
+    has_a_large_gap: bool = False  # which can be plain before it has been measured
+    #: Why no exact answer was sought any further, if time had not run out.
     obstacle: Caution | None = None
     #: What only some stages read, each under its own class.
     notes: Mapping[type, Any] = _empty()
@@ -104,18 +118,22 @@ class Knowledge:
     def answer(self) -> Sample | None:
         return self.exact or self.approximate or self.latest
 
-    def with_sample(self, sample: Sample, usable_ess: float, is_reliable: bool = True) -> Self:
-        """Take up a new sample. An exact one displaces an approximate one only if it is usable."""
-        known = self.replace(latest=sample, points=sample.draws)
+    def with_sample(self, sample: Sample, settings: Settings, is_reliable: bool = True) -> Self:
+        """Take up a new sample. It displaces an approximate one only if it is the better answer."""
         likelihood = sample.posterior.likelihood
+        sample = sample.replace(awaits_an_audit=likelihood.takes_steps or likelihood.truncates)
+        known = self.replace(latest=sample, points=sample.draws)
         if sample.posterior.is_approximate:
-            return known if likelihood.is_corrected else known.replace(approximate=sample)
+            is_worse = self.approximate and sample.ess < self.approximate.ess
+            if likelihood.is_corrected or (is_worse and not sample.is_finished):
+                return known
+            return known.replace(approximate=sample, source=likelihood.title)
         if self.approximate is None:
             return known.replace(exact=sample)
-        if is_reliable and sample.ess >= min(usable_ess, self.ess, self.approximate.ess):
-            error = self.approximate.error_against(sample, sample.ess**-0.5)
-            return known.replace(exact=sample, error=error)
-        return known.replace(exact=None)
+        is_usable = is_reliable and sample.ess >= min(settings.usable_ess, self.ess)
+        if is_usable or (is_reliable and sample.ess >= settings.ess_to_measure_a_gap):
+            known = known.replace(error=self.approximate.error_against(sample, sample.ess**-0.5))
+        return known.replace(exact=sample if is_usable else None)
 
     def amended(self, sample: Sample) -> Self:
         """Put a sample in the place of the latest, of which it is a later form."""

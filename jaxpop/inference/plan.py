@@ -1,18 +1,22 @@
 """A plan as data: its stages, its table of fallbacks, and the loop that follows them."""
 
 import collections
+import contextlib
 import dataclasses
 import hashlib
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from jaxpop.core.codes import Code
+from jaxpop.core.deadline import StoppedError
+from jaxpop.core.errors import JaxpopError
 from jaxpop.inference.facts import Facts, LikelihoodFacts
-from jaxpop.inference.runner import Runner, StoppedError
+from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Known, Stage, Verdict
 from jaxpop.likelihoods.interface import TooLargeError
-from jaxpop.model.cost import SECONDS_OF_AN_EVENT
+from jaxpop.model.cost import SECONDS_OF_AN_EVENT, seconds_for
 from jaxpop.results.followed_plan import FollowedPlan, FollowedStage
 
 Condition = Callable[[Facts, Settings], bool]
@@ -85,6 +89,30 @@ class Plan:
         fallbacks = [(each.verdict, each.stages, each.repeats) for each in self.fallbacks]
         return hashlib.sha256(repr((self.stages, fallbacks, self.settings)).encode()).hexdigest()
 
+    @property
+    def seeks_the_exact_answer(self) -> bool:
+        """Say whether it was chosen from the facts, and not laid down by a named method."""
+        return self.facts is not None
+
+    @property
+    def least_work(self) -> float:
+        """Guess the work that must be done before there is any answer."""
+        work = 0.0
+        for stage in self.stages if self.facts else ():
+            assert self.facts is not None
+            brief = dataclasses.replace(self.facts, ess=self.settings.usable_ess)
+            work += stage.work(brief, self.settings)
+            if stage.gives_an_answer:
+                break
+        return work
+
+    def require_time(self, runner: Runner) -> None:
+        """Refuse at once if there plainly can be no answer within the time limit."""
+        seconds = seconds_for(self.least_work)
+        if seconds > self.settings.hopeless_plan * runner.time_limit and not runner.is_resumed:
+            figures = {"limit": runner.time_limit, "seconds": float(f"{seconds:.1g}")}
+            raise JaxpopError(str(Code.NO_TIME_FOR_THE_PLAN(**figures)))
+
     def follow(self, runner: Runner, known: Known) -> tuple[Known, FollowedPlan]:
         """Run the stages until none is left, and return what they learnt and the way they went."""
         adopted = self.stages
@@ -94,7 +122,8 @@ class Plan:
         while pending:
             stage = pending.popleft()
             try:
-                known, verdict = stage.run(runner, known)
+                with runner.checking() if stage.is_a_check else contextlib.nullcontext():
+                    known, verdict = stage.run(runner, known)
             except StoppedError:
                 verdict = Verdict.STOPPED
             except KeyboardInterrupt:

@@ -8,7 +8,7 @@ where `u` is the unconstrained vector of a `Space`, and the log prior includes i
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -17,12 +17,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpop.core.cautions import Caution
-from jaxpop.core.devices import compiled, float_type, in_batches, map_items, sequential_float64
+from jaxpop.core.devices import compiled, float_type, map_wanted, sequential_float64
 from jaxpop.core.elements import as_elements
 from jaxpop.core.errors import ImpossibleCountsError, JaxpopError
+from jaxpop.core.pacing import in_parts
 from jaxpop.core.pytrees import Packed, static
 from jaxpop.data.counts import Counts
-from jaxpop.inference.algorithms.weights import nan_to_neg_inf
+from jaxpop.inference.algorithms.weights import concatenated, nan_to_neg_inf
+from jaxpop.likelihoods.integration_steps import Solver
 from jaxpop.likelihoods.interface import (
     FEW_UNITS,
     Details,
@@ -105,6 +107,9 @@ class Posterior(Generic[AnyLikelihood]):
 
     def with_steps(self, steps: Any) -> Self:
         return self.replace(likelihood=self.likelihood.with_steps(steps))
+
+    def with_solver(self, solver: Solver) -> Self:
+        return self.replace(likelihood=self.likelihood.with_solver(solver))
 
     def with_particles(self, n: int) -> Self:
         with self.precision():
@@ -191,6 +196,22 @@ class Posterior(Generic[AnyLikelihood]):
         is_dear = self.likelihood.is_costly or self.likelihood.n_units >= FEW_UNITS
         return self.own_batch or (SMALL_BATCH if is_dear else LARGE_BATCH)
 
+    @property
+    def sort_of_work(self) -> Hashable:
+        """Return what two posteriors share if their points take about as long to score."""
+        likelihood = self.likelihood
+        sizes = likelihood.n_particles, likelihood.resolution, likelihood.series.times.shape
+        return id(likelihood.model), type(likelihood), sizes
+
+    def _in_batches(self, kernel: Callable[[np.ndarray, np.ndarray], tuple], n: int) -> Any:
+        """Call `kernel(rows, wanted)` on whole batches, so that any number of rows compiles once."""
+        batches = []
+        for first in range(0, n, self.batch):
+            rows = first + np.arange(self.batch)
+            own = functools.partial(kernel, rows % n)
+            batches.append(in_parts(own, rows < n, (kernel.__name__, self.sort_of_work)))
+        return jax.tree.map(lambda table: table[:n], concatenated(batches))
+
     def score(
         self, stream: Stream, u: np.ndarray, floor: Any = -np.inf, guess: Any = None
     ) -> Scores:
@@ -204,18 +225,22 @@ class Posterior(Generic[AnyLikelihood]):
             points = np.asarray(u, float_type())
             floors = np.resize(floor, len(u)).astype(float_type())
 
-            def score_rows(rows: np.ndarray) -> Scores:
+            def score_rows(rows: np.ndarray, wanted: np.ndarray) -> tuple:
                 own = stream.child(rows[0] // self.batch)
-                return _score(self, own, points[rows], floors[rows], guess)
+                return _score(self, own, points[rows], floors[rows], guess, wanted)
 
-            scores = in_batches(score_rows, np.arange(len(u)), self.batch)
+            scores = self._in_batches(score_rows, len(u))
         return scores._replace(lp=scores.lp.astype(float), by_unit=scores.by_unit.astype(float))
 
     def details(self, u: np.ndarray) -> tuple[Details, Signs | None]:
         """Score each row of `u` count by count, under a likelihood that needs no simulation."""
         with self.precision():
-            kernel = functools.partial(_details, self.uncorrected)
-            return in_batches(kernel, np.asarray(u, float_type()), self.batch)
+            points, uncorrected = np.asarray(u, float_type()), self.uncorrected
+
+            def detail_rows(rows: np.ndarray, wanted: np.ndarray) -> tuple:
+                return _details(uncorrected, points[rows], wanted)
+
+            return self._in_batches(detail_rows, len(u))
 
     def signs(self, draws: np.ndarray) -> Signs | None:
         """Read an approximation's signs at the first of these draws, if it gives any."""
@@ -231,7 +256,7 @@ class Posterior(Generic[AnyLikelihood]):
     def compile_details(self) -> None:
         """Begin to compile `details`, and return at once."""
         points = np.zeros((self.batch, self.space.size), float_type())
-        _details.compile_ahead(self.uncorrected, points)
+        _details.compile_ahead(self.uncorrected, points, np.ones(self.batch, bool))
 
     def read(self, u: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Return the reported values at each row of `u`, and those that vary by unit."""
@@ -266,7 +291,12 @@ class Posterior(Generic[AnyLikelihood]):
         """Return it with the integration steps, or the states, that suit these draws."""
         with self.precision():
             probe = functools.partial(self.probe, stream)
-            return self.replace(likelihood=self.likelihood.adapted_to(probe, draws, stream.numpy()))
+            return self.replace(likelihood=self.likelihood.adapted_to(probe, draws))
+
+    def with_more_events(self, growth: int) -> Self | None:
+        with self.precision():
+            roomier = self.likelihood.with_more_events(growth)
+        return self.replace(likelihood=roomier) if roomier else None
 
     def strengthened(self) -> Self | None:
         with self.precision():
@@ -299,7 +329,7 @@ class Posterior(Generic[AnyLikelihood]):
         impossible = np.isneginf(contributions).any(axis=0) & ~is_finite.any(axis=0)
         if impossible.any():
             telling = np.where(impossible, -np.inf, 0)
-        elif self.likelihood.takes_steps and self.likelihood.steps <= _STIFF_STEPS:
+        elif self.likelihood.takes_steps and self.likelihood.solver.reach <= _STIFF_STEPS:
             return
         else:
             telling = contributions[is_finite.sum(axis=(1, 2)).argmax()]
@@ -309,20 +339,21 @@ class Posterior(Generic[AnyLikelihood]):
 
 @compiled
 def _score(
-    posterior: Posterior, stream: Stream, u: jax.Array, floors: jax.Array, guess: Any
-) -> Scores:
-    return map_items(
+    posterior: Posterior, stream: Stream, u: jax.Array, floors: jax.Array, guess: Any, wanted: Any
+) -> tuple[Scores, jax.Array]:
+    return map_wanted(
         lambda item: posterior.evaluate(item[0], item[1], item[2], guess),
         (stream.split((len(u),)), u, floors),
+        wanted,
         lanes_each=posterior.likelihood.lanes,
     )
 
 
 @functools.partial(compiled, draws=False)
-def _details(posterior: Posterior, u: jax.Array) -> tuple[Details, Signs | None]:
+def _details(posterior: Posterior, u: jax.Array, wanted: Any) -> tuple:
     def one(u: jax.Array) -> tuple[Details, Signs | None]:
         point = posterior.point_at(u)
         details = posterior.likelihood.details(None, point)
         return details, posterior.likelihood.signs(point.params, details)
 
-    return map_items(one, u)
+    return map_wanted(one, u, wanted)

@@ -5,17 +5,20 @@ nothing. Then an exact likelihood corrects it: by weights where they will do, by
 each unit where units are many, and by Markov chains where neither is reliable.
 """
 
+import dataclasses
+
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.plan import Fallback, Route
 from jaxpop.inference.settings import Settings
-from jaxpop.inference.stage import Verdict
+from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.inference.stages.choice import ChooseExact, ChooseForUnits, MeasureGap
 from jaxpop.inference.stages.correction import ConfirmCorrection, CorrectUnits, DropCorrection
 from jaxpop.inference.stages.evidence import BridgeEvidence
 from jaxpop.inference.stages.importance import ImportanceSample
 from jaxpop.inference.stages.metropolis import Metropolis
-from jaxpop.inference.stages.mode import FindMode
+from jaxpop.inference.stages.mode import FindModes
 from jaxpop.inference.stages.nuts import Nuts
+from jaxpop.inference.stages.other_modes import SeekOtherModes
 from jaxpop.inference.stages.solver import AuditSolver
 from jaxpop.inference.stages.tempering import Temper
 from jaxpop.inference.stages.twisting import Twist
@@ -39,9 +42,12 @@ def _has_an_approximation(facts: Facts, settings: Settings) -> bool:
     return facts.approximation is not None
 
 
+def _truncates(facts: Facts, settings: Settings) -> bool:
+    return any(each.n_states > 1 for each in facts.exact)
+
+
 def _may_outgrow(facts: Facts, settings: Settings) -> bool:
-    truncates = any(each.n_states > 1 for each in facts.exact)
-    return truncates and any(each.simulates for each in facts.exact)
+    return _truncates(facts, settings) and any(each.simulates for each in facts.exact)
 
 
 def _has_many_units(facts: Facts, settings: Settings) -> bool:
@@ -50,77 +56,121 @@ def _has_many_units(facts: Facts, settings: Settings) -> bool:
 
 # By weights
 
-_EXACT_WEIGHTS = ImportanceSample(exactly=True)
-_SEARCH_EXACTLY = [Temper(exactly=True), Twist(), ChooseExact(after_search=True), _EXACT_WEIGHTS]
-_SEARCH_BY_PARTICLES = [Temper(exactly=True, by_particles=True), *_SEARCH_EXACTLY[1:]]
-_CORRECT_AND_WEIGHT = [CorrectUnits(), ImportanceSample(in_overtime=True), ConfirmCorrection()]
+_AUDIT = AuditSolver(after_gradients=False)
+_EXACT_WEIGHTS = [ImportanceSample(exactly=True), _AUDIT]
+_AFTER_A_SEARCH = [Twist(), ChooseExact(after_search=True), *_EXACT_WEIGHTS]
+_SEARCH_EXACTLY = [Temper(exactly=True), SeekOtherModes(), *_AFTER_A_SEARCH]
+_SEARCH_BY_PARTICLES = [Temper(exactly=True, by_particles=True), *_AFTER_A_SEARCH]
+_TEMPER_FROM_THE_SAMPLE = [Temper(exactly=True, from_sample=True), *_EXACT_WEIGHTS]
+_WEIGHT_EXACTLY = [ChooseExact(), MeasureGap(), *_EXACT_WEIGHTS]
+_CORRECT_AND_WEIGHT = [CorrectUnits(), ImportanceSample(), ConfirmCorrection()]
 
+_WHEN_WEIGHTS_ARE_UNRELIABLE = Fallback(
+    Verdict.UNRELIABLE, [Metropolis(exactly=True), _AUDIT, BridgeEvidence()], repeats=True
+)
 _WHEN_EXACT_WEIGHTS_FAIL = [
-    Fallback(Verdict.UNRELIABLE, [Metropolis(exactly=True), BridgeEvidence()]),
+    _WHEN_WEIGHTS_ARE_UNRELIABLE,
     Fallback(Verdict.TOO_LARGE, _SEARCH_BY_PARTICLES, _may_outgrow),
 ]
+_WHEN_THE_BOX_IS_TOO_SMALL = Fallback(Verdict.BOX_TOO_SMALL, _EXACT_WEIGHTS, _truncates, True)
 _WHEN_AN_APPROXIMATION_FAILS = [
     Fallback(Verdict.APPROXIMATION_FAILED, _SEARCH_EXACTLY),
     Fallback(Verdict.FAR, _SEARCH_EXACTLY),
-    Fallback(Verdict.FAR_AND_COSTLY, [Temper(exactly=True, from_sample=True), _EXACT_WEIGHTS]),
+    Fallback(Verdict.FAR_AND_COSTLY, _TEMPER_FROM_THE_SAMPLE),
     Fallback(Verdict.COSTLY, [ChooseForUnits(), *_CORRECT_AND_WEIGHT], _has_many_units),
     Fallback(Verdict.WILL_MOVE, [ImportanceSample(), *_CORRECT_AND_WEIGHT], _has_many_units, True),
     Fallback(Verdict.HAS_MOVED, _CORRECT_AND_WEIGHT, _has_many_units, True),
-    Fallback(Verdict.TOO_ROUGH, [DropCorrection(), _EXACT_WEIGHTS], _has_many_units),
+    Fallback(Verdict.TOO_ROUGH, [DropCorrection(), *_EXACT_WEIGHTS], _has_many_units),
+    _WHEN_THE_BOX_IS_TOO_SMALL,
+    *_WHEN_EXACT_WEIGHTS_FAIL,
 ]
 
-# By gradients
-
-_LAST_NUTS = [Nuts(in_overtime=True), AuditSolver(may_refine=False), BridgeEvidence()]
-_CORRECT_AND_SAMPLE = [CorrectUnits(), *_LAST_NUTS, ConfirmCorrection()]
-_APPROXIMATE_THEN_CORRECT = [
-    FindMode(will_correct=True),
-    Nuts(is_pilot=True),
-    AuditSolver(),
-    ChooseForUnits(),
-    *_CORRECT_AND_SAMPLE,
-]
+# By chains
 
 WHEN_TOO_COARSE = Fallback(Verdict.TOO_COARSE, None, repeats=True)
-_WHEN_A_CORRECTION_FAILS = [
-    Fallback(Verdict.WILL_MOVE, [Nuts(is_pilot=True), *_CORRECT_AND_SAMPLE], repeats=True),
-    Fallback(Verdict.HAS_MOVED, _CORRECT_AND_SAMPLE, repeats=True),
-    Fallback(Verdict.TOO_ROUGH, [DropCorrection(), *_LAST_NUTS]),
-    Fallback(Verdict.OUT_OF_REACH, [DropCorrection(), *_LAST_NUTS]),
-    Fallback(Verdict.STOPPED, [DropCorrection(), *_LAST_NUTS]),
-]
-_WHEN_EXACT_GRADIENTS_FAIL = [
-    each._replace(applies=_suits_approximate_gradients)
-    for each in [Fallback(Verdict.TOO_LARGE, _APPROXIMATE_THEN_CORRECT), *_WHEN_A_CORRECTION_FAILS]
-]
+
+
+def _routes_by_chains(
+    search: FindModes, chains: Stage, pilot: Stage, audit: AuditSolver
+) -> list[Route]:
+    """Return the two routes for a posterior that is too large for weights."""
+    # Whatever error the steps leave is part of the gap that is corrected, so they then stay.
+    last_audit = dataclasses.replace(audit, may_refine=False)
+    correct_and_sample = [CorrectUnits(), chains, last_audit, BridgeEvidence(), ConfirmCorrection()]
+    approximate_then_correct = [
+        dataclasses.replace(search, will_correct=True),
+        pilot,
+        audit,
+        ChooseForUnits(),
+        *correct_and_sample,
+    ]
+    approximate_alone = [DropCorrection(), chains, last_audit]
+    when_a_correction_fails = [
+        Fallback(Verdict.WILL_MOVE, [pilot, *correct_and_sample], repeats=True),
+        Fallback(Verdict.HAS_MOVED, correct_and_sample, repeats=True),
+        Fallback(Verdict.TOO_ROUGH, [*approximate_alone, ChooseExact(), *_TEMPER_FROM_THE_SAMPLE]),
+        Fallback(Verdict.OUT_OF_REACH, approximate_alone),
+        Fallback(Verdict.STOPPED, approximate_alone),
+        _WHEN_WEIGHTS_ARE_UNRELIABLE,
+        _WHEN_THE_BOX_IS_TOO_SMALL,
+    ]
+    when_exact_gradients_fail = [
+        each._replace(applies=_suits_approximate_gradients)
+        for each in [
+            Fallback(Verdict.TOO_LARGE, approximate_then_correct),
+            *when_a_correction_fails,
+        ]
+        if each.verdict is not Verdict.STOPPED
+    ]
+    return [
+        Route(
+            _suits_exact_gradients,
+            "Weights would degenerate among so many unknowns, or with effects whose sd is learnt. "
+            "An exact likelihood has a gradient to follow.",
+            [dataclasses.replace(search, exactly=True), chains, audit, BridgeEvidence()],
+            [WHEN_TOO_COARSE, *when_exact_gradients_fail],
+        ),
+        Route(
+            _suits_approximate_gradients,
+            "Weights would degenerate among so many unknowns, or with effects whose sd is learnt. "
+            "Only the approximation has a cheap gradient, so each unit's gap from it is learnt.",
+            approximate_then_correct,
+            [WHEN_TOO_COARSE, *when_a_correction_fails],
+        ),
+    ]
+
+
+def routes_that_correct(
+    search: FindModes, chains: Stage, pilot: Stage, audit: AuditSolver
+) -> list[Route]:
+    """Return the routes of a named method whose chains would follow an approximation."""
+    by_weights = Route(
+        _has_an_approximation,
+        "Chains sample the approximation, and weights by an exact likelihood then correct it.",
+        [search, chains, audit, *_WEIGHT_EXACTLY],
+        [WHEN_TOO_COARSE, *_WHEN_AN_APPROXIMATION_FAILS],
+    )
+    return [*_routes_by_chains(search, chains, pilot, audit), by_weights]
+
 
 ROUTES = [
-    Route(
-        _suits_exact_gradients,
-        "Weights would degenerate among so many unknowns, or with effects whose sd is learnt. An "
-        "exact likelihood has a gradient for NUTS to follow.",
-        [FindMode(exactly=True), Nuts(), AuditSolver(), BridgeEvidence()],
-        [WHEN_TOO_COARSE, *_WHEN_EXACT_GRADIENTS_FAIL],
-    ),
-    Route(
-        _suits_approximate_gradients,
-        "Weights would degenerate among so many unknowns, or with effects whose sd is learnt. Only "
-        "the approximation has a cheap gradient, so each unit's gap from it is learnt.",
-        _APPROXIMATE_THEN_CORRECT,
-        [WHEN_TOO_COARSE, *_WHEN_A_CORRECTION_FAILS],
-    ),
+    *_routes_by_chains(FindModes(), Nuts(), Nuts(is_pilot=True), AuditSolver()),
     Route(
         _has_an_approximation,
         "The approximation finds the posterior cheaply, and weights by an exact likelihood then "
         "correct it.",
-        [Temper(), ImportanceSample(), ChooseExact(), MeasureGap(), _EXACT_WEIGHTS],
-        [*_WHEN_AN_APPROXIMATION_FAILS, *_WHEN_EXACT_WEIGHTS_FAIL],
+        [Temper(), SeekOtherModes(), ImportanceSample(), *_WEIGHT_EXACTLY],
+        _WHEN_AN_APPROXIMATION_FAILS,
     ),
     Route(
         lambda facts, settings: True,
         "No approximation is needed, or none suits this model, so an exact likelihood makes the "
         "search too.",
         _SEARCH_EXACTLY,
-        _WHEN_EXACT_WEIGHTS_FAIL,
+        [
+            WHEN_TOO_COARSE._replace(stages=_SEARCH_EXACTLY),
+            _WHEN_THE_BOX_IS_TOO_SMALL,
+            *_WHEN_EXACT_WEIGHTS_FAIL,
+        ],
     ),
 ]

@@ -3,13 +3,15 @@
 A stage is plain code that asks the runner for each of its loops in turn. On resuming, the plan runs
 again from the top, and the loops that had finished answer from the checkpoint. A loop is known by
 its place in that order, and so are its random numbers.
+
+The time limit is a deadline under every kernel. A step that meets it is dropped, and its loop ends
+on the state before.
 """
 
 import contextlib
 import dataclasses
 import itertools
 import os
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from pathlib import Path
@@ -17,7 +19,13 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from jaxpop.core import deadline
+from jaxpop.core.calls import call_began
+from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
+from jaxpop.core.deadline import StoppedError
 from jaxpop.core.devices import in_background, mention_idle_cores
+from jaxpop.core.errors import require_positive
 from jaxpop.inference.checkpoints import read_checkpoint, storable, write_checkpoint
 from jaxpop.inference.job import Job
 from jaxpop.inference.settings import Settings
@@ -25,10 +33,6 @@ from jaxpop.random.streams import Stream
 
 CHECKPOINT_SECONDS = 5.0  # so little is lost, and yet writing takes little of the time
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
-
-
-class StoppedError(Exception):
-    """Time ran out, or the user interrupted, before a loop had anything to show."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,23 +64,33 @@ State = TypeVar("State", bound=LoopState)
 Value = TypeVar("Value")
 
 
+def require_time_limit(seconds: float) -> None:
+    if seconds != np.inf:
+        require_positive(time_limit=seconds)
+
+
 class Runner:
-    def __init__(self, job: Job, settings: Settings, progress_bar: Any, path: Path | None) -> None:
+    def __init__(
+        self, job: Job, settings: Settings, progress_bar: Any, path: Path | None, time_limit: float
+    ) -> None:
         self.job = job
         self.settings = settings
-        #: Seconds from the start, after which no loop takes another step.
-        self.time_limit = np.inf
+        self._began = call_began()
+        #: Seconds from the start of the call, by which its work must be done.
+        self.time_limit = min(time_limit, self.elapsed + deadline.seconds_left())
         self.interrupted = False
         self._progress_bar = progress_bar
         self._path = path
         self._identity = job.identity() if path else {}
         #: Each loop's state and the number of its next step, or None for one that could not begin.
         self._loops: list[Any] = read_checkpoint(path, self._identity) if path else []
+        self.is_resumed = bool(self._loops)
         self._places = itertools.count()
         self._streams = map(job.stream.child, itertools.count(1))
         self._background: list[Future] = []
-        self._began = time.monotonic()
         self._saved_at = -np.inf
+        #: The first loop that was cut short, and the further seconds that its pace called for.
+        self._shortfall: tuple[str, float] | None = None
 
     @classmethod
     @contextlib.contextmanager
@@ -86,6 +100,7 @@ class Runner:
         progress: bool = False,
         checkpoint: str | os.PathLike | None = None,
         settings: Settings | None = None,
+        time_limit: float = np.inf,
     ) -> Iterator["Runner"]:
         from threadpoolctl import threadpool_limits
         from tqdm.auto import tqdm
@@ -96,9 +111,10 @@ class Runner:
         # After each small product NumPy's idle threads spin, on the cores that the kernels need.
         with bar, threadpool_limits(1, "blas"):
             path = None if checkpoint is None else Path(checkpoint)
-            runner = cls(job, settings or Settings(), bar, path)
+            runner = cls(job, settings or Settings(), bar, path, time_limit)
             try:
-                yield runner
+                with runner.until_share(1 - runner.settings.checking_time_share):
+                    yield runner
             finally:
                 runner.wait()
                 runner._save()
@@ -109,25 +125,25 @@ class Runner:
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self._began
+        return deadline.now() - self._began
 
-    @contextlib.contextmanager
-    def limited_to(self, seconds: float) -> Iterator[None]:
-        usual = self.time_limit
-        self.time_limit = seconds
-        try:
-            yield
-        finally:
-            self.time_limit = usual
+    def until_share(self, share: float) -> contextlib.AbstractContextManager:
+        """Work until this share of the time limit has passed."""
+        return deadline.until(self._began + share * self.time_limit)
 
-    def patiently(self, is_needed: bool = True) -> contextlib.AbstractContextManager:
-        """Run past a short limit, for what must be done if there is to be any answer."""
-        return self.limited_to(max(self.time_limit, self.settings.patience * is_needed))
+    def checking(self) -> contextlib.AbstractContextManager:
+        """Use the last of the time, which other work leaves for the checks of its result."""
+        margin = self.settings.checking_time_share * self.time_limit
+        return deadline.until(self._began + self.time_limit, margin if margin < np.inf else 0)
 
-    def in_overtime(self, is_needed: bool = True) -> contextlib.AbstractContextManager:
-        """Run on from now whatever the limit, for the last stage of work that is all but done."""
-        overtime = self.elapsed + self.settings.patience
-        return self.limited_to(max(self.time_limit, overtime * is_needed))
+    @property
+    def why_it_stopped(self) -> Caution:
+        """Say what cut the run short, and what would help."""
+        if self.interrupted:
+            return Code.STOPPED_BY_THE_USER()
+        label, seconds = self._shortfall or ("checking the result", np.nan)
+        need = Code.TIME_NEEDED(seconds=float(f"{seconds:.1g}")) if 1 < seconds < np.inf else ""
+        return Code.STOPPED_BY_THE_LIMIT(seconds=self.time_limit, label=label, need=need)
 
     def meanwhile(self, task: Callable[[], Any]) -> None:
         """Run a task on a spare core, until `wait` is called."""
@@ -145,46 +161,53 @@ class Runner:
         label: str,
         begin: Callable[[Stream], State],
         step: Callable[[Stream, State], State] = lambda _, state: state,
-        patient_until: float = 0,
     ) -> State:
         """Step until the state is finished, or the run must stop.
 
-        It works `patiently` until that much is done. A step must leave its old state usable.
+        A step must leave its old state usable.
         """
         place, stream = next(self._places), self.stream()
         self._progress_bar.set_description_str(f"{self.job.method}: {label}", refresh=False)
         self._progress_bar.reset(total=1)
         if place == len(self._loops):
             self._loops.append(None)
-        if self._loops[place] is None:
-            if self._must_stop(patient_until > 0):
-                raise StoppedError
-            self._keep(place, begin(stream.child(0)), 1)
+        began, opening = self.elapsed, self._loops[place]
         try:
-            self._advance(place, stream, step, patient_until)
+            if opening is None:
+                self._require_leave()
+                self._keep(place, begin(stream.child(0)), 1)
+                began, opening = self.elapsed, self._loops[place]
+            self._advance(place, stream, step)
+        except StoppedError:
+            pass
         except KeyboardInterrupt:
             self.interrupted = True
-        state, number = self._loops[place]
-        if number == 1 and not state.is_finished:
+        state, number = self._loops[place] or (None, 1)
+        if not (state and state.is_finished) and not self._shortfall:
+            gained = state.done - opening[0].done if state else 0
+            pace = (self.elapsed - began) / gained if gained > 0 else np.nan
+            self._shortfall = label, pace * (state.total - state.done) if state else np.nan
+        if state is None or (number == 1 and not state.is_finished):
             raise StoppedError
         return state
 
-    def _advance(self, place: int, stream: Stream, step: Callable, patient_until: float) -> None:
+    def _advance(self, place: int, stream: Stream, step: Callable) -> None:
         quickest = np.inf
         while True:
-            if time.monotonic() - self._saved_at > CHECKPOINT_SECONDS:
+            if deadline.now() - self._saved_at > CHECKPOINT_SECONDS:
                 self._save()
             before, number = self._loops[place]
-            if before.is_finished or self._must_stop(before.done < patient_until):
+            if before.is_finished:
                 return
+            self._require_leave()
             began = self.elapsed
             state = step(stream.child(number), before)
             self._keep(place, state, number + 1)
             self._progress_bar.update(min(state.done / state.total, 1) - self._progress_bar.n)
             quickest = min(quickest, self.elapsed - began)  # some steps compile, too
-            if state.useful_from > state.done >= patient_until:
+            if state.useful_from > state.done:
                 needed = quickest * (state.useful_from - state.done) / (state.done - before.done)
-                if needed > self.settings.hopeless_overrun * (self.time_limit - self.elapsed):
+                if needed > self.settings.hopeless_overrun * deadline.seconds_left():
                     return
 
     def _keep(self, place: int, state: LoopState, number: int) -> None:
@@ -194,11 +217,12 @@ class Runner:
         """
         self._loops[place:] = [(state, number)]
 
-    def _must_stop(self, is_patient: bool) -> bool:
-        with self.patiently(is_patient):
-            return self.interrupted or self.elapsed > self.time_limit
+    def _require_leave(self) -> None:
+        if self.interrupted:
+            raise StoppedError
+        deadline.require_time()
 
     def _save(self) -> None:
         if self._path and any(self._loops):
             write_checkpoint(self._path, self._identity, self._loops)
-        self._saved_at = time.monotonic()
+        self._saved_at = deadline.now()

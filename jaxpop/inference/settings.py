@@ -22,16 +22,20 @@ class Settings:
 
     # Time
 
-    #: Seconds that a stage may run past a shorter limit, if there can be no answer without it.
-    patience: float = 300.0
+    #: The share of the time limit that is kept for checking whatever has been found by then.
+    checking_time_share: float = 0.06
+    #: A plan is refused if it is priced at this many times the limit, since prices are rough.
+    hopeless_plan: float = 5.0
+    #: Seconds that a fit with no time limit may be priced at, which is a day.
+    longest_wait: float = 86_400.0
     #: A loop is given up if it needs this many times the time left, since its forecast is rough.
     hopeless_overrun: float = 2.0
     #: Learning a correction may take this share of the time limit. The rest is for sampling.
-    correction_time_share: float = 0.8
+    correction_time_share: float = 0.75
 
     # Work
 
-    #: With this limit a batch takes a quarter of a minute at most, so time limits can be kept.
+    #: A point cannot be stopped midway, so this is about as long as a time limit may be overrun.
     most_work_of_a_point: float = 1e8
     #: It is lower after a noisy search, which ends wide of the posterior, among noisier filters.
     most_work_after_a_search: float = 1e7
@@ -70,8 +74,23 @@ class Settings:
     sticky_variance: float = 4.0
     #: The share of the posterior that cut paths or NaN must reach to be mended or warned of.
     share_that_matters: float = 0.01
-    #: Draws to run on with more events. More mean that the posterior itself outruns the budget.
-    most_draws_to_run_on: int = 32
+    #: Draws to run on with more events, before it is judged whether they were about to explode.
+    draws_to_run_on_at_once: int = 32
+
+    # Modes
+
+    #: A mode is sampled unless Laplace's approximation puts its log mass this far below the
+    #: largest. That is one in 3,000, since the approximation is rough. It is twice as far where the
+    #: sd of effects is learnt, which makes the approximation rougher still.
+    depth_of_modes: float = 8.0
+    #: Each mode has chains of its own, so a posterior with more is called unreliable.
+    most_modes: int = 32
+    #: Lone climbers. With the most, a mode whose hill covers a fifth of the priors is missed about
+    #: once in 200 times, unless a scan or a population finds it.
+    climbers_for_a_coordinate: int = 4
+    most_climbers: int = 24
+    #: The share of an importance sampler's draws that are kept for the modes of a search.
+    share_for_modes: float = 0.2
 
     # Tempering
 
@@ -101,15 +120,21 @@ class Settings:
     most_refits: int = 10
     #: Draws for each coordinate before a mixture is judged, counting four coordinates at least.
     draws_before_a_review: int = 64
-    #: Times that weighting starts again because its draws outran the steps or the states.
+    #: Times that sampling starts again because its draws outran the steps or the states.
     most_refinements: int = 5
     #: An exact sample of this effective size beats an approximate one: its means are within 0.1 sd.
     usable_ess: float = 100.0
+    #: With fewer effective draws than this, not even a run that was asked to be short has estimates.
+    least_ess: float = 20.0
+    #: An exact sample of this effective size gives the approximation's gap to within 0.2 sd.
+    ess_to_measure_a_gap: float = 25.0
     #: An approximation that is nearly as dear as its correction stops here, just over the 400 below
     #: which a fit warns.
     ess_of_a_costly_approximation: float = 450.0
     #: When one weight dominates, the evidence's error nears 1 however bad it is.
     largest_evidence_error: float = 0.35
+    #: With a larger error, an exact fit's log evidence could well be off by 0.3.
+    largest_error_of_an_exact_evidence: float = 0.15
 
     # The gap of an approximation
 
@@ -131,17 +156,22 @@ class Settings:
 
     #: A run that only shows where to measure the gap needs no more effective draws.
     pilot_ess: float = 100.0
-    #: Shares of the transitions that diverge. Under the first a correction is kept, since the short
-    #: run before it would seldom show so few. Over the second, more draws will not help.
-    rare_divergences: float = 0.005
+    #: The share of the transitions that diverge, above which more draws will not help.
     hopeless_divergences: float = 0.1
     #: Times that NUTS starts again with a smaller step after a divergence.
     most_restarts: int = 3
-    #: Runge-Kutta steps over every count, beyond which the user decides whether to wait.
-    most_steps_in_all: int = 20_000
 
     # The maximum
 
+    #: Lone climbers for each start. Sixteen miss one of two equal hills once in 65,000 times.
+    climbers_for_a_start: int = 4
+    #: Another maximum within so many log units is reported, since a 95% region would hold it.
+    depth_of_rivals: float = 3.0
+    most_rivals: int = 8
+    #: A range on the real line is widened if the answer, or its error, spans so many of its widths.
+    widths_to_widen: float = 5.0
+    #: Seconds for a correction to settle, after which particles alone make the search.
+    time_for_a_correction: float = 300.0
     #: An approximation that moves the maximum by so many standard errors loses 0.02 log units.
     harmless_shift: float = 0.2
     #: A filter's variance, above which a shift that matters could pass unseen.

@@ -6,7 +6,7 @@ or a fallback of `routes.py`.
 
 import abc
 import enum
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.runner import Runner
@@ -25,7 +25,8 @@ class Verdict(enum.Enum):
     APPROXIMATION_FAILED = "no point is possible by the approximation"
     OUT_OF_REACH = "no exact likelihood is in reach"
     TOO_LARGE = "the exact likelihood outgrows its limit on states"
-    TOO_COARSE = "the draws show that more integration steps are needed"
+    TOO_COARSE = "the draws show that the solver must be finer"
+    BOX_TOO_SMALL = "the weighted draws reach past the box of states"
     FAR = "the approximation proves far off"
     FAR_AND_COSTLY = "it proves far off, and a second search would cost too much"
     COSTLY = "weights for all the units together would cost too much"
@@ -45,6 +46,11 @@ class Verdict(enum.Enum):
 
 class Stage(abc.ABC, Generic[Known]):
     """One step of a plan. Its fields are plain data, and it holds no state of its own."""
+
+    #: Whether it only checks a result, and so may use the last of the time.
+    is_a_check: ClassVar[bool] = False
+    #: Whether the plan has something to show once it is done.
+    gives_an_answer: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.likelihoods.integration_steps import Solver
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.process import Params
@@ -126,6 +127,19 @@ class Corrected(Likelihood):
     @property
     def takes_steps(self) -> bool:
         return self.base.takes_steps
+
+    @property
+    def solver(self) -> Solver:
+        return self.uncorrected.solver
+
+    def with_solver(self, solver: Solver) -> Self:
+        return dataclasses.replace(
+            self.with_steps(solver.steps), base=self.base.with_solver(solver)
+        )
+
+    @property
+    def may_be_implicit(self) -> bool:
+        return self.base.may_be_implicit
 
     def details(self, stream: Stream | None, point: Point) -> Details:
         """Return the details of the approximation, since a correction belongs to no one count."""

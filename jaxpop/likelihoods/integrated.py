@@ -14,14 +14,18 @@ from jaxpop.core.devices import platform
 from jaxpop.core.gradients import forward_gradient
 from jaxpop.data.counts import Counts
 from jaxpop.distributions.interface import from_normal
-from jaxpop.likelihoods.integration_steps import FIRST_STEPS
+from jaxpop.likelihoods.integration_steps import FIRST_STEPS, Solver
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
+from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Process, State, each_path
 from jaxpop.random.streams import Stream
 
 _CPU_UNITS = 32  # integrated together: more would spill out of the fastest cache
 _VECTOR_WIDTH = 8
+_MOST_IMPLICIT_EQUATIONS = (
+    64  # beyond which inverting their Jacobian costs more than explicit steps
+)
 
 
 class Noise(NamedTuple):
@@ -35,11 +39,33 @@ class Noise(NamedTuple):
 class IntegratedLikelihood(Likelihood):
     """Units lie along the last axis of its kernels' arrays, so that XLA vectorises over them."""
 
+    is_implicit: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+
     predicts = True
 
     @classmethod
     def build(cls, model: Model, data: Counts) -> Self:
         return super().build(model, data).with_steps(FIRST_STEPS)
+
+    @property
+    def solver(self) -> Solver:
+        return Solver(int(self.steps), self.is_implicit)
+
+    def with_solver(self, solver: Solver) -> Self:
+        return dataclasses.replace(self.with_steps(solver.steps), is_implicit=solver.is_implicit)
+
+    @property
+    def n_equations(self) -> int:
+        return len(self.model.initial)
+
+    @property
+    def may_be_implicit(self) -> bool:
+        return self.takes_steps and self.n_equations <= _MOST_IMPLICIT_EQUATIONS
+
+    def work(self, varying: Params, events: float | None = None) -> float:
+        n_steps = self.resolution if self.takes_steps else 1
+        work = cost.COUNT + cost.RUNGE_KUTTA_STEP * self.n_equations * n_steps
+        return self.series.times.size * work
 
     @abc.abstractmethod
     def run(self, p: Params, noise: Noise) -> tuple[Details, Any]:

@@ -7,7 +7,7 @@ do, and never test its type.
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -23,6 +23,7 @@ from jaxpop.data.counts import Counts
 from jaxpop.data.slots import series_of_variables
 from jaxpop.likelihoods import integration_steps
 from jaxpop.likelihoods.gaussian.update import Prediction
+from jaxpop.likelihoods.integration_steps import Solver
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model import cost
 from jaxpop.model.model import Model
@@ -33,6 +34,7 @@ from jaxpop.random.streams import Stream
 
 _USUAL_STEPS = 32  # for a fit that did not record a number of its own
 _STIFF_STEPS = 1024  # if so many steps find no possible point, more will not
+_FIRST_IMPLICIT_STEPS = 32
 _LANES_OF_A_UNIT = 8  # so that 64 points of one unit run together
 FEW_UNITS = 8
 """Below this, points run side by side, since the units of one would not fill a vector."""
@@ -227,7 +229,7 @@ class Likelihood(abc.ABC):
         `varying` holds an array for each parameter that differs by unit. `events` are those of one
         path through all the units, if they are known.
         """
-        return self.series.times.size * (cost.COUNT + cost.RUNGE_KUTTA_STEP * int(self.steps))
+        return self.series.times.size * (cost.COUNT + cost.RUNGE_KUTTA_STEP * self.resolution)
 
     @property
     def lanes(self) -> int:
@@ -268,43 +270,78 @@ class Likelihood(abc.ABC):
         return dataclasses.replace(self, steps=steps if traced else np.int32(steps))
 
     @property
+    def solver(self) -> Solver:
+        return Solver(int(self.steps))
+
+    def with_solver(self, solver: Solver) -> Self:
+        return self.with_steps(solver.steps)
+
+    @property
+    def may_be_implicit(self) -> bool:
+        return False
+
+    def solvers(self, ladder: Iterable[int]) -> Iterator[Solver]:
+        return integration_steps.solvers(ladder, self.may_be_implicit)
+
+    @property
     def resolution(self) -> int:
         """Return a number that grows as `adapted_to` refines it, in proportion to its work."""
-        return int(self.steps) * self.n_states
+        price = integration_steps.PRICE_OF_AN_IMPLICIT_STEP if self.solver.is_implicit else 1
+        return price * int(self.steps) * self.n_states
 
     def is_finer_than(self, other: Self) -> bool:
+        if self.solver.is_implicit != other.solver.is_implicit:
+            return self.solver.is_implicit or self.resolution > other.resolution
         return self.resolution > other.resolution
 
     def record(self) -> dict[str, Any]:
         """Return its numerical settings, for a checkpoint or a fit's `diagnostics`."""
-        return {"steps": int(self.steps)}
+        return {"steps": int(self.steps)} | ({"implicit": True} if self.solver.is_implicit else {})
 
     def as_recorded(self, record: Mapping[str, Any]) -> Self:
-        return self.with_steps(record.get("steps", _USUAL_STEPS))
+        return self.with_solver(Solver(record.get("steps", _USUAL_STEPS), "implicit" in record))
 
     def strengthened(self) -> Self | None:
         """Return it with more of whatever could make every point look impossible, if it can be."""
-        if self.takes_steps and self.steps < _STIFF_STEPS:
-            return self.with_steps(8 * int(self.steps))
-        return None
+        if not self.takes_steps or self.solver.is_implicit:
+            return None
+        if self.may_be_implicit and self.steps >= integration_steps.MOST_EXPLICIT_STEPS // 2:
+            return self.with_solver(Solver(_FIRST_IMPLICIT_STEPS, is_implicit=True))
+        return self.with_steps(8 * int(self.steps)) if self.steps < _STIFF_STEPS else None
 
-    def adapted_to(self, probe: Probe, draws: np.ndarray, rng: np.random.Generator) -> Self:
-        """Return it with the numerical settings that suit a posterior with these draws."""
+    def _suits(self, probe: Probe, solver: Solver, draws: np.ndarray, is_an_audit: bool) -> bool:
+        tolerances = integration_steps.FOR_A_SAMPLER, integration_steps.FOR_DRAWS
+        if self.kind.accuracy == "exact":
+            tolerances = integration_steps.FOR_AN_EXACT_SAMPLER, integration_steps.FOR_EXACT_DRAWS
+        return integration_steps.suits_draws(
+            lambda solver, points: probe(self.with_solver(solver), points)[0],
+            solver,
+            draws,
+            tolerances[is_an_audit],
+        )
+
+    def adapted_to(self, probe: Probe, draws: np.ndarray, only_finer: bool = False) -> Self:
+        """Return it with the cheapest numerical settings that suit a posterior with these draws."""
         if not self.takes_steps:
             return self
-        steps = integration_steps.steps_for_draws(
-            lambda steps, points: probe(self.with_steps(steps), points)[0],
-            rng.permutation(draws),
-            is_exact=self.kind.accuracy == "exact",
-        )
-        return self.with_steps(steps)
+        tried = self
+        for solver in self.solvers((2, 4, *integration_steps.DOUBLINGS)):
+            if not only_finer or self.with_solver(solver).is_finer_than(self):
+                tried = self.with_solver(solver)
+                if self._suits(probe, solver, draws, is_an_audit=False):
+                    break
+        return tried
+
+    def shaped(self, probe: Probe, draws: np.ndarray) -> bool:
+        """Say whether its numerical settings shaped these draws, which were made under them."""
+        return self.takes_steps and not self._suits(probe, self.solver, draws, is_an_audit=True)
 
     def widened(self, error_bounds: np.ndarray) -> Self:
         """Return it with more states wherever these bounds are too large, if it `truncates`."""
         return self
 
-    def with_more_events(self, model: Model, data: Counts) -> Self | None:
-        """Return it with a larger budget of events than the user's `model` gets, if it can be."""
+    def with_more_events(self, growth: int) -> Self | None:
+        """Return it with up to so many times its budget of events, unless that is the user's."""
         return None
 
     @property

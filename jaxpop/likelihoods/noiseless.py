@@ -101,7 +101,9 @@ class Noiseless(IntegratedLikelihood):
         species = process.network.species
 
         def interval(y: jax.Array, span: Span) -> tuple:
-            y = integrate_span(self.model, process.equations, y, p, span, self.steps)
+            y = integrate_span(
+                self.model, process.equations, y, p, span, self.steps, self.is_implicit
+            )
             return y, y
 
         opening = jnp.stack([start[name] for name in species])

@@ -7,13 +7,17 @@ one core. They need be right only to a factor of two or so.
 
 from typing import NamedTuple
 
+import jax
+
+from jaxpop.core.devices import platform
+
 SECONDS_OF_AN_EVENT = 1e-8
 
 COUNT = 6  # scoring one particle at one count, and resampling it
 DRAW = 10  # one draw in a map's step
 LEAP = 5  # one step of a network's process that has a fixed `dt`
 SOLVE = 500  # one adaptive solve between two counts
-RUNGE_KUTTA_STEP = 5  # of a likelihood that integrates in fixed steps
+RUNGE_KUTTA_STEP = 1  # of one equation, in a likelihood that integrates in fixed steps
 FLOW = 0.1  # in the master equation, along one reaction from one state
 #: One step of a map, for a particle that is guided by the next count, or by Laplace's method.
 GUIDED_STEP = 100
@@ -25,6 +29,11 @@ TILTED_LEAP = 100
 SUBSTEP = 4  # weighting one particle by a twisting function
 #: With nothing better to go on, each individual that is counted is taken to cause so many events.
 EVENTS_OF_AN_INDIVIDUAL = 3
+
+
+def seconds_for(work: float) -> float:
+    """Guess the time that this work takes, once the devices have shared it out."""
+    return work * SECONDS_OF_AN_EVENT / len(jax.devices(platform()))
 
 
 class Workload(NamedTuple):

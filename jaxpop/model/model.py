@@ -408,8 +408,8 @@ def _marked(entry: tuple[str, Any]) -> tuple[str, Any]:
     return name, start if isinstance(start, Real | str) else id(start)
 
 
-def with_budget(model: Model, events: int) -> Model:
+def with_budget(model: Model, events: int, in_place_of: int | None = None) -> Model:
     """Return the model with a default event budget. Such copies share their compiled code."""
     budgeted = copy.copy(model)
-    vars(budgeted)["process"] = model.process.with_budget(events)
+    vars(budgeted)["process"] = model.process.with_budget(events, in_place_of)
     return budgeted

@@ -181,8 +181,8 @@ class Process(abc.ABC):
         """Say whether some event can happen to one path, but has under this share of the rate."""
         return jnp.bool_(False)
 
-    def with_budget(self, events: int) -> "Process":
-        """Return this process with an event budget, unless the user chose one."""
+    def with_budget(self, events: int, in_place_of: int | None = None) -> "Process":
+        """Return this process with an event budget, if it now has none or the one named."""
         return self
 
 

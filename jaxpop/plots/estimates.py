@@ -36,6 +36,7 @@ def effects(
     given.
     """
     require_choice("parameter with effects", name, fit.terms)
+    fit._require_estimates()
     table = fit.summary()
     if isinstance(fit, Maximum):
         table = fit.estimates().rename(columns={"estimate": "mean", "low": "q2.5", "high": "q97.5"})

@@ -152,6 +152,17 @@ class Space:
         """Say which coordinates are plain parameters or baselines, as against effects and noise."""
         return np.repeat([self._is_shared(site) for site in self.sites], self.sizes)
 
+    @property
+    def is_noise(self) -> np.ndarray:
+        """Say which coordinates are random effects, or a likelihood's hidden variables."""
+        are_noise = [site in self.hidden or ".by_" in site for site in self.sites]
+        return np.repeat(are_noise, self.sizes)
+
+    @property
+    def is_scale(self) -> np.ndarray:
+        """Say which coordinates are the learnt scales of effects."""
+        return np.repeat([site.endswith(SCALE_SITES) for site in self.sites], self.sizes)
+
     def _is_shared(self, site: str) -> bool:
         return site in self.plain or site.endswith(".baseline")
 

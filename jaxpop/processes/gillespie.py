@@ -83,8 +83,9 @@ class Gillespie(NetworkProcess):
             require_whole(max_events=self.max_events)
         self.check_covariates({})
 
-    def with_budget(self, events: int) -> "Gillespie":
-        return self if self.max_events else dataclasses.replace(self, max_events=events)
+    def with_budget(self, events: int, in_place_of: int | None = None) -> "Gillespie":
+        is_free = self.max_events == in_place_of
+        return dataclasses.replace(self, max_events=events) if is_free else self
 
     def has_rare_event(self, x: State, p: Params, t: jax.Array, share: float) -> jax.Array:
         rates = self.kinetics.rates(self.kinetics.pack(x), self.network.scope(p, t, t))

@@ -18,6 +18,7 @@ from jaxpop.model.series import Span
 from jaxpop.model.switches import snapped
 from jaxpop.processes.equations import Field, MomentEquations
 from jaxpop.processes.network_process import MOST_SWITCHES, NetworkProcess, repeat_while_any
+from jaxpop.processes.rosenbrock import rosenbrock
 from jaxpop.processes.thresholds import Watch, watched_thresholds
 
 _MOST_WARY_STOPS = 200
@@ -104,16 +105,24 @@ def _kept_finite(slope: jax.Array) -> jax.Array:
 
 
 def integrate_span(
-    model: Model, equations: MomentEquations, y: jax.Array, p: Params, span: Span, steps: Any
+    model: Model,
+    equations: MomentEquations,
+    y: jax.Array,
+    p: Params,
+    span: Span,
+    steps: Any,
+    is_implicit: bool = False,
 ) -> jax.Array:
-    """Integrate by classical Runge-Kutta for all units at once, with `steps` in each stretch.
+    """Integrate for all units at once, with `steps` in each stretch.
 
-    Likelihoods use this: it is several times cheaper to differentiate than an adaptive solve, and
-    smooth in the parameters. Their drivers choose `steps` by doubling it.
+    They are those of classical Runge-Kutta or, for stiff equations, Rosenbrock's. Likelihoods use
+    this: it is several times cheaper to differentiate than an adaptive solve, and smooth in the
+    parameters. Their drivers choose `steps` by doubling it.
     """
+    method = rosenbrock if is_implicit else _runge_kutta
 
     def cross(y: jax.Array, since: Any, stop: Any, within: Any, _: Any) -> tuple:
-        return _runge_kutta(equations.field(p, within), y, since, stop, steps), stop
+        return method(equations.field(p, within), y, since, stop, steps), stop
 
     def advance(y: jax.Array, _: Any, start: jax.Array, end: jax.Array) -> jax.Array:
         return _across_switches(equations, y, p, start, end, cross)

@@ -22,6 +22,7 @@ from jaxpop.report.meanings import NO_UNIT, Meaning, called, joined, meanings_of
 from jaxpop.results.draws import effects_of, fitted_model, has_doubt
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
+from jaxpop.results.standing import Standing
 
 _MOST_ESTIMATES = 8
 _LEVELS_IN_ALL_PAIRS = 3  # with more, the sentences set each against the reference alone
@@ -264,6 +265,9 @@ def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
     plot under each level in turn. A fit without treatments gives the peak, the load and each
     parameter, with its meaning and unit.
     """
+    if isinstance(fit, Fit) and fit.standing is Standing.UNFINISHED:
+        headline = f"Nothing was found, because the fit is unfinished. {fit._why_unfinished}"
+        return Finding(headline, [], [], pd.DataFrame(columns=COLUMNS), {}, [])
     model = fitted_model(model, fit)
     meanings, little = meanings_of(model, fit.data.naming), little_learnt(fit)
     notes = []

@@ -12,6 +12,7 @@ from jaxpop.core.codes import MODEL
 from jaxpop.core.errors import JaxpopError
 from jaxpop.model.model import Model
 from jaxpop.results.fit import Fit
+from jaxpop.results.standing import Standing
 
 _DRAWS = 32
 _FEW_COUNTS = 20
@@ -62,7 +63,7 @@ def judge_model(key: jax.Array, model: Model | None, fit: Fit) -> Judgement:
     """Judge by the fit's own warnings about the model, and by its residuals."""
     table, notes = _check(key, model, fit)
     misfits = fit.warnings.on(MODEL)
-    if not fit.converged:
+    if not fit.converged or fit.standing is Standing.UNFINISHED:
         reason = (
             "The fit did not converge, so its residuals could condemn a right model or pass a "
             "wrong one. Follow the warnings on its convergence, and fit again."

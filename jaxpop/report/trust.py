@@ -7,6 +7,7 @@ from jaxpop.core.codes import APPROXIMATION, EVIDENCE, IDENTIFICATION, SAMPLER, 
 from jaxpop.report.judgement import Judgement, Suitability
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
+from jaxpop.results.standing import Standing
 
 
 class Answer(NamedTuple):
@@ -28,14 +29,13 @@ def _convergence(fit: Fit) -> Answer:
             f"The largest R-hat is {table['r_hat'].max():.3f} (1 means that parts of the run "
             f"agree), and the draws are worth at least {table['ess'].min():,.0f} independent ones."
         )
-    if fit.log_evidence is not None:
-        figures += (
-            f" The log evidence, by which models are compared, is {fit.log_evidence:.2f} "
-            f"(s.e. {fit.log_evidence_se:.2f})."
-        )
+    if fit._evidence_in_words:
+        figures += f" The log evidence, by which models are compared, is {fit._evidence_in_words}."
     details = [fit.diagnostics["route"]] if "route" in fit.diagnostics else []
-    heading = f"Did it converge? {'Yes.' if fit.converged else 'Not reliably.'}"
     cautions = fit.warnings.on(SAMPLER, TIME, EVIDENCE, IDENTIFICATION)
+    if fit.standing is Standing.UNFINISHED:
+        return Answer("Did it converge? No.", False, details, cautions)
+    heading = f"Did it converge? {'Yes.' if fit.converged else 'Not reliably.'}"
     return Answer(heading, fit.converged, [*details, figures], cautions)
 
 
@@ -48,7 +48,7 @@ def _accuracy(fit: Fit) -> list[Answer]:
     doubts = fit.warnings.on(APPROXIMATION, "setup")
     if not (doubts or fit._approximations):
         return []
-    answer = "Perhaps not." if doubts else "Nearly, as far as is known."
+    answer = "Perhaps not." if doubts else "Only approximately."
     heading = f"Is this the answer for the model that was meant? {answer}"
     return [Answer(heading, not doubts, fit._approximations, doubts)]
 

@@ -25,6 +25,7 @@ from jaxpop.report.model_section import model_section
 from jaxpop.report.trust import Answer, answers
 from jaxpop.results.draws import effects_of, fitted_model
 from jaxpop.results.fit import Fit
+from jaxpop.results.standing import Standing
 
 UNTITLED = "jaxpop fit"
 NO_MODEL = (
@@ -56,6 +57,28 @@ def _after(earlier: Future, task: Callable[[], Any]) -> Future:
     return in_background(lambda: (earlier.result(), task())[1])
 
 
+def _trust_section(trust: list[Answer]) -> list[str]:
+    return [
+        page.answer(each.heading, each.fine, [*each.details, *map(str, each.cautions)])
+        for each in trust
+    ]
+
+
+def _of_an_unfinished_fit(
+    key: jax.Array, model: Any, fit: Fit
+) -> tuple[dict[str, list[str]], Conclusions]:
+    """Return the sections that need no estimates."""
+    found, judgement = finding(key, model, fit), judge_model(key, None, fit)
+    trust = answers(fit, judgement)
+    sections = {
+        "What was found": [page.box("doubt", found._repr_html_())],
+        "Can it be trusted?": _trust_section(trust),
+        "Data": figures.counts(None, fit),
+        "Diagnostics": figures.diagnostics(fit),
+    }
+    return sections, Conclusions(found, trust, judgement)
+
+
 @entry_point
 def make_report(
     path: str | os.PathLike,
@@ -69,8 +92,12 @@ def make_report(
     # Two threads that each restore the warning filters could leave them changed.
     with atomic(path, overwrite) as partial, warnings.catch_warnings():
         model = model or fit.model
-        model = model and fitted_model(model, fit)
         key = jax.random.key(np.ravel(fit.seed)[-1].item() if np.size(fit.seed) else 0)
+        if fit.standing is Standing.UNFINISHED:
+            sections, conclusions = _of_an_unfinished_fit(key, model, fit)
+            partial.write_text(page.whole(title, sections), encoding="utf-8")
+            return conclusions
+        model = model and fitted_model(model, fit)
         keys = jax.random.split(key, 3)
         # These mostly wait for XLA, which leaves Python free to draw the figures meanwhile.
         simulating = in_background(lambda: model and figures.simulated(keys[0], model, fit))
@@ -98,10 +125,7 @@ def make_report(
         estimates += figures.little_learnt(fit, priors, little) + figures.summaries(fit)
         sections = {
             "What was found": opening,
-            "Can it be trusted?": [
-                page.answer(each.heading, each.fine, [*each.details, *map(str, each.cautions)])
-                for each in trust
-            ],
+            "Can it be trusted?": _trust_section(trust),
             "The model": model_section(model, fit, little),
             "Data": counts,
             "Predictions": predictions + [page.block(*item) for item in (extras or {}).items()],

@@ -14,10 +14,10 @@ _LIKELIHOODS = {
     "master": "that of the master equation, which leaps follow only as their steps shrink",
 }
 _CHECKS: dict[CheckOutcome, str] = {
-    "not needed": " It is close here, since events are many and the counts are bell-shaped.",
-    "passed": " A particle filter of the model as written found no gap that matters.",
+    "not needed": " Its gap is unknown, but events are many and the counts are bell-shaped.",
+    "passed": " Its gap is unknown, but a particle filter found no sign of a large one.",
     "failed": "",  # the warning says more
-    "out of reach": " A quick check could not measure its gap from the model as written.",
+    "out of reach": " Its gap from the model as written is unknown.",
 }
 
 
@@ -40,7 +40,7 @@ def approximation_notes(
     if method == "sis" and settings.get("jitter"):
         notes.append(
             f"Approximate: sis blurs its draws by {settings['jitter']:g} sd after each count, "
-            "which biases them a little. jp.smc2 does not."
+            "which leaves a gap of unknown size in them and in the evidence. jp.smc2 does not."
         )
     if restarts := diagnostics.get("restarts"):
         notes.append(

@@ -28,9 +28,13 @@ def pooled(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def fitted_model(model: Model, fit: Fit) -> Model:
-    """Return the model with the known columns and the array shapes that it had in this fit."""
+    """Return the model with the known columns and the array shapes that it had in this fit.
+
+    Whatever is asked of a fit begins here, and so is refused if that is unfinished.
+    """
     if not isinstance(fit, Fit) or not isinstance(model, Model):
         raise JaxpopError("Give the model, and then a fit of it.")
+    fit._require_estimates()
     known = {name: source for name, entry in fit.priors.items() if (source := as_known(entry))}
     shapes = {name: tuple(shape) for name, shape in fit.settings.get("shapes", {}).items()}
     return completed(model, known, shapes, "the fit")

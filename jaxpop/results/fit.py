@@ -18,6 +18,7 @@ from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.results.approximations import approximation_notes
 from jaxpop.results.diagnostics import divergence_cautions, mixing_cautions, summary_table
 from jaxpop.results.followed_plan import FollowedPlan
+from jaxpop.results.standing import Standing
 from jaxpop.results.warnings import Warnings
 
 if TYPE_CHECKING:
@@ -78,8 +79,8 @@ class Fit:
         extras: other arrays of the method, such as its history after each count.
         diagnostics: single figures, such as the number of divergences.
         warnings: everything that the fit warned of, under "sampler" or "model". The keys
-            "approximation", "time", "evidence" and "identification" are there only if it
-            warned of those. `warnings.cautions` holds the code and the figures of each.
+            "approximation", "time", "evidence", "identification" and "priors" are there only if
+            it warned of those. `warnings.cautions` holds the code and the figures of each.
         log_evidence: set, with `log_evidence_se`, by `fit`, `smc2`, `sis` and `sir`.
         likelihood: the kind of likelihood that the fit used, or None if that is not known.
         plan: the stages that the fit took, each with its verdict.
@@ -153,7 +154,11 @@ class Fit:
     def summary(self) -> "pd.DataFrame":
         """Tabulate the mean, sd, 95% interval, bulk effective size and rank R-hat of each
         parameter.
+
+        An unfinished fit has NaN for the first three.
         """
+        if self.standing is Standing.UNFINISHED:
+            return self._summary.assign(**dict.fromkeys(["mean", "sd", "q2.5", "q97.5"], np.nan))
         return self._summary.copy()
 
     def history(self) -> "pd.DataFrame":
@@ -201,6 +206,30 @@ class Fit:
         return not self.warnings.get("sampler")
 
     @property
+    def standing(self) -> Standing:
+        """Say whether the answer is exact, approximate, unreliable or unfinished.
+
+        An unfinished fit keeps its draws, for diagnosis, but gives no estimates or predictions.
+        """
+        # A file of an earlier release shows an unfinished fit only by the opening of its route.
+        if str(self.diagnostics.get("route")).startswith(Standing.UNFINISHED.value):
+            return Standing.UNFINISHED
+        is_approximate = bool(self.likelihood and self.likelihood.accuracy == "approximate")
+        is_approximate |= self.method == "sis" and bool(self.settings.get("jitter"))
+        is_approximate |= self.warnings.has(Code.UNCONFIRMED_MAXIMUM)
+        return Standing.of(self.warnings.cautions, is_approximate)
+
+    @property
+    def _why_unfinished(self) -> str:
+        codes = Code.NO_ESTIMATES, Code.NO_MAXIMUM
+        reasons = (str(each) for each in self.warnings.cautions if each.code in codes)
+        return next(reasons, f"There are too few effective draws. {Code.MORE_TIME()}")
+
+    def _require_estimates(self) -> None:
+        if self.standing is Standing.UNFINISHED:
+            raise JaxpopError(f"This fit is unfinished. {self._why_unfinished}")
+
+    @property
     def _n_scored(self) -> int:
         """Return the counts that the likelihood scored, which leaves out any that a model starts
         from.
@@ -216,9 +245,14 @@ class Fit:
         title = "Posterior" if self.method == "fit" else f"Fit by {self.method}"
         lines = [f"{title}: {n_chains} x {n_draws} draws from {self.data.n_counts} counts"]
         lines += [self.diagnostics["route"]] if "route" in self.diagnostics else []
-        if self.log_evidence is not None:
-            lines.append(f"Log evidence {self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f})")
-        return lines
+        return lines + [f"Log evidence {self._evidence_in_words}"] * bool(self._evidence_in_words)
+
+    @property
+    def _evidence_in_words(self) -> str:
+        if self.log_evidence is None or self.standing is Standing.UNFINISHED:
+            return ""
+        gap = ", and a gap of unknown size" * (self.standing is Standing.APPROXIMATE)
+        return f"{self.log_evidence:.2f} (s.e. {self.log_evidence_se:.2f}{gap})"
 
     @property
     def _approximations(self) -> list[str]:
@@ -232,6 +266,8 @@ class Fit:
         return self.summary()
 
     def _text(self, notes: list[str]) -> str:
+        if self.standing is Standing.UNFINISHED:
+            return "\n".join([*self._heading(), *notes])
         table = self._table().to_string(index=False, float_format=short_number)
         return "\n".join([*self._heading(), table, *notes])
 
@@ -241,5 +277,7 @@ class Fit:
     def _repr_html_(self) -> str:
         from html import escape
 
-        table = self._table().to_html(index=False, float_format=short_number)
-        return "".join(f"<p>{escape(line)}</p>" for line in self._heading() + self._notes()) + table
+        words = "".join(f"<p>{escape(line)}</p>" for line in self._heading() + self._notes())
+        if self.standing is Standing.UNFINISHED:
+            return words
+        return words + self._table().to_html(index=False, float_format=short_number)

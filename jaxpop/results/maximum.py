@@ -9,6 +9,7 @@ import numpy as np
 from jaxpop.core.errors import JaxpopError
 from jaxpop.model.covariate import as_known
 from jaxpop.results.fit import Fit
+from jaxpop.results.standing import Standing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,10 +47,12 @@ class Maximum(Fit):
         """Tabulate each parameter or effect, its standard error and 95% interval, for a result of
         `jp.maximize`.
 
-        "status" is "ok", "on a boundary" or "not identified". Only the first has an error.
+        "status" is "ok", "not unique", "on a boundary", "on a step" or "not identified". Only the
+        first two have an error.
         """
         import pandas as pd
 
+        self._require_estimates()
         if "estimate_errors" not in self.extras:
             raise JaxpopError(
                 f"A search by {self.method} has no standard errors. Use jp.maximize, or jp.profile."
@@ -117,6 +120,8 @@ class Maximum(Fit):
 
     def _heading(self) -> list[str]:
         score = f"{self.log_likelihood:.2f} (s.e. {self.standard_error:.2f})"
+        if self.standing is Standing.UNFINISHED:
+            return [f"Unfinished search: the best log-likelihood so far is {score}"]
         if "route" in self.diagnostics:
             return [f"Maximum: log-likelihood {score}", self.diagnostics["route"]]
         point = ", ".join(

@@ -6,7 +6,8 @@ Normal scores, and fit the gap at some of the draws by
     constant + slope z + bend z^2 / 2.
 
 The standard Normal times the exponential of this has the variance 1 / (1 - bend), and a mean that
-has moved by about `slope`. Once there are exact draws, the two samples are compared directly.
+has moved by about `slope`. That can show that a gap matters, but not its size, since the exact
+posterior may lie where no approximate draw goes. Only exact draws measure it.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +26,6 @@ _FALSE_ALARMS = 0.002  # the chance of one, over all the parameters
 _FARTHEST_GAP = 4  # in robust sds below the median, which is also where a dead filter counts
 _LEAST_SURPRISE = 1.0  # in log units, beyond the scatter of the gaps at the draws
 _FEWEST_POINTS = 8  # from which to estimate anything
-_LARGEST_MEASURABLE = 3  # in sds, beyond which a regression says only that the shift is large
 
 Columns = dict[str, np.ndarray]
 """Each reported number's value at each draw."""
@@ -55,8 +55,6 @@ class ApproximationError(NamedTuple):
     @property
     def words(self) -> Caution:
         side = "low" if self.shift > 0 else "high"
-        if abs(self.shift) > _LARGEST_MEASURABLE and np.isnan(self.sd_ratio):
-            return Code.LARGE_SHIFT(parameter=self.parameter, side=side)
         size = abs(self.shift)
         return Code.SHIFT(parameter=self.parameter, size=size, side=side, error=self.error)
 
@@ -108,11 +106,6 @@ class GapRegression(NamedTuple):
         return cls(list(scores), estimates, errors, len(gaps))
 
     @property
-    def largest_shift(self) -> ApproximationError:
-        row = np.abs(self.estimates[:, 0]).argmax()
-        return ApproximationError(self.parameters[row], self.estimates[row, 0], self.errors[row, 0])
-
-    @property
     def is_harmless(self) -> bool:
         """Say whether no parameter can be affected by twice what matters."""
         ends = (self.estimates + sign * 2 * self.errors for sign in (-1, 1))
@@ -132,8 +125,7 @@ class GapRegression(NamedTuple):
         if is_bend:
             width = "narrow" if bend > 0 else "wide"
             return Code.STRETCHES_AN_INTERVAL(parameter=name, width=width)
-        size = f"roughly {abs(shift):.1f}" if abs(shift) < _LARGEST_MEASURABLE else "over 3"
-        return Code.MOVES_A_MEAN(parameter=name, side="low" if shift > 0 else "high", size=size)
+        return Code.MOVES_A_MEAN(parameter=name, side="low" if shift > 0 else "high")
 
 
 def _harm(pairs: np.ndarray) -> np.ndarray:

@@ -175,6 +175,8 @@ class Smooth:
     def step(
         self, u: np.ndarray, height: float, local: Quadratic
     ) -> tuple[np.ndarray, float, bool]:
+        if not len(u[self.free]):
+            return u, height, True
         steps, promised = self._trials(local)
         heights = self.log_density(u + steps)
         best = heights.argmax()
@@ -189,13 +191,13 @@ class Smooth:
         return u, height, bool(gain < self.least_gain and is_spent)
 
 
-def refine_optimum(log_density: LogDensity, found: Climb) -> tuple[np.ndarray, np.ndarray]:
+def refine_optimum(
+    log_density: LogDensity, u: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Move the end of a climb to the very crest of any ridge, and measure the precision there.
 
     A point just off a curved ridge would show a curvature along it that is not there.
     """
-    u = found.path[-1]
-    precision = found.precision
     height = log_density(u[None])[0]
     for _ in range(3):
         slope, precision = by_differences(log_density, u, height, precision, closely=True)

@@ -23,7 +23,7 @@ import numpy as np
 from jaxpop.inference.algorithms.local_regression import local_maximum, monomials, quadratic_part
 from jaxpop.inference.algorithms.newton import LogDensity, Quadratic, newton
 
-_MOST_ROUNDS = 40  # in which a sample that began 20 times too narrow has crossed a long ridge
+_MOST_ROUNDS = 60  # in which a sample that began 20 times too narrow has crossed a long ridge
 _QUIET_ROUNDS = 3  # in a row that promise no gain, after which the search starts to close
 _CLOSING_ROUNDS = 4  # these look and step less far, to settle on the crest of a curved ridge
 
@@ -110,11 +110,13 @@ class _Noisy:
     rounds_left: int
     n_quiet: int = 0
     n_closing: int = 0
+    has_settled: bool = False
     surface: _Surface | None = None
     closing_precisions: list[np.ndarray] = dataclasses.field(default_factory=list)
     scored: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
     def quadratic(self, u: np.ndarray, height: float, precision: np.ndarray) -> Quadratic:
+        self.has_settled |= self.n_quiet >= _QUIET_ROUNDS and not self.n_closing
         if self.n_closing or self.n_quiet >= _QUIET_ROUNDS or self.rounds_left <= _CLOSING_ROUNDS:
             self.n_closing += 1
         self.rounds_left -= 1
@@ -161,10 +163,12 @@ def climb_surface(
     log_likelihood: LogDensity,
     start: np.ndarray,
     n_rounds: int = _MOST_ROUNDS,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the maximum near `start`, and the negative Hessian as the closing rounds saw it."""
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the maximum near `start`, and the negative Hessian as the closing rounds saw it.
+
+    Also says whether it closed because nothing was left to gain, and not for want of rounds.
+    """
     size = len(start)
-    n_rounds = min(n_rounds, _MOST_ROUNDS)
     objective = _Noisy(rng, log_likelihood, _FIRST_WIDTH * np.eye(size), start, n_rounds)
     end = newton(objective, start.astype(float), np.nan, n_rounds).path[-1]
     if objective.surface is not None:
@@ -172,4 +176,5 @@ def climb_surface(
         flattest = objective.surface.aim * _FLATTEST_SHARE
         end = local_maximum(points, values, end, objective.factor, flattest)
     end = _first_possible(log_likelihood, end, objective.foothold)
-    return end, np.mean(objective.closing_precisions or [np.zeros((size, size))], axis=0)
+    precision = np.mean(objective.closing_precisions or [np.zeros((size, size))], axis=0)
+    return end, precision, objective.has_settled

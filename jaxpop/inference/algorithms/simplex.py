@@ -20,7 +20,7 @@ _MOST_POINTS = 600
 _LEAST_GAIN = 1e-4
 _FIRST_WIDTH = 0.1
 _WIDENINGS = 10  # of the differences, by which they settle on one standard error
-_HELD = 1e12  # the precision given to a coordinate at a wall, so that the others' errors ignore it
+HELD = 1e12  # the precision given to a coordinate at a wall, so that the others' errors ignore it
 
 
 class Corner(NamedTuple):
@@ -67,7 +67,7 @@ def corner_near(log_likelihood: LogDensity, u: np.ndarray, precision: np.ndarray
     if not (_walls(log_likelihood, u).any() or _has_a_kink(log_likelihood, u, precision)):
         return None
     u, has_settled = _without_slopes(log_likelihood, u)
-    is_free, precision = ~_walls(log_likelihood, u), _HELD * np.eye(len(u))
+    is_free, precision = ~_walls(log_likelihood, u), HELD * np.eye(len(u))
     if is_free.any():
 
         def free_log_likelihood(points: np.ndarray) -> np.ndarray:

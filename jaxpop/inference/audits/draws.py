@@ -7,7 +7,7 @@ from jaxpop.core.cautions import Caution
 from jaxpop.core.codes import Code
 from jaxpop.data.slots import plain_series
 from jaxpop.inference.algorithms.weights import concatenated
-from jaxpop.inference.knowledge import Sample
+from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.posterior import SMALL_BATCH, Posterior
 from jaxpop.likelihoods.interface import Signs
 from jaxpop.likelihoods.truncation import TOLERANCE, mean_truncation
@@ -93,3 +93,14 @@ def with_truncation_checked(stream: Stream, sample: Sample) -> Sample:
     error = float(bounds.sum())
     cautions = [] if error < _TRUNCATION_THAT_MATTERS else [Code.TRUNCATED(error=error)]
     return sample.adding({"truncation_error": error}, cautions)
+
+
+def with_last_checks(stream: Stream, known: Knowledge, sample: Sample) -> Sample:
+    """Add the states of a model that has one path, and the checks that cost next to nothing."""
+    cheap = known.approximate.posterior if known.approximate else known.posterior
+    if sample.posterior.likelihood.uncorrected.settled_states:
+        cheap = sample.posterior
+        sample = with_scores_of_draws(sample)[0]
+    if cheap and cheap.space.size == sample.posterior.space.size:
+        sample = sample.adding(*excess_noise(cheap, sample.draws, only_if_close=True))
+    return with_truncation_checked(stream, sample)

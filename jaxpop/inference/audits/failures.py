@@ -15,12 +15,12 @@ from jaxpop.core.codes import Code
 from jaxpop.inference.algorithms.adaptive_importance import Draws
 from jaxpop.inference.algorithms.weights import nan_to_neg_inf
 from jaxpop.inference.checkpoints import storable
-from jaxpop.inference.job import Job
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.settings import Settings
 from jaxpop.random.streams import Stream
 
 NEGLIGIBLE_SHARE = -7.0  # the log of a share of the total weight, about 0.001, that changes nothing
+_GROWTH_TO_RUN_ON = 64  # of a budget, for the draws whose cut paths could matter
 _LEAST_LIFT = 0.01  # in log units: cut paths that would add less than this do not matter
 
 
@@ -64,35 +64,34 @@ def hidden_shares(draws: Draws) -> np.ndarray:
 
 
 def with_cut_paths_run_on(
-    job: Job, posterior: Posterior, draws: Draws, settings: Settings
-) -> Draws:
+    posterior: Posterior, draws: Draws, settings: Settings
+) -> tuple[Draws, bool]:
     """Score again, with more events, the draws whose cut paths could matter.
+
+    Also says whether they did matter, and had not merely been about to explode. Then the posterior
+    outruns the budget, and the remaining draws are left for a new round with a larger one.
 
     Each batch keeps its stream. So the same paths simply go further, and the choice of draws to
     score again brings no bias.
     """
     shares = hidden_shares(draws)
+    roomier = posterior.with_more_events(_GROWTH_TO_RUN_ON)
+    if not shares.sum() >= settings.share_that_matters or roomier is None:
+        return draws, False
     order = np.argsort(shares)
-    matters = np.zeros(len(shares), bool)
-    matters[order] = np.cumsum(shares[order]) > settings.share_that_matters / 4
-    if shares.sum() < settings.share_that_matters or matters.sum() > settings.most_draws_to_run_on:
-        return draws
-    with posterior.precision():
-        roomier = posterior.likelihood.with_more_events(job.model, job.data)
-    if roomier is None:
-        return draws
-    draws = jax.tree.map(np.copy, draws)
-    for keys in np.unique(draws.stream[matters], axis=0):
-        batch = np.flatnonzero((draws.stream == keys).all(axis=1))
-        # An endless floor gives up on the other draws at once.
-        floors = np.where(matters[batch], draws.floor[batch], np.inf)
-        again = Draws.scored(
-            posterior.using(roomier),
-            Stream(*keys),
-            draws.u[batch],
-            draws.log_proposal[batch],
-            floors,
-        )
-        for old, new in zip(jax.tree.leaves(draws), jax.tree.leaves(again), strict=True):
-            old[batch[matters[batch]]] = new[matters[batch]]
-    return draws
+    pending = order[np.cumsum(shares[order]) > settings.share_that_matters / 4][::-1]
+    before, draws = logsumexp(draws.log_weights), jax.tree.map(np.copy, draws)
+    while len(pending):
+        matters = np.isin(np.arange(len(shares)), pending[: settings.draws_to_run_on_at_once])
+        pending = pending[settings.draws_to_run_on_at_once :]
+        for keys in np.unique(draws.stream[matters], axis=0):
+            batch = np.flatnonzero((draws.stream == keys).all(axis=1))
+            # An endless floor gives up on the other draws at once.
+            floors = np.where(matters[batch], draws.floor[batch], np.inf)
+            proposed = draws.u[batch], draws.log_proposal[batch]
+            again = Draws.scored(roomier, Stream(*keys), *proposed, floors)
+            for old, new in zip(jax.tree.leaves(draws), jax.tree.leaves(again), strict=True):
+                old[batch[matters[batch]]] = new[matters[batch]]
+        if len(pending) and logsumexp(draws.log_weights) > before + settings.share_that_matters:
+            return draws, True
+    return draws, False

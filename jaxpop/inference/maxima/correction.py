@@ -1,13 +1,15 @@
 """From the maximum of an approximation to that of the exact likelihood, by an unbiased filter."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 
+from jaxpop.core import deadline
+from jaxpop.core.deadline import StoppedError
 from jaxpop.inference.algorithms.approximation_error import gap_variance
 from jaxpop.inference.maxima.climbing import moved
-from jaxpop.inference.maxima.optimum import Climbing
-from jaxpop.inference.maxima.uncertainty import determined_axes
+from jaxpop.inference.maxima.optimum import Climbing, determined_axes
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.inference.stages.choice import choose_exact
@@ -55,7 +57,7 @@ class CorrectMaximum(Stage[Climbing]):
         assert first is not None and first.exact is not None
         exact = first.exact.over_units(first.climbed.unit_values(first.u[None]))[0]
         found = first
-        with runner.limited_to(runner.elapsed + settings.patience):
+        with contextlib.suppress(StoppedError), deadline.within(settings.time_for_a_correction):
             for _ in range(settings.most_corrections):
                 centre, draws = found.u, found.draws(runner.stream())
                 learnt = learn_correction(
@@ -73,4 +75,4 @@ class CorrectMaximum(Stage[Climbing]):
                     route = f"{first.route}, corrected by {exact.likelihood.title}"
                     found = found._replace(exact=first.exact, route=route, is_confirmed=True)
                     return known.replace(optimum=found), Verdict.DONE
-        return known, Verdict.TOO_ROUGH
+        return known, Verdict.TOO_ROUGH if deadline.seconds_left() > 0 else Verdict.STOPPED

@@ -6,6 +6,7 @@ swarm then closes on the maximum.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.devices import compiled, map_items
+from jaxpop.core.devices import compiled, map_wanted
 from jaxpop.core.errors import require_choice, require_positive
 from jaxpop.core.fusion import compute_once
+from jaxpop.core.pacing import in_parts
 from jaxpop.data.counts import Counts
 from jaxpop.inference.algorithms.traces import Chains
 from jaxpop.inference.maxima.searches import Searches
@@ -44,6 +46,7 @@ def iterate(
     swarms: jax.Array,
     fixed: dict,
     sds: jax.Array,
+    wanted: jax.Array,
 ) -> tuple:
     """Run one pass of each swarm. `sds` has a row for a unit's start and one for each count."""
 
@@ -60,7 +63,7 @@ def iterate(
         return swarm, swarm.mean(axis=1), jnp.sum(log_weights)
 
     items = stream.split((len(swarms),)), swarms, fixed
-    return map_items(one, items, lanes_each=likelihood.n_particles)
+    return map_wanted(one, items, wanted, lanes_each=likelihood.n_particles)
 
 
 def filters_for(
@@ -140,9 +143,9 @@ class IteratedFiltering(Stage[Searches]):
 
         def step(stream: Stream, state: _State) -> _State:
             sds = (self._scale(state.done) * self.sds).astype(box.starts.dtype)
-            swarms, u, value = jax.device_get(
-                iterate(likelihood, box.space, stream, state.swarms, box.fixed, sds)
-            )
+            arguments = likelihood, box.space, stream, state.swarms, box.fixed, sds
+            kernel, wanted = functools.partial(iterate, *arguments), np.ones(len(box.starts), bool)
+            swarms, u, value = in_parts(kernel, wanted, ("swarms", known.reading.sort_of_work))
             chunk = {"u": u[:, None], "log_likelihood": value[:, None]}
             return state.recording(chunk).replace(swarms=swarms)
 

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpyro.distributions import constraints
 
-from jaxpop.inference.algorithms.newton import Climb, LogDensity
+from jaxpop.distributions.introspection import bounds
+from jaxpop.inference.algorithms.newton import Climb, LogDensity, axes_of
 from jaxpop.inference.candidates import Candidate, Likelihoods
-from jaxpop.inference.maxima.uncertainty import determined_axes
 from jaxpop.inference.posterior import Posterior
 from jaxpop.random.streams import Stream
 
@@ -17,6 +18,34 @@ NO_START = (
     "No start in the box could have given these counts. Check the box, or allow for counting error."
 )
 _DRAWS = 256  # about a maximum, at which to check it
+#: A standard error at which a direction is flat: in a log or a logit, its interval then spans a
+#: factor of e**20. A noisy surface cannot show so slight a curvature.
+_FLAT = 5.0
+_FLAT_IF_NOISY = 1.5
+_ROOM_OF_A_REAL_LINE = 20  # times that, since a narrow box would else make a parameter look flat
+
+
+def _has_bounds(law: Any) -> bool:
+    if law.event_shape:
+        return law.support is not constraints.real_vector
+    return any(np.isfinite(end).any() for end in bounds(law))
+
+
+def _is_bounded(posterior: Posterior) -> np.ndarray:
+    """Say whether each coordinate is a log or a logit, as against the parameter itself."""
+    space = posterior.space
+    return np.repeat([_has_bounds(law) for law in space.laws], space.sizes)
+
+
+def determined_axes(posterior: Posterior, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one standard error along each direction that has one, and the flat directions."""
+    effects = ~posterior.space.shared
+    room = np.where(_is_bounded(posterior) | effects, 1, _ROOM_OF_A_REAL_LINE)
+    sds, axes = axes_of(room[:, None] * precision * room)
+    is_flat = sds > (_FLAT_IF_NOISY if posterior.likelihood.is_noisy else _FLAT)
+    if posterior.likelihood.is_noisy:
+        is_flat |= np.diag(axes.T @ (room[:, None] * precision * room) @ axes) < 0
+    return room[:, None] * (axes * sds)[:, ~is_flat], axes[:, is_flat]
 
 
 class Optimum(NamedTuple):
@@ -28,6 +57,10 @@ class Optimum(NamedTuple):
     route: str  # what was done, in words that are only ever shown
     is_confirmed: bool = True  # as the maximum of the exact likelihood too
     at_a_wall: np.ndarray | bool = False  # for each coordinate, whether the likelihood ends there
+    on_a_step: np.ndarray | bool = False  # and whether it is level there, between two jumps
+    #: Other maxima that fit about as well, each with how far below this one it lies.
+    rivals: tuple[tuple[np.ndarray, float], ...] = ()
+    is_finished: bool = True  # or else it is only the best point of a search that was stopped
 
     def draws(self, stream: Stream) -> np.ndarray:
         """Draw mirrored pairs from the Normal law of the estimates, without its flat directions."""
@@ -43,7 +76,7 @@ class Optimum(NamedTuple):
 class Climbing:
     likelihoods: Likelihoods
     box: Mapping[str, Any]  # as the user would have written it for these fixed values
-    pool: np.ndarray  # of points in the box, from which to start
+    pool: np.ndarray  # of points all over the box, from which to start
     n_starts: int
     optimum: Optimum | None = None
     #: The exact likelihoods that are in reach of an approximation's maximum, cheapest first.

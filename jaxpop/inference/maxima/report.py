@@ -11,7 +11,6 @@ from jaxpop.inference.maxima.result import Table, agreement_cautions, make_maxim
 from jaxpop.inference.maxima.scores import PointScore
 from jaxpop.inference.maxima.uncertainty import refuse_a_spike, uncertainty
 from jaxpop.inference.runner import Runner
-from jaxpop.inference.settings import Settings
 from jaxpop.priors.box import Box
 from jaxpop.results.followed_plan import FollowedPlan
 from jaxpop.results.maximum import Maximum
@@ -53,35 +52,46 @@ def _table(box: Box, outcomes: list[Outcome], best: Outcome) -> Table:
 
 
 def _cautions(
-    table: Table, outcomes: list[Outcome], best: Outcome, settings: Settings
+    runner: Runner, table: Table, outcomes: list[Outcome], best: Outcome, n_impossible: int
 ) -> list[Caution]:
-    n_groups = len(table.leaders)
-    are_comparable = n_groups == 1 and len(best.optimum.climbs) > 1
+    n_groups, found = len(table.leaders), best.optimum
+    # A search of the whole box needs no second start to bear it out.
+    are_comparable = n_groups == 1 and len(found.climbs) > 1 and found.climbed.likelihood.is_noisy
     values = table.values[np.isfinite(table.values)]
-    cautions = agreement_cautions(values, are_comparable, "n_starts", settings)
-    if n_impossible := n_groups - len(outcomes):
+    cautions = agreement_cautions(values, are_comparable, "n_starts", runner.settings)
+    if n_impossible:
         cautions.append(Code.FAILED_SETTINGS(n=n_impossible, total=n_groups))
+    if n_left := n_groups - n_impossible - len(outcomes):
+        cautions.append(Code.SETTINGS_LEFT(n=n_left, total=n_groups, reason=runner.why_it_stopped))
     if not all(each.optimum.climbs[0].has_settled for each in outcomes):
         cautions.append(Code.STILL_CLIMBING())
     if not all(each.optimum.is_confirmed for each in outcomes):
-        cautions.append(Code.UNCONFIRMED_MAXIMUM(likelihood=best.optimum.climbed.likelihood.title))
+        was_stopped = any(each.plan[-1].verdict == "stopped" for each in outcomes)
+        reason = runner.why_it_stopped if was_stopped else ""
+        title = found.climbed.likelihood.title
+        cautions.append(Code.UNCONFIRMED_MAXIMUM(likelihood=title, reason=reason))
     return cautions
 
 
-def as_maximum(runner: Runner, box: Box, outcomes: list[Outcome]) -> Maximum:
+def as_maximum(runner: Runner, box: Box, outcomes: list[Outcome], n_impossible: int) -> Maximum:
+    outcomes = [each for each in outcomes if each.optimum.is_finished] or outcomes[:1]
     best = max(outcomes, key=lambda each: np.nan_to_num(each.score.log_likelihood, nan=-np.inf))
     found = best.optimum
     table = _table(box, outcomes, best)
-    log_likelihood = log_likelihood_of(found.climbed, runner.stream())
-    refuse_a_spike(found.climbed, log_likelihood, found.u)
-    extras, undecided = uncertainty(
-        found.climbed, log_likelihood, found.u, found.precision, found.at_a_wall
-    )
-    cautions = _cautions(table, outcomes, best, runner.settings)
-    cautions += undecided if len(table.leaders) == 1 else []
     scoring = found.exact or found.climbed
     figures: dict[str, Any] = {"route": f"Found by {found.route}.", **scoring.likelihood.record()}
-    if any(each.optimum.exact is None for each in outcomes):
+    extras: dict[str, Any] = {}
+    if found.is_finished:
+        log_likelihood = log_likelihood_of(found.climbed, runner.stream())
+        refuse_a_spike(found.climbed, log_likelihood, found.u)
+        extras, undecided = uncertainty(log_likelihood, found)
+        cautions = _cautions(runner, table, outcomes, best, n_impossible)
+        cautions += undecided if len(table.leaders) == 1 else []
+    else:
+        cautions = [Code.NO_MAXIMUM(reason=runner.why_it_stopped)]
+        figures["route"] = f"Unfinished: {found.route}."
+    are_left = len(outcomes) + n_impossible < len(table.leaders)
+    if are_left or not all(k.optimum.is_confirmed and k.optimum.is_finished for k in outcomes):
         figures["unfinished"] = True
     reading = found.climbed.replace(in_float64=True)
     return make_maximum(

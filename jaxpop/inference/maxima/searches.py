@@ -7,17 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxpop.core.cautions import Caution
+from jaxpop.core.deadline import StoppedError
 from jaxpop.core.elements import as_elements
 from jaxpop.core.errors import ImpossibleCountsError
 from jaxpop.inference.algorithms import noisy_surface
 from jaxpop.inference.algorithms.traces import Chains
-from jaxpop.inference.finishing import interruption
 from jaxpop.inference.job import Job
 from jaxpop.inference.maxima.result import Table, agreement_cautions, make_maximum
 from jaxpop.inference.maxima.scores import score_closely, score_points
 from jaxpop.inference.plan import Plan
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
+from jaxpop.inference.shortfalls import interruption
 from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.likelihoods.interface import Likelihood
 from jaxpop.likelihoods.particle.tuning import FEWEST_PARTICLES
@@ -31,7 +33,6 @@ _BATCH = 16  # points in one call, since a few searches' ends are all that there
 _BENEFIT_OF_DOUBT = 5
 #: In log units. A refinement may lose this too, which matters when the scores have no noise.
 _NEGLIGIBLE_LOSS = 0.1
-_FEWEST_ROUNDS = 6  # of a refinement, which spends four on closing
 _WANTED_ROUNDS = 24  # which follow a long ridge
 #: Of the log-likelihood. A refinement's filters are not halved once they are this noisy, since
 #: their bias would then tilt its surface.
@@ -52,6 +53,7 @@ class Searches:
     values: Any = None  # the log-likelihood at each end
     errors: Any = None
     is_refined: Any = False
+    has_settled: Any = False  # whether a surface about its end showed nothing more to gain
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -114,14 +116,14 @@ def _variance_near_the_top(known: Searches, agreement: float) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class RefineLeaders(Stage[Searches]):
-    budget: int  # in particles, over all its filters
+    budget: int  # in particles, over all its filters, which it exceeds if the climb goes on
 
     @property
     def summary(self) -> str:
         return "Refine the best search on a quadratic surface through filters"
 
-    def _effort(self, known: Searches, agreement: float) -> tuple[int, int]:
-        """Return the particles and the rounds. Many rounds of small filters follow a ridge best."""
+    def _particles(self, known: Searches, agreement: float) -> int:
+        """Return the size of its filters. Many rounds of small ones follow a ridge best."""
         n = known.likelihood.n_particles
         n_points = noisy_surface.sample_size(known.box.space.size)
         budget = self.budget / len(known.leaders)
@@ -131,18 +133,19 @@ class RefineLeaders(Stage[Searches]):
         while n > affordable and variance < bearable:
             n //= 2
             variance *= 2
-        return n, int(budget / (n * n_points))
+        return n
 
     def run(self, runner: Runner, known: Searches) -> tuple[Searches, Verdict]:
         if known.box.space.size > runner.settings.most_coordinates_for_a_surface:
             return known, Verdict.DONE
         leaders = known.leaders
-        n_particles, n_rounds = self._effort(known, runner.settings.agreement)
+        n_particles = self._particles(known, runner.settings.agreement)
 
         def refine(stream: Stream) -> tuple:
             streams = map(stream.child, itertools.count())
             ends = known.paths[leaders, -1]
-            for place, leader in enumerate(leaders if n_rounds >= _FEWEST_ROUNDS else ()):
+            settled = np.zeros(len(leaders), bool)
+            for place, leader in enumerate(leaders):
 
                 def log_likelihood(u: np.ndarray, leader: int = leader) -> np.ndarray:
                     posterior, points = known.at(u, leader)
@@ -150,12 +153,16 @@ class RefineLeaders(Stage[Searches]):
                     return scores.by_unit.sum(axis=1)
 
                 rng = next(streams).numpy()
-                ends[place] = noisy_surface.climb_surface(
-                    rng, log_likelihood, ends[place], n_rounds
-                )[0]
-            return ends, *score_points(next(streams), *known.at(ends, leaders), known.n_replicates)
+                ends[place], _, settled[place] = noisy_surface.climb_surface(
+                    rng, log_likelihood, ends[place]
+                )
+            return (
+                ends,
+                settled,
+                *score_points(next(streams), *known.at(ends, leaders), known.n_replicates),
+            )
 
-        ends, after, after_errors = runner.once("fitting a surface", refine)
+        ends, settled, after, after_errors = runner.once("fitting a surface", refine)
         least = known.values[leaders] - _NEGLIGIBLE_LOSS - _BENEFIT_OF_DOUBT * after_errors
         kept = np.isfinite(after) & ~(after < least)
         paths, values, errors = map(np.copy, (known.paths, known.values, known.errors))
@@ -164,17 +171,26 @@ class RefineLeaders(Stage[Searches]):
         errors[leaders[kept]] = after_errors[kept]
         is_refined = np.isin(np.arange(len(paths)), leaders[kept])
         known = known.replace(paths=paths, values=values, errors=errors, is_refined=is_refined)
-        return known, Verdict.DONE
+        has_settled = np.isin(np.arange(len(paths)), leaders[kept & settled])
+        return known.replace(has_settled=has_settled), Verdict.DONE
 
 
 def search_by(
-    plan: Plan, job: Job, known: Searches, progress: bool, checkpoint: str | os.PathLike | None
+    plan: Plan,
+    job: Job,
+    known: Searches,
+    progress: bool,
+    checkpoint: str | os.PathLike | None,
+    if_unsettled: Caution | None = None,
 ) -> Maximum:
-    """Follow a named search's plan, and score its best point by as many filters as all had."""
+    """Follow a named search's plan, and score its best point by as many filters as all had.
+
+    The warning `if_unsettled` is given unless a surface showed that each leader was at the top.
+    """
     with Runner.open(job, progress, checkpoint) as runner:
         known, followed = plan.follow(runner, known)
         if known.values is None:
-            raise KeyboardInterrupt
+            raise KeyboardInterrupt if runner.interrupted else StoppedError
         best = int(known.merits.argmax())
         posterior, (u,) = known.at(known.paths[[best], -1], best)
         score = score_closely(runner, posterior, u, known.n_replicates * len(known.paths))
@@ -182,5 +198,8 @@ def search_by(
     option = "n_iterations or n_starts"
     cautions = interruption(runner)
     cautions += agreement_cautions(known.values, are_comparable, option, runner.settings)
+    leaders = known.leaders[np.isfinite(known.values[known.leaders])]
+    if if_unsettled and not np.broadcast_to(known.has_settled, len(known.paths))[leaders].all():
+        cautions.append(if_unsettled)
     table = Table(known.paths, known.heights, known.values, known.errors, known.leaders, best)
     return make_maximum(job, known.box, known.reading, posterior, table, score, followed, cautions)

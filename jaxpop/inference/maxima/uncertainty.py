@@ -3,53 +3,27 @@
 from typing import Any
 
 import numpy as np
-from numpyro.distributions import constraints
 from scipy import stats
 
 from jaxpop.core.cautions import Caution
 from jaxpop.core.codes import Code
 from jaxpop.core.errors import JaxpopError, listing
-from jaxpop.distributions.introspection import bounds
-from jaxpop.inference.algorithms.newton import LogDensity, axes_of
+from jaxpop.inference.algorithms.newton import LogDensity
+from jaxpop.inference.audits.modes import place_of
+from jaxpop.inference.maxima.optimum import Optimum, determined_axes
 from jaxpop.inference.posterior import Posterior
 from jaxpop.priors.space import Space
 
 BOUNDARY = "on a boundary"
 NOT_IDENTIFIED = "not identified"
-#: A standard error at which a direction is flat: in a log or a logit, its interval then spans a
-#: factor of e**20. A noisy surface cannot show so slight a curvature.
-_FLAT = 5.0
-_FLAT_IF_NOISY = 1.5
-_ROOM_OF_A_REAL_LINE = 20  # times that, since a narrow box would else make a parameter look flat
+ON_A_STEP = "on a step"
+NOT_UNIQUE = "not unique"
 _LEAST_SHARE = 0.02  # of a flat direction, for a parameter to take part in it
 _PROBES = np.array([3.0, 10, 30])  # distances, in which to look for a fall on one side
 _NUDGE = 1e-3  # in standard errors
 _IMPERCEPTIBLE = 1e-10  # in a log or a logit, which is far above the rounding of float64
 _LEVEL = 0.95
 _DRAWS = 400  # of the estimates, which are enough for the ends of a forecast's interval
-
-
-def _has_bounds(law: Any) -> bool:
-    if law.event_shape:
-        return law.support is not constraints.real_vector
-    return any(np.isfinite(end).any() for end in bounds(law))
-
-
-def _is_bounded(posterior: Posterior) -> np.ndarray:
-    """Say whether each coordinate is a log or a logit, as against the parameter itself."""
-    space = posterior.space
-    return np.repeat([_has_bounds(law) for law in space.laws], space.sizes)
-
-
-def determined_axes(posterior: Posterior, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one standard error along each direction that has one, and the flat directions."""
-    effects = ~posterior.space.shared
-    room = np.where(_is_bounded(posterior) | effects, 1, _ROOM_OF_A_REAL_LINE)
-    sds, axes = axes_of(room[:, None] * precision * room)
-    is_flat = sds > (_FLAT_IF_NOISY if posterior.likelihood.is_noisy else _FLAT)
-    if posterior.likelihood.is_noisy:
-        is_flat |= np.diag(axes.T @ (room[:, None] * precision * room) @ axes) < 0
-    return room[:, None] * (axes * sds)[:, ~is_flat], axes[:, is_flat]
 
 
 def _states(
@@ -102,19 +76,18 @@ def _coordinates_of_columns(space: Space) -> tuple[list[np.ndarray], list[bool]]
     return own, is_curved
 
 
-def uncertainty(
-    posterior: Posterior,
-    log_likelihood: LogDensity,
-    u: np.ndarray,
-    precision: np.ndarray,
-    at_a_wall: Any,
-) -> tuple[dict[str, Any], list[Caution]]:
+def uncertainty(log_likelihood: LogDensity, found: Optimum) -> tuple[dict[str, Any], list[Caution]]:
     """Return a Maximum's `extras`, and warnings of any parameter that has no standard error."""
-    factor, flat = determined_axes(posterior, precision)
-    states, size = (
-        np.where(at_a_wall, BOUNDARY, _states(posterior, log_likelihood, u, flat)),
-        len(u),
-    )
+    posterior, u, size = found.climbed, found.u, len(found.u)
+    factor, flat = determined_axes(posterior, found.precision)
+    states = np.where(found.at_a_wall, BOUNDARY, _states(posterior, log_likelihood, u, flat))
+    states = np.where(found.on_a_step, ON_A_STEP, states)
+    cautions = []
+    # Along a level ridge, every point is another maximum.
+    for other, gap in found.rivals[:1] if NOT_IDENTIFIED not in states else ():
+        differs = np.abs(other - u) > 2 * np.linalg.norm(factor, axis=1)
+        states = np.where(differs & (states == "ok"), NOT_UNIQUE, states)
+        cautions.append(Code.SECOND_MAXIMUM(gap=gap, place=place_of(posterior, other, u)))
     reach = stats.norm.ppf((1 + _LEVEL) / 2)
     ends = np.diag(reach * np.linalg.norm(factor, axis=1))
     points = u + np.vstack([np.zeros(size), -ends, ends, _NUDGE * factor.T, -_NUDGE * factor.T])
@@ -130,7 +103,7 @@ def uncertainty(
     own, is_curved = _coordinates_of_columns(space)
     # An element of a joint prior has no error if any of that prior's coordinates has none.
     states = np.array([min(states[places], key=lambda state: state == "ok") for places in own])
-    errors, is_ok = errors_of(table), states == "ok"
+    errors, is_ok = errors_of(table), np.isin(states, ["ok", NOT_UNIQUE])
     # A plain parameter's interval is made on its own scale, and so stays within its range.
     firsts, numbers = np.array([places[0] for places in own]), np.arange(len(own))
     curved = np.sort([table[1 + firsts, numbers], table[1 + size + firsts, numbers]], axis=0)
@@ -144,7 +117,7 @@ def uncertainty(
     reported, by_unit = with_digits.read(points)
     for name in space.arrays:
         failed = [
-            state != "ok"
+            state not in ("ok", NOT_UNIQUE)
             for k, state in zip(columns, states, strict=True)
             if k.startswith(f"{name} [")
         ]
@@ -166,7 +139,7 @@ def uncertainty(
             axis=1,
         )
         extras[f"unit_errors_{each.name}"] = np.where(moved, np.nan, errors_of(by_unit[each.name]))
-    return extras, _cautions(np.array(list(columns)), states)
+    return extras, cautions + _cautions(np.array(list(columns)), states)
 
 
 def _cautions(names: np.ndarray, states: np.ndarray) -> list[Caution]:
@@ -177,6 +150,7 @@ def _cautions(names: np.ndarray, states: np.ndarray) -> list[Caution]:
         for state, code in {
             BOUNDARY: Code.ON_A_BOUNDARY,
             NOT_IDENTIFIED: Code.NOT_IDENTIFIED,
+            ON_A_STEP: Code.IN_STEPS,
         }.items()
         if state in states
     ]

@@ -15,7 +15,7 @@ from jaxpop.inference.job import Job
 from jaxpop.inference.outside.draws import fit_of_draws
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.settings import Settings
-from jaxpop.inference.stages.mode import find_mode, with_room
+from jaxpop.inference.stages.mode import find_modes, with_room
 from jaxpop.inference.stages.particle_search import search_with_particles
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.integration_steps import settled_steps
@@ -139,7 +139,7 @@ class LogDensity:
             stream, posterior = self._job("log_density").stream, self._posterior()
             if posterior.likelihood.simulates:
                 return search_with_particles(stream, posterior, self._data, Settings())[1][0]
-            return find_mode(stream, posterior, self._data, self._steps).u
+            return find_modes(stream, posterior, self._data, bool(self._steps))[1].modes[0].u
 
     def constrain(self, u: Any) -> dict[str, jax.Array]:
         """Return the parameters that are not fixed, as in `fit.draws`.

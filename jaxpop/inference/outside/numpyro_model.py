@@ -10,7 +10,7 @@ import numpyro
 from jaxpop.core.devices import sequential_float64
 from jaxpop.data.counts import Counts
 from jaxpop.inference.posterior import Posterior
-from jaxpop.inference.stages.mode import find_mode, with_room
+from jaxpop.inference.stages.mode import find_modes, with_room
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
@@ -39,13 +39,12 @@ class NumPyroModel:
 
         with sequential_float64(getattr(data, "n_units", 1)):
             posterior = with_room(build())
-            found = find_mode(Stream.from_key(jax.random.key(0)), posterior, data)
-            values = jax.device_get(jax.jit(posterior.space.constrain)(found.u)[0])
+            posterior, landscape = find_modes(Stream.from_key(jax.random.key(0)), posterior, data)
+            values = jax.device_get(jax.jit(posterior.space.constrain)(landscape.modes[0].u)[0])
         self.start: dict[str, Any] = values
         self.terms = posterior.space.terms
         own = build()  # in the caller's precision
-        settled = posterior.with_steps(found.steps).likelihood.record()
-        self._posterior = own.as_recorded(settled)
+        self._posterior = own.as_recorded(posterior.likelihood.record())
 
     def __call__(self) -> None:
         posterior = self._posterior

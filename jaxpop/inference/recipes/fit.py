@@ -2,37 +2,32 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxpop.core.calls import entry_point
-from jaxpop.core.cautions import Caution
 from jaxpop.core.codes import Code
 from jaxpop.core.devices import require_memory
-from jaxpop.core.errors import JaxpopError, require_choice, require_positive, require_whole
+from jaxpop.core.errors import JaxpopError, require_choice, require_whole
 from jaxpop.data.counts import Counts
-from jaxpop.inference.audits.draws import (
-    excess_noise,
-    with_scores_of_draws,
-    with_truncation_checked,
-)
-from jaxpop.inference.audits.modes import Modes
 from jaxpop.inference.candidates import NO_LIKELIHOOD, Likelihoods, by_price
 from jaxpop.inference.facts import Facts
-from jaxpop.inference.finishing import interruption, make_fit
+from jaxpop.inference.finishing import sample_by
 from jaxpop.inference.job import Job
-from jaxpop.inference.knowledge import Knowledge, Sample
-from jaxpop.inference.plan import Plan
+from jaxpop.inference.knowledge import Knowledge
+from jaxpop.inference.plan import Plan, Route
 from jaxpop.inference.routes import ROUTES
-from jaxpop.inference.runner import Runner
+from jaxpop.inference.runner import require_time_limit
 from jaxpop.inference.settings import Settings
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
+from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.results.fit import Fit
+
+USUAL_TIME_LIMIT = 300.0  # in seconds, which the hard fits of docs/performance.md need
 
 
 def _job(key: jax.Array, model: Model, priors: Mapping[str, Any], data: Counts, ess: int) -> Job:
@@ -44,14 +39,19 @@ def _job(key: jax.Array, model: Model, priors: Mapping[str, Any], data: Counts, 
     return Job("fit", key, model, priors, data, {"ess": ess})
 
 
-def make_plan(job: Job, settings: Settings) -> tuple[Plan, Knowledge]:
+def make_plan(
+    job: Job, settings: Settings, ess: int, routes: Sequence[Route]
+) -> tuple[Plan, Knowledge]:
     """Return the plan for a job, and the knowledge from which it starts."""
     found = Likelihoods(job.model, job.priors, job.data, draws_paths=True)
     candidates = by_price(found.exact, settings)
     if not (found.cheap or candidates):
         raise JaxpopError(NO_LIKELIHOOD)
-    ess = job.options["ess"]
-    chosen = Plan.choose(ROUTES, Facts.of(found, candidates, ess), settings)
+    if not (candidates or isinstance(job.model.process, MomentClosure)):
+        assert found.cheap is not None
+        figures = {"cause": Code.NO_PATH_CAN_MEET(), "name": found.cheap.likelihood.name}
+        raise JaxpopError(str(Code.NO_EXACT_ANSWER(**figures)))
+    chosen = Plan.choose(routes, Facts.of(found, candidates, ess), settings)
     known = Knowledge(found.cheap, candidates, ess)
     return dataclasses.replace(chosen, refusals=found.refusals), known
 
@@ -76,7 +76,7 @@ def plan(
     for name in settings or {}:
         require_choice("setting", name, vars(Settings()))
     job = _job(jax.random.key(0), model, priors, data, ess)
-    return make_plan(job, Settings(**settings or {}))[0]
+    return make_plan(job, Settings(**settings or {}), ess, ROUTES)[0]
 
 
 @entry_point
@@ -87,7 +87,7 @@ def fit(
     data: Counts,
     *,
     ess: int = 1000,
-    time_limit: float = 300.0,
+    time_limit: float = USUAL_TIME_LIMIT,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
     plan: Plan | None = None,
@@ -104,18 +104,17 @@ def fit(
             or a `jp.Column`.
         data: the counts, as from `jp.read_counts`.
         ess: the effective number of draws to reach, for every parameter.
-        time_limit: seconds to spend on the exact answer. If that is then out of reach, the
-            approximate one is returned, with a warning that gives the size of its gap.
+        time_limit: seconds, with compiling, after which it stops with the best that it has. That
+            may be an approximate answer, or none. `fit.standing` and a warning then say so.
         checkpoint: a file in which to keep the run, and from which the same call resumes. The
             time limit may differ, and counts afresh.
         plan: one that `jp.plan` gave for this model, to follow in place of the usual one.
     """
-    if time_limit != np.inf:
-        require_positive(time_limit=time_limit)
+    require_time_limit(time_limit)
     job = _job(key, model, priors, data, ess)
     if plan is not None and not isinstance(plan, Plan):
         raise JaxpopError("plan must be one that jp.plan gave. Leave it out for the usual one.")
-    usual, known = make_plan(job, plan.settings if plan else Settings())
+    usual, known = make_plan(job, plan.settings if plan else Settings(), ess, ROUTES)
     if plan:
         if not plan.suits(usual):
             raise JaxpopError(
@@ -123,57 +122,4 @@ def fit(
             )
         job = dataclasses.replace(job, options={"ess": ess, "plan": plan.digest})
     plan = plan or usual
-    with Runner.open(job, progress, checkpoint, plan.settings) as runner:
-        runner.time_limit = float(time_limit)
-        known, followed = plan.follow(runner, known)
-    if known.answer is None and runner.interrupted:
-        raise KeyboardInterrupt
-    if known.answer is None:
-        raise JaxpopError(f"The time limit passed before the fit had any draws. {Code.MORE_TIME()}")
-    sample = _with_checks(runner, known, _with_verdict(runner, known, known.answer))
-    remedy = Code.MORE_ESS() if sample.is_finished else Code.MORE_TIME()
-    return make_fit(
-        job, sample, known.note(Modes), followed, remedy, sample.posterior.is_approximate
-    )
-
-
-def _why_approximate(runner: Runner, known: Knowledge, sample: Sample) -> Caution:
-    gap = Code.GAP_AT_MOST(shift=known.error.words) if known.error else Code.GAP_UNKNOWN()
-    title = sample.posterior.likelihood.title
-    if cause := known.obstacle or (Code.WAS_INTERRUPTED() if runner.interrupted else None):
-        return Code.APPROXIMATE_FOR_A_CAUSE(likelihood=title, cause=cause, gap=gap)
-    return Code.APPROXIMATE_FOR_WANT_OF_TIME(likelihood=title, seconds=runner.time_limit, gap=gap)
-
-
-def _with_verdict(runner: Runner, known: Knowledge, sample: Sample) -> Sample:
-    """Add the line that says whether the answer is exact, and the warnings if it falls short."""
-    settings, is_approximate = runner.settings, sample.posterior.is_approximate
-    cautions = interruption(runner)
-    if is_approximate:
-        route = f"Approximate: {sample.route}."
-        cautions.append(_why_approximate(runner, known, sample))
-    else:
-        route = f"{'Exact' if sample.ess >= settings.usable_ess else 'Unfinished'}: {sample.route}."
-        route += f" The approximation alone had {known.error.words}." if known.error else ""
-    if not (sample.is_finished or runner.interrupted):
-        cautions.append(Code.TIME_PASSED(ess=sample.ess, wanted=known.ess))
-    figures = {"route": route, **sample.posterior.likelihood.record()}
-    figures |= known.error.record() if known.error else {}
-    if not sample.is_finished or (is_approximate and not known.obstacle):
-        figures["unfinished"] = True
-    if not sample.posterior.space.is_proper:
-        sample = sample.replace(evidence=None)
-    if sample.evidence and not sample.evidence[1] < settings.largest_evidence_error:
-        cautions.append(Code.IMPRECISE_EVIDENCE(error=sample.evidence[1]))
-    return sample.adding(figures, cautions)
-
-
-def _with_checks(runner: Runner, known: Knowledge, sample: Sample) -> Sample:
-    """Add the states of a model that has one path, and the checks that cost next to nothing."""
-    cheap = known.approximate.posterior if known.approximate else known.posterior
-    if sample.posterior.likelihood.uncorrected.settled_states:
-        cheap = sample.posterior
-        sample = with_scores_of_draws(sample)[0]
-    if cheap and cheap.space.size == sample.posterior.space.size:
-        sample = sample.adding(*excess_noise(cheap, sample.draws, only_if_close=True))
-    return with_truncation_checked(runner.stream(), sample)
+    return sample_by(plan, job, known, progress, checkpoint, Code.MORE_ESS(), time_limit)

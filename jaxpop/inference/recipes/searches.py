@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxpop.core.calls import entry_point
+from jaxpop.core.codes import Code
 from jaxpop.core.devices import require_memory, sequential_float64
 from jaxpop.core.errors import JaxpopError, require_choice, require_positive, require_whole
 from jaxpop.data.counts import Counts
@@ -16,6 +17,7 @@ from jaxpop.inference.maxima.adam import Adam
 from jaxpop.inference.maxima.iterated_filtering import IteratedFiltering, filters_for, walk_sds
 from jaxpop.inference.maxima.searches import RefineLeaders, ScoreSearches, Searches, search_by
 from jaxpop.inference.plan import Plan
+from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage
 from jaxpop.likelihoods.choice import likelihood_to_climb
 from jaxpop.likelihoods.particle.cloud import require_stepwise
@@ -62,8 +64,8 @@ def if2(
             size.
         n_replicates: filters that score each end point.
         refine: finish the best search on a quadratic surface fitted to filters around it. This
-            follows ridges, on which iterated filtering stalls. It filters no more particles than
-            the search did, and is left out after a very short one.
+            follows ridges, on which iterated filtering stalls. If it is left out, or is still
+            climbing at its last round, the result warns that it may not be at the top.
         checkpoint: a file in which to keep the run, and from which the same call resumes.
     """
     model = bind_box(model, box, data, n_starts)
@@ -90,9 +92,13 @@ def if2(
     ]
     if refine:
         stages.append(RefineLeaders(budget=n_starts * n_iterations * searching.n_particles))
-    return search_by(
-        Plan(stages), job, Searches(starts, scoring, n_replicates), progress, checkpoint
-    )
+    doubt = Code.UNCHECKED_CLIMB(remedy=Code.ALLOW_REFINING())
+    if starts.space.size > Settings().most_coordinates_for_a_surface:
+        doubt = Code.UNCHECKED_CLIMB(remedy=Code.USE_MAXIMIZE())
+    elif refine:
+        doubt = Code.STILL_CLIMBING()
+    known = Searches(starts, scoring, n_replicates)
+    return search_by(Plan(stages), job, known, progress, checkpoint, doubt)
 
 
 @entry_point

@@ -15,6 +15,8 @@ from jaxpop.inference.stage import Stage, Verdict
 
 @dataclasses.dataclass(frozen=True)
 class CheckDraws(Stage[Knowledge]):
+    is_a_check = True
+
     @property
     def summary(self) -> str:
         return "Score every draw, and check the model and any approximation"

@@ -17,12 +17,13 @@ from jaxpop.inference.posterior import LARGE_BATCH, Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.importance import with_gap_at
 from jaxpop.inference.stages.tempering import for_a_search
 from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.likelihoods.particle.likelihood import event_budget
 from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, Noise, power_of_two, tune_particles
+from jaxpop.model.cost import seconds_for
 from jaxpop.random.streams import Stream
+from jaxpop.results.standing import casts_doubt
 
 storable(Noise)
 #: A unit's filter is tuned so that this share of the units have at most half of the aimed variance.
@@ -111,22 +112,47 @@ def choose_exact(
     return chosen, *candidates[:index], *candidates[index + 1 :]
 
 
-def in_reach(
-    candidates: Sequence[Candidate], approximation: Posterior, draws: np.ndarray, settings: Settings
+def _priced(
+    runner: Runner, candidates: Sequence[Candidate], approximation: Posterior, draws: np.ndarray
 ) -> tuple[Candidate, ...]:
     """Price the exact likelihoods again by what the approximation shows at these draws."""
-    priced = by_price([each.posterior for each in candidates], settings, approximation.signs(draws))
-    return tuple(each for each in priced if each.is_in_reach(settings))
+    posteriors = [each.posterior for each in candidates]
+    return by_price(posteriors, runner.settings, approximation.signs(draws))
 
 
-def _out_of_reach(known: Knowledge) -> tuple[Knowledge, Verdict]:
-    obstacle = Code.TOO_MANY_EVENTS() if known.candidates else Code.NO_PATH_CAN_MEET()
+def _least_seconds(candidate: Candidate, settings: Settings) -> float:
+    """Guess the time of the shortest usable run, with the fewest particles."""
+    n_points = settings.draws_for_an_effective_one * settings.usable_ess
+    return seconds_for(n_points * candidate.least_work)
+
+
+def in_reach(
+    runner: Runner, candidates: Sequence[Candidate], approximation: Posterior, draws: np.ndarray
+) -> tuple[Candidate, ...]:
+    """Return the exact likelihoods, cheapest first, but for any that time plainly rules out."""
+    settings = runner.settings
+    return tuple(
+        each
+        for each in _priced(runner, candidates, approximation, draws)
+        if each.least_work < settings.most_work_of_a_point
+        or _least_seconds(each, settings) < min(runner.time_limit, settings.longest_wait)
+    )
+
+
+def _out_of_reach(runner: Runner, known: Knowledge, draws: np.ndarray) -> tuple[Knowledge, Verdict]:
+    obstacle = Code.NO_PATH_CAN_MEET()
+    if priced := _priced(runner, known.candidates, known.posterior, draws):
+        seconds = min(_least_seconds(each, runner.settings) for each in priced)
+        obstacle = Code.TOO_MANY_EVENTS(seconds=float(f"{seconds:.1g}"), limit=runner.time_limit)
     return known.replace(obstacle=obstacle), Verdict.OUT_OF_REACH
 
 
 def _gaps(known: Knowledge, candidate: Candidate) -> np.ndarray:
     """Return two estimates of the gap at each of the approximate sample's first draws."""
-    return candidate.paired_lp - known.sample.sample_stats["lp"][0, : candidate.paired_lp.shape[1]]
+    return (
+        candidate.paired_lp
+        - known.sample.sample_stats["lp"].ravel()[: candidate.paired_lp.shape[1]]
+    )
 
 
 def _is_plainly_far(gaps: np.ndarray, settings: Settings) -> bool:
@@ -152,18 +178,16 @@ class ChooseExact(Stage[Knowledge]):
             if not known.candidates[0].is_noisy:
                 return known, Verdict.DONE
             most = settings.most_work_after_a_search
-            with runner.patiently(known.approximate is None):
-                chosen = choose_exact(runner, known.candidates, known.points, most_work=most)
+            chosen = choose_exact(runner, known.candidates, known.points, most_work=most)
             return known.replace(candidates=chosen), Verdict.DONE
-        candidates = in_reach(known.candidates, known.posterior, known.points, settings)
+        candidates = in_reach(runner, known.candidates, known.posterior, known.points)
         if not candidates:
-            return _out_of_reach(known)
+            return _out_of_reach(runner, known, known.points)
 
         def is_far(candidate: Candidate) -> bool:
             return _is_plainly_far(_gaps(known, candidate), settings)
 
-        with runner.patiently():  # since even an approximate answer needs the size of its gap
-            chosen = choose_exact(runner, candidates, known.points, is_pointless=is_far)
+        chosen = choose_exact(runner, candidates, known.points, is_pointless=is_far)
         return known.replace(candidates=chosen), Verdict.DONE
 
 
@@ -176,9 +200,9 @@ class MeasureGap(Stage[Knowledge]):
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         job, settings, exact = runner.job, runner.settings, known.candidates[0]
         gaps = _gaps(known, exact)
-        known = with_gap_at(known, known.points[: gaps.shape[1]], np.logaddexp(*gaps))
         is_seldom_possible = np.isinf(gaps).all(axis=0).mean() > 0.5
-        if known.sample.cautions or is_seldom_possible or _is_plainly_far(gaps, settings):
+        known = known.replace(has_a_large_gap=is_seldom_possible or _is_plainly_far(gaps, settings))
+        if known.has_a_large_gap or any(map(casts_doubt, known.sample.cautions)):
             work = exact.work_of_a_path
             if exact.is_noisy and job.model.process.fires_events:
                 work += settings.exploding_share * job.data.n_units * event_budget(job.data)
@@ -201,11 +225,10 @@ class ChooseForUnits(Stage[Knowledge]):
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         draws = runner.stream().numpy().permutation(known.points)[:LARGE_BATCH]
-        candidates = in_reach(known.candidates, known.posterior, draws, runner.settings)
+        candidates = in_reach(runner, known.candidates, known.posterior, draws)
         if not candidates:
-            return _out_of_reach(known)
+            return _out_of_reach(runner, known, draws)
         values = known.posterior.unit_values(draws)
         own = [each._replace(posterior=each.posterior.over_units(values)[0]) for each in candidates]
-        with runner.patiently():  # since even an approximate answer needs the size of its gap
-            chosen = choose_exact(runner, own, known.posterior.over_units(values)[1], by_unit=True)
+        chosen = choose_exact(runner, own, known.posterior.over_units(values)[1], by_unit=True)
         return known.noting(ForUnits(chosen[0].posterior)), Verdict.DONE

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.core.codes import Code
 from jaxpop.inference.algorithms import discrepancy
 from jaxpop.inference.algorithms.approximation_error import ApproximationError
 from jaxpop.inference.algorithms.discrepancy import Measurements
@@ -19,6 +18,7 @@ from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.inference.stages.choice import ForUnits
 from jaxpop.likelihoods.corrected import Corrected, Correction
 from jaxpop.random.streams import Stream
+from jaxpop.results.standing import casts_doubt
 
 _FEWEST_POINTS = 48  # from which the errors of a regression can be told
 _MOST_DRAWS = 1024  # over which a correction's effect is worked out
@@ -45,6 +45,7 @@ class Learnt(NamedTuple):
     misfit: float = np.inf
     will_move: bool = False
     is_too_rough: bool = True
+    was_cut_short: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,11 +139,10 @@ def learn_correction(
             review_at=_REVIEW_EVERY * n,
         )
 
-    patient_until = 0 if earlier else fewest  # an approximate answer needs the size of its gap
     first = _State(earlier, total=fewest)
-    state = runner.repeat("measuring each unit's gap", lambda _: first, step, patient_until)
+    state = runner.repeat("measuring each unit's gap", lambda _: first, step)
     assert state.seen is not None
-    return regressor.estimate(state.seen)
+    return regressor.estimate(state.seen)._replace(was_cut_short=not state.is_finished)
 
 
 class _Rounds(NamedTuple):
@@ -154,12 +154,7 @@ class _Rounds(NamedTuple):
 
 
 def _too_rough(known: Knowledge) -> tuple[Knowledge, Verdict]:
-    return known.replace(obstacle=Code.GAP_TOO_ROUGH()), Verdict.TOO_ROUGH
-
-
-def _with_error_so_far(known: Knowledge, learnt: Learnt) -> Knowledge:
-    assert known.approximate is not None
-    return known.replace(error=known.approximate.error_against(known.sample, learnt.error))
+    return known.replace(error=None, has_a_large_gap=True), Verdict.TOO_ROUGH
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,13 +170,11 @@ class CorrectUnits(Stage[Knowledge]):
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         settings, exact, rounds = runner.settings, known.note(ForUnits), known.note(_Rounds)
         assert exact is not None
-        if rounds:
-            known = _with_error_so_far(known, rounds.learnt)
-            if rounds.number >= settings.most_corrections:
-                return _too_rough(known)
+        if rounds and rounds.number >= settings.most_corrections:
+            return _too_rough(known)
         aimed_error = known.ess**-0.5
         level_error = settings.aimed_level_error if known.posterior.space.is_proper else np.inf
-        with runner.limited_to(settings.correction_time_share * runner.time_limit):
+        with runner.until_share(settings.correction_time_share):
             learnt = learn_correction(
                 runner,
                 known.posterior,
@@ -191,7 +184,11 @@ class CorrectUnits(Stage[Knowledge]):
                 level_error,
                 rounds.learnt.seen if rounds else None,
             )
-        if not rounds and np.isfinite(learnt.largest.error):
+        if not np.isfinite(learnt.error) and learnt.was_cut_short:
+            return known, Verdict.STOPPED
+        if learnt.will_move:
+            known = known.replace(error=None, has_a_large_gap=True)
+        elif not rounds and abs(learnt.largest.shift) < settings.largest_shift:
             known = known.replace(error=learnt.largest)
         number = rounds.number + 1 if rounds else 1
         corrected = known.replace(posterior=learnt.posterior)
@@ -205,14 +202,10 @@ class CorrectUnits(Stage[Knowledge]):
         return corrected, Verdict.DONE
 
 
-def is_troubled(sample: Sample, settings: Settings) -> bool:
-    """Say whether it has a warning other than of rare divergences, which do not undo it."""
-    are_rare = np.mean(sample.sample_stats.get("diverging", 0)) < settings.rare_divergences
-    return any(not (each.code is Code.DIVERGENCES and are_rare) for each in sample.cautions)
-
-
 @dataclasses.dataclass(frozen=True)
 class ConfirmCorrection(Stage[Knowledge]):
+    is_a_check = True
+
     @property
     def summary(self) -> str:
         return "Confirm that the posterior stayed where its gap was measured"
@@ -220,13 +213,15 @@ class ConfirmCorrection(Stage[Knowledge]):
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         exact, rounds, sample = known.note(ForUnits), known.note(_Rounds), known.sample
         assert exact is not None and rounds is not None and known.approximate is not None
-        if is_troubled(sample, runner.settings) and not known.approximate.cautions:
+        if not sample.is_finished and not sample.ess >= runner.settings.usable_ess:
+            return known, Verdict.STOPPED
+        if any(map(casts_doubt, sample.cautions)) and not known.approximate.cautions:
             return _too_rough(known)
         learnt = rounds.learnt
-        known = _with_error_so_far(known, learnt)
         shift = rounds.measured_at.error_against(sample, 0).shift
         if abs(shift) >= runner.settings.largest_shift + 1:
-            return known, Verdict.HAS_MOVED
+            return known.replace(error=None, has_a_large_gap=True), Verdict.HAS_MOVED
+        known = known.replace(error=known.approximate.error_against(sample, learnt.error))
         route = (
             f"{sample.route} on {known.posterior.likelihood.title}, corrected for each unit by "
             f"{exact.posterior.likelihood.title} to within {learnt.error:.2f} sd"

@@ -1,24 +1,93 @@
-"""The evidence of a posterior that Markov chains have sampled."""
+"""The evidence of a posterior that Markov chains have sampled, and the weights of its modes."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
+from jaxpop.core.deadline import StoppedError
 from jaxpop.inference.algorithms.bridge_sampling import bridge_evidence
-from jaxpop.inference.algorithms.mixture import fit_mixture
-from jaxpop.inference.algorithms.weights import nan_to_neg_inf
+from jaxpop.inference.algorithms.mixture import Mixture, fit_mixture
+from jaxpop.inference.algorithms.weights import concatenated, nan_to_neg_inf
 from jaxpop.inference.facts import Facts
-from jaxpop.inference.knowledge import Knowledge
+from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.random.streams import Stream
 
 _PROPOSALS = 4096  # which leave the evidence an error of about 0.02
+_LEAST_SHARE = 1e-3  # of the posterior, for a mode's draws and warnings to be kept
+_LIGHT_TAILS = 1000.0  # degrees of freedom
+
+
+def evidence_of(
+    stream: Stream, sample: Sample, is_inside: Callable[[np.ndarray], np.ndarray] | None = None
+) -> tuple[float, float] | None:
+    """Return the log evidence and its error, of the whole posterior or of the part `is_inside`.
+
+    Half of the chains shape the proposal, and the others meet it, so as not to flatter it.
+    """
+    rng = stream.numpy()
+    tables = [sample.u, sample.sample_stats["lp"]]
+    if len(sample.u) == 1:
+        half = sample.u.shape[1] // 2
+        tables = [np.stack([table[0, :half], table[0, -half:]]) for table in tables]
+    shaping, meeting = np.array_split(tables[0], 2)
+    mixture = fit_mixture(rng, np.concatenate(shaping))
+    if sample.factor is not None:
+        # In many dimensions, a shape that was learnt from gradients is far the more precise.
+        centre, freedom = shaping.mean(axis=(0, 1))[None], np.array([_LIGHT_TAILS])
+        mixture = mixture.beside(Mixture(np.ones(1), centre, sample.factor[None], freedom), 0.5)
+    log_proposal = mixture.log_density
+    proposals = mixture.draw(rng, _PROPOSALS)
+    lp = nan_to_neg_inf(sample.posterior.score(stream, proposals).lp)
+    lp = np.where(is_inside(proposals), lp, -np.inf) if is_inside else lp
+    at_draws = tables[1][len(shaping) :] - np.array([log_proposal(u) for u in meeting])
+    return bridge_evidence(at_draws, lp - log_proposal(proposals))
+
+
+def combined(rng: np.random.Generator, samples: list[Sample]) -> Sample:
+    """Join the samples of a posterior's cells, each with its evidence, by their weights.
+
+    Each chain takes its draws from the same chain of every cell, and shuffles them.
+    """
+    levels, errors = np.array([each.evidence or (-np.inf, 0) for each in samples]).T
+    weights = softmax(levels)
+    kept = [(w, each) for w, each in zip(weights, samples, strict=True) if w >= _LEAST_SHARE]
+    largest = samples[weights.argmax()]
+    n_chains, n_draws = largest.u.shape[:2]
+    # All the draws are shared out at once, so that a small mode's share is not rounded away.
+    places = (np.arange(n_chains * n_draws) + rng.random()) / (n_chains * n_draws)
+    shares = np.array([weight for weight, _ in kept])
+    owners = np.searchsorted(np.cumsum(shares / shares.sum())[:-1], places)
+    chains = []
+    for chain in range(n_chains):
+        parts = []
+        for number, (_, each) in enumerate(kept):
+            n = np.sum(owners[chain::n_chains] == number)
+            rows = np.linspace(0, each.u.shape[1] - 1, n).round().astype(int)
+            parts.append({k: v[chain, rows] for k, v in {"u": each.u, **each.sample_stats}.items()})
+        order = rng.permutation(n_draws)
+        chains.append({name: table[order][None] for name, table in concatenated(parts).items()})
+    tables = concatenated(chains)
+    # A mean's variance comes from each cell's draws, and from the error in its weight.
+    variance = sum(w**2 / min(each.ess, max(w * n_chains * n_draws, 1)) for w, each in kept)
+    variance += np.sum(weights * (1 - weights) * errors**2) / 2
+    return largest.replace(
+        u=tables.pop("u"),
+        sample_stats=tables,
+        ess=1 / variance,
+        route=f"{largest.route}, in each of {len(kept)} modes" if len(kept) > 1 else largest.route,
+        is_resampled=True,
+        has_weighed_modes=True,
+        evidence=(float(logsumexp(levels)), float(np.linalg.norm(weights * errors))),
+        cautions=[caution for _, each in kept for caution in each.cautions],
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class BridgeEvidence(Stage[Knowledge]):
-    """Half of the chains shape the proposal, and the others meet it, so as not to flatter it."""
-
     @property
     def summary(self) -> str:
         return "Find the evidence by bridge sampling"
@@ -28,16 +97,9 @@ class BridgeEvidence(Stage[Knowledge]):
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         sample, stream = known.sample, runner.stream()
-        if not sample.is_finished:
-            return known, Verdict.UNFINISHED
-        rng = stream.numpy()
-        shaping, meeting = np.array_split(sample.u, 2)
-        mixture = fit_mixture(rng, np.concatenate(shaping))
-        log_proposal = mixture.log_density
-        proposals = mixture.draw(rng, _PROPOSALS)
-        evidence = bridge_evidence(
-            sample.sample_stats["lp"][len(shaping) :]
-            - np.array([log_proposal(u) for u in meeting]),
-            nan_to_neg_inf(sample.posterior.score(stream, proposals).lp) - log_proposal(proposals),
-        )
-        return known.amended(sample.replace(evidence=evidence)), Verdict.DONE
+        if sample.evidence or not sample.is_finished:
+            return known, Verdict.of_a_loop(sample.is_finished)
+        try:
+            return known.amended(sample.replace(evidence=evidence_of(stream, sample))), Verdict.DONE
+        except StoppedError:  # the draws stand without it
+            return known.amended(sample.replace(is_finished=False)), Verdict.UNFINISHED

@@ -23,10 +23,10 @@ from jaxpop.data.counts import Counts
 from jaxpop.distributions.interface import draw
 from jaxpop.inference.algorithms.traces import Chains, whole_chunks
 from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.landscape import Landscape
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.mode import Mode
 from jaxpop.likelihoods.gaussian.joint import JointClosure
 from jaxpop.likelihoods.gaussian.kernel import hidden_species
 from jaxpop.model.model import Model
@@ -63,7 +63,9 @@ class _Sweep:
         starts = [self.counts[:-1].ravel(), hidden[:-1].ravel()]
         y = self.equations.pack(jnp.stack(starts if row else starts[::-1]))
         span = Span(times[:-1].ravel(), times[1:].ravel(), zero_at={})
-        y = integrate_span(likelihood.model, self.equations, y, p, span, likelihood.steps)
+        y = integrate_span(
+            likelihood.model, self.equations, y, p, span, likelihood.steps, likelihood.is_implicit
+        )
         mean, cov = self.equations.unpack(y.reshape(-1, *times[1:].shape))
         return mean[1 - row], mean[row], cov[1 - row, 1 - row], cov[row, row], cov[0, 1]
 
@@ -225,8 +227,9 @@ class Gibbs(Stage[Knowledge]):
         return known.replace(latest=sample), Verdict.of_a_loop(state.is_finished)
 
     def _begin(self, known: Knowledge, _: Stream) -> _State:
-        posterior, mode = known.posterior, known.note(Mode)
-        assert mode is not None
+        posterior, landscape = known.posterior, known.note(Landscape)
+        assert landscape is not None
+        mode = landscape.modes[0]
         space = posterior.space
         (name,) = hidden_species(posterior.likelihood.model)
         hidden = posterior.details(known.points)[0].mean[name].swapaxes(1, 2)

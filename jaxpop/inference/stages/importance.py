@@ -15,24 +15,24 @@ from scipy.special import softmax
 
 from jaxpop.core.cautions import Caution
 from jaxpop.core.codes import Code
+from jaxpop.core.deadline import StoppedError
 from jaxpop.inference.algorithms.adaptive_importance import Draws, Round, learn_mixture, pooled
-from jaxpop.inference.algorithms.approximation_error import GapRegression, normal_scores
 from jaxpop.inference.algorithms.mixture import Mixture, fit_mixture
 from jaxpop.inference.algorithms.weights import (
     concatenated,
     mean_and_error,
-    nan_to_neg_inf,
     pareto_k,
     resample_indices,
 )
 from jaxpop.inference.audits.failures import Failures, hidden_shares, with_cut_paths_run_on
-from jaxpop.inference.candidates import Candidate, measure_noise
+from jaxpop.inference.candidates import EVENT_GROWTH, Candidate, measure_noise
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.posterior import Posterior
-from jaxpop.inference.runner import LoopState, Runner, StoppedError
+from jaxpop.inference.runner import LoopState, Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.inference.stages.other_modes import Anchors
 from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, particles_for
 from jaxpop.random.streams import Stream
 
@@ -43,6 +43,7 @@ _EXCELLENT_EFFICIENCY = 0.7  # at which a mixture is not worth fitting again for
 _KEPT_EFFICIENCY = 0.6
 _LEAST_HOPED_EFFICIENCY = 0.1
 _LARGEST_EXCUSED_VARIANCE = 1.5  # beyond this, noise is mended by a refit too
+_SHARE_THAT_RESHAPES = 0.2  # of the weight, that cut paths could add
 _NEARLY_AS_DEAR = 0.25  # an approximation's work, as a share of the exact likelihood's
 
 
@@ -82,6 +83,12 @@ class _Sampler:
     runner: Runner
     candidate: Candidate
     efficiency: float  # before the filter's noise, below which a mixture is refitted
+    anchors: Anchors | None = None
+
+    def _anchored(self, mixture: Mixture) -> Mixture:
+        """Keep some draws for each mode, since a fit to the others could neglect it."""
+        share = self.runner.settings.share_for_modes
+        return mixture.beside(self.anchors.mixture, share) if self.anchors else mixture
 
     def _more_draws(self, stream: Stream, posterior: Posterior, state: _State) -> Draws:
         likelihood, floor = posterior.likelihood, -np.inf
@@ -101,7 +108,7 @@ class _Sampler:
         """Begin a new round, whose mixture and filter have learnt from all the earlier ones."""
         mixture, likely = learn_mixture(stream.numpy(), state.rounds)
         state = state.replace(earlier=tuple(state.rounds), draws=None, done=0.0, review_at=0)
-        state = state.replace(mixture=mixture or state.mixture)
+        state = state.replace(mixture=self._anchored(mixture) if mixture else state.mixture)
         if not posterior.likelihood.is_noisy:
             return state
         n = posterior.likelihood.n_particles
@@ -115,15 +122,19 @@ class _Sampler:
         settings = self.runner.settings
         posterior = self.candidate.posterior.as_recorded(state.record)
         draws = self._more_draws(stream.child(0), posterior, state)
-        if (ess := draws.ess) >= state.total:
-            draws = with_cut_paths_run_on(self.runner.job, posterior, draws, settings)
-            ess = draws.ess
-        state = state.replace(draws=draws, done=ess)
-        n_drawn = len(draws.u)
+        n_drawn, ess = len(draws.u), draws.ess
         first_review = settings.draws_before_a_review * max(posterior.space.size, 4)
-        if not state.is_finished and n_drawn < max(state.review_at, first_review):
-            return state
-        state = state.replace(review_at=2 * n_drawn)
+        if ess < state.total and n_drawn < max(state.review_at, first_review):
+            return state.replace(draws=draws, done=ess)
+        has_outrun = False
+        # Before the end, cut paths are worth running on only if they could change the mixture.
+        if ess >= state.total or hidden_shares(draws).sum() > _SHARE_THAT_RESHAPES:
+            draws, has_outrun = with_cut_paths_run_on(posterior, draws, settings)
+            ess = draws.ess
+        state = state.replace(draws=draws, done=ess, review_at=2 * n_drawn)
+        if has_outrun and (roomier := posterior.with_more_events(EVENT_GROWTH)):
+            state = state.replace(record=roomier.likelihood.record())
+            return self._refitted(stream.child(1), roomier, state)
         if state.is_finished:
             is_poor = is_hopeless = not is_reliable(draws, ess, settings)
         else:
@@ -139,7 +150,8 @@ class _Sampler:
 
     def run(self, mixture: Mixture, ess: float) -> _State:
         posterior = self.candidate.posterior
-        first = _State(mixture, posterior.likelihood.record(), self.candidate.variance, total=ess)
+        record, variance = posterior.likelihood.record(), self.candidate.variance
+        first = _State(self._anchored(mixture), record, variance, total=ess)
         label = f"weighting draws {'approximately' if posterior.is_approximate else 'exactly'}"
         state = self.runner.repeat(label, lambda _: first, self.step)
         if state.is_finished:
@@ -185,6 +197,7 @@ def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) 
         route,
         state.is_finished,
         is_resampled=True,
+        has_weighed_modes=True,
         largest_r_hat=np.inf,
         evidence=mean_and_error(draws.log_weights),
         states={name: table[chosen][None] for name, table in draws.states.items()},
@@ -194,18 +207,11 @@ def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) 
     )
 
 
-def with_gap_at(known: Knowledge, u: np.ndarray, gaps: np.ndarray) -> Knowledge:
-    """Estimate the approximate sample's error from the gaps at some points, if they suffice."""
-    assert known.approximate is not None
-    columns = known.approximate.posterior.columns
-    found = GapRegression.fit(normal_scores(columns(known.approximate.draws), columns(u)), gaps)
-    return known.replace(error=found.largest_shift) if found else known
-
-
 @dataclasses.dataclass(frozen=True)
 class ImportanceSample(Stage[Knowledge]):
     exactly: bool = False
-    in_overtime: bool = False
+
+    gives_an_answer = True
 
     @property
     def summary(self) -> str:
@@ -216,11 +222,7 @@ class ImportanceSample(Stage[Knowledge]):
         return settings.draws_for_an_effective_one * facts.ess * facts.work(self.exactly)
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
-        if not self.exactly:
-            with runner.patiently(known.approximate is None), runner.in_overtime(self.in_overtime):
-                return self._approximately(runner, known)
-        with runner.patiently(known.approximate is None and not known.candidates[0].is_noisy):
-            return self._exactly(runner, known)
+        return (self._exactly if self.exactly else self._approximately)(runner, known)
 
     def _approximately(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         candidate, ess, is_first = (
@@ -233,14 +235,15 @@ class ImportanceSample(Stage[Knowledge]):
         ):
             ess = min(ess, runner.settings.ess_of_a_costly_approximation)
         mixture = fit_mixture(runner.stream().numpy(), known.points)
-        state = _Sampler(runner, candidate, runner.settings.good_efficiency).run(mixture, ess)
+        sampler = _Sampler(runner, candidate, runner.settings.good_efficiency, known.note(Anchors))
+        state = sampler.run(mixture, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
         if not (sample := _as_sample(runner, state, known.posterior, route)):
             if not is_first:
                 raise StoppedError
             return known, Verdict.APPROXIMATION_FAILED
-        known = known.with_sample(sample, runner.settings.usable_ess).replace(source=title)
+        known = known.with_sample(sample, runner.settings)
         if is_first:
             known = known.noting(_Approximated(sample, state))
         return known, Verdict.of_a_loop(state.is_finished)
@@ -249,7 +252,7 @@ class ImportanceSample(Stage[Knowledge]):
         """Return a mixture for the points in hand, and the efficiency to hope for from it."""
         rng, good = runner.stream().numpy(), runner.settings.good_efficiency
         earlier = known.note(_Approximated)
-        if not earlier or earlier.sample is not known.latest:
+        if not earlier or earlier.sample.u is not known.sample.u:
             return fit_mixture(rng, known.points), good
         state = earlier.state
         assert state.draws is not None
@@ -259,31 +262,17 @@ class ImportanceSample(Stage[Knowledge]):
         return mixture, float(np.clip(_KEPT_EFFICIENCY * efficiency, _LEAST_HOPED_EFFICIENCY, good))
 
     def _exactly(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
-        ess, settings, candidate = known.ess, runner.settings, known.candidates[0]
+        candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
-        for refinements_left in reversed(range(settings.most_refinements + 1)):
-            try:
-                state = _Sampler(runner, candidate, efficiency).run(mixture, ess)
-            except StoppedError:
-                return known, Verdict.STOPPED
-            posterior = candidate.posterior.as_recorded(state.record)
-            route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
-            known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)
-            if not (sample := _as_sample(runner, state, posterior, route)):
-                if not state.is_finished:
-                    return known, Verdict.STOPPED
-                return known.replace(obstacle=Code.NO_PATH_MET()), Verdict.OUT_OF_REACH
-            known = known.with_sample(sample, settings.usable_ess, not state.has_failed)
-            if known.approximate and not known.exact and state.draws:
-                approximate = known.approximate.posterior.score(runner.stream(), state.draws.u)
-                with np.errstate(invalid="ignore"):
-                    gaps = nan_to_neg_inf(state.draws.lp) - approximate.lp
-                known = with_gap_at(known, state.draws.u, gaps)
+        state = _Sampler(runner, candidate, efficiency, known.note(Anchors)).run(mixture, known.ess)
+        posterior = candidate.posterior.as_recorded(state.record)
+        route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
+        known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)
+        if not (sample := _as_sample(runner, state, posterior, route)):
             if not state.is_finished:
-                return known, Verdict.UNFINISHED
-            # The draws may have reached further than the steps or the states were fitted to.
-            finer = posterior.adapted_to(runner.stream(), sample.draws)
-            if not refinements_left or not finer.likelihood.is_finer_than(posterior.likelihood):
-                break
-            candidate, mixture = candidate._replace(posterior=finer), state.mixture
-        return known, Verdict.UNRELIABLE if state.has_failed else Verdict.DONE
+                return known, Verdict.STOPPED
+            return known.replace(obstacle=Code.NO_PATH_MET()), Verdict.OUT_OF_REACH
+        known = known.with_sample(sample, runner.settings, not state.has_failed)
+        return known, Verdict.UNRELIABLE if state.has_failed else Verdict.of_a_loop(
+            state.is_finished
+        )

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.devices import compiled, float_type, map_items
+from jaxpop.core.devices import compiled, float_type, map_wanted
+from jaxpop.core.pacing import in_parts
 from jaxpop.inference.algorithms.metropolis import Innovations, Population, move, next_jump_share
 from jaxpop.inference.algorithms.mixture import Mixture, MixtureDensity, fit_mixture
 from jaxpop.inference.algorithms.traces import Chains, mixing_of, whole_chunks
@@ -40,7 +41,8 @@ def advance(
     innovations: Innovations,
     log_proposal: MixtureDensity,
     abandoned_gap: jax.Array,
-) -> tuple[Population, dict[str, Any]]:
+    wanted: jax.Array,
+) -> tuple[tuple[Population, dict[str, Any]], jax.Array]:
     """Run a chunk of each chain. A chain is a population of one, whose `extras` are its scores."""
 
     def step(chain: Population, inputs: tuple) -> tuple:
@@ -65,7 +67,7 @@ def advance(
         return jax.tree.map(lambda leaf: leaf[0], chain), chunk
 
     items = stream.split((len(chains.u),)), chains, innovations
-    return map_items(run, items, lanes_each=posterior.likelihood.lanes)
+    return map_wanted(run, items, wanted, lanes_each=posterior.likelihood.lanes)
 
 
 def _member(posterior: Posterior, stream: Stream, u: jax.Array, floor: Any) -> Population:
@@ -108,6 +110,8 @@ class Metropolis(Stage[Knowledge]):
     n_warmup: int = 200
     n_draws: int | None = None  # of each chain, in place of an effective size
 
+    gives_an_answer = True
+
     @property
     def summary(self) -> str:
         return "Run Metropolis chains"
@@ -141,7 +145,7 @@ class Metropolis(Stage[Knowledge]):
                 functools.partial(self._step, posterior, gap, known.ess),
             )
         sample = self._as_sample(posterior, state, known.ess, runner.settings.share_that_matters)
-        known = known.with_sample(sample, runner.settings.usable_ess)
+        known = known.with_sample(sample, runner.settings)
         return known, Verdict.of_a_loop(state.is_finished)
 
     def _begin(self, posterior: Posterior, points: np.ndarray, stream: Stream) -> _State:
@@ -173,7 +177,8 @@ class Metropolis(Stage[Knowledge]):
             innovations.jumps[:, 0] = innovations.vectors[:, 0] = 0
         log_proposal = state.mixture.padded(self._most_components).log_density
         arguments = posterior, stream, state.chains, innovations, log_proposal, np.float64(gap)
-        chains, chunk = jax.device_get(advance(*arguments))
+        sort = "moves", posterior.sort_of_work
+        chains, chunk = in_parts(functools.partial(advance, *arguments), np.ones(n, bool), sort)
         state = state.recording(chunk).replace(chains=chains)
         if state.is_warming_up:
             return self._retuned(rng, state) if state.done % _REFIT_EVERY == 0 else state
@@ -210,16 +215,21 @@ class Metropolis(Stage[Knowledge]):
         failures = Failures.among(lp, lp_if_uncut, cut, trace["lp"] - _OUT_OF_REACH)
         kept = {name: trace[name] for name in ("u", "lp", "accepted")}
         reached = np.nan
-        if ess and not self.n_chains:
+        if self.n_chains:
+            reached = mixing_of(
+                posterior.columns(np.concatenate(trace["u"])).values(), self.n_chains
+            )[0]
+        elif ess:
             reached = mixing_of(posterior.columns(np.concatenate(trace["u"])).values(), _GROUPS)[0]
             every = max(trace["lp"].size // int(_MOST_KEPT * ess), 1)
             kept = {name: _grouped(table[:, ::every]) for name, table in kept.items()}
-        title = posterior.likelihood.title
+        route = "ran Metropolis chains"
+        route += "" if posterior.likelihood.is_corrected else f" on {posterior.likelihood.title}"
         sample = Sample(
             posterior,
             kept.pop("u"),
-            reached,
-            f"ran Metropolis chains on {title}, since weights were unreliable",
+            0 if state.is_warming_up else reached,
+            route + ", since weights were unreliable" * self.exactly,
             state.is_finished,
             states=trace["states"],
             sample_stats=kept,

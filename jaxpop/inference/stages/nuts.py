@@ -1,31 +1,40 @@
-"""Tuning and running NUTS chains, in coordinates in which the posterior is nearly round."""
+"""Tuning and running NUTS chains, in coordinates in which the posterior is nearly round.
+
+Each mode has chains of its own, which keep to its cell. Their draws are joined by the cells' weights.
+"""
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from jaxpop.core.codes import Code
-from jaxpop.inference.algorithms.gradient_kernel import CHUNK, advance_chains, values_and_gradients
+from jaxpop.core.deadline import StoppedError
+from jaxpop.inference.algorithms.cell_chains import Cell, advance_in_cell
+from jaxpop.inference.algorithms.gradient_kernel import CHUNK, values_and_gradients
 from jaxpop.inference.algorithms.no_u_turn import MOST_STEPS
 from jaxpop.inference.algorithms.traces import Chains, mixing_of, whole_chunks
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.landscape import Landscape
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.mode import Mode
+from jaxpop.inference.stages.evidence import combined, evidence_of
+from jaxpop.inference.stages.mode import scattered
 from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
-from jaxpop.results.diagnostics import divergence_cautions
+from jaxpop.results.diagnostics import LARGEST_R_HAT, LARGEST_RUN_R_HAT, divergence_cautions
 
 _RESTART_STEP_SHARE = 0.6  # which takes an acceptance rate of 0.8 to about 0.93
 _SHORT_WARMUP = 2 * CHUNK  # for chains that are tuned already
 _FEWEST_DRAWS = 150  # of a chain, from which to judge its effective size
 _DEEP_SHARE = 0.1  # of the transitions, that may reach the largest tree without a warning
+_LEAST_EFFORT = 0.3  # the share of the effective size that is sought in even a small mode
+_LONGEST_STEP = 4.0  # in sds, which only chains that have nothing to move would reach
 _WORK_OF_A_DRAW = 30  # in plain points: about ten gradients, each of which costs three
 
 
@@ -48,10 +57,11 @@ class _State(Chains):
 
 
 class _Tuned(NamedTuple):
-    """The first run from a mode. Later ones keep its tuning, which a trust radius could spoil."""
+    """The first run in each mode. Later ones keep its tuning, which a trust radius could spoil."""
 
-    mode: Mode
-    state: _State
+    landscape: Landscape
+    first: list[_State]
+    latest: list[_State]
 
 
 def _rewhiten(factor: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -75,6 +85,24 @@ def _rewhiten(factor: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.nd
     return factor @ np.linalg.solve(root, power(root @ draws @ root, 0.25))
 
 
+def _learnt_shape(state: _State, u: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Return the factor that these draws show, among the coordinates that NUTS moves."""
+    moves, factor = state.factor.any(axis=1), state.factor.copy()
+    if moves.any():
+        block = np.ix_(moves, moves)
+        factor[block] = _rewhiten(factor[block], u[:, moves], gradients[:, moves])
+    return factor
+
+
+def _holding(factor: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+    """Return a factor for the other coordinates alone, with zeros for those that are held."""
+    if not is_held.any():
+        return factor
+    block, result = np.ix_(~is_held, ~is_held), np.zeros_like(factor)
+    result[block] = np.linalg.cholesky((factor @ factor.T)[block])
+    return result
+
+
 def _adapted(state: _State, acceptance: float, target: float) -> _State:
     """Adapt the metric and the step.
 
@@ -84,21 +112,30 @@ def _adapted(state: _State, acceptance: float, target: float) -> _State:
     ratio = np.sqrt(ndtri(target / 2) / ndtri(np.clip(acceptance, 0.01, 0.999) / 2))
     is_settling = state.done > 0.75 * state.n_warmup
     change = np.clip(ratio, 0.3, 1.5) ** (0.5 if is_settling else 1)
-    state = state.replace(step_size=float(state.step_size * change))
+    state = state.replace(step_size=float(min(state.step_size * change, _LONGEST_STEP)))
     if is_settling or (state.done // CHUNK) % max(2, state.n_warmup // (8 * CHUNK)):
         return state
-    return state.replace(
-        factor=_rewhiten(state.factor, state.recent("u"), state.recent("gradient"))
-    )
+    return state.replace(factor=_learnt_shape(state, state.recent("u"), state.recent("gradient")))
 
 
 def _mixing(posterior: Posterior, u: np.ndarray) -> tuple[float, float]:
     return mixing_of(posterior.columns(np.concatenate(u)).values(), len(u))
 
 
+def _weighed(runner: Runner, sample: Sample, cell: Cell) -> Sample:
+    """Add the evidence of a cell. Its chains are judged now, since joining will shuffle them."""
+    if not sample.is_finished:
+        raise StoppedError
+    evidence = runner.once("weighing a mode", lambda own: evidence_of(own, sample, cell.holds))
+    r_hat = _mixing(sample.posterior, sample.u)[1]
+    figures = {"name": "one mode", "largest": LARGEST_R_HAT, "remedy": Code.RUN_LONGER()}
+    cautions = [Code.CHAINS_DISAGREE(r_hat=r_hat, **figures)] if r_hat > LARGEST_RUN_R_HAT else []
+    return sample.replace(evidence=evidence).adding({}, cautions)
+
+
 @dataclasses.dataclass(frozen=True)
 class Nuts(Stage[Knowledge]):
-    """The stage of NUTS. It runs a chain from each point that `FindMode` left, until the effective
+    """The stage of NUTS. It runs as many chains as `FindModes` left points, until the effective
     size is reached.
     """
 
@@ -107,7 +144,10 @@ class Nuts(Stage[Knowledge]):
     target_accept: float = 0.85
     #: Whether it only shows where to measure the gap, and so is short.
     is_pilot: bool = False
-    in_overtime: bool = False
+    #: Whether it goes on to `n_draws`, though a later stage has an effective size to aim at.
+    takes_every_draw: bool = False
+
+    gives_an_answer = True
 
     @property
     def summary(self) -> str:
@@ -119,31 +159,54 @@ class Nuts(Stage[Knowledge]):
         return _WORK_OF_A_DRAW * n_draws * (exact[0] if exact else facts.work(exactly=False))
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
-        posterior, mode, tuned = known.posterior, known.note(Mode), known.note(_Tuned)
-        assert mode is not None
-        earlier = tuned.state if tuned and tuned.mode is mode else None
+        posterior, landscape, tuned = known.posterior, known.note(Landscape), known.note(_Tuned)
+        assert landscape is not None
+        tuned = tuned if tuned and tuned.landscape is landscape else None
         ess = min(known.ess, runner.settings.pilot_ess) if self.is_pilot else known.ess
-        begin = functools.partial(self._begin, known, mode, earlier, ess)
-        step = functools.partial(self._step, posterior, runner.settings, ess, earlier is None)
-        patiently = runner.patiently(earlier is None)
-        with posterior.precision(), patiently, runner.in_overtime(self.in_overtime):
-            state = runner.repeat("following gradients", begin, step)
-        known = known.with_sample(self._as_sample(posterior, state), runner.settings.usable_ess)
-        known = known.noting(_Tuned(mode, earlier or state))
-        return known, Verdict.of_a_loop(state.is_finished)
+        ess = 0 if self.takes_every_draw else ess
+        shares = softmax([each.log_mass for each in landscape.modes])
+        states: list[_State] = []
+        samples: list[Sample] = []
+        for number, share in enumerate(shares):
+            cell, own_ess = Cell(landscape, number), ess * np.clip(4 * share, _LEAST_EFFORT, 1)
+            begin = functools.partial(self._begin, known, cell, tuned, own_ess)
+            step = functools.partial(
+                self._step, posterior, cell, runner.settings, own_ess, not tuned
+            )
+            try:
+                with posterior.precision():
+                    states.append(runner.repeat("following gradients", begin, step))
+                samples.append(self._as_sample(posterior, states[-1]))
+                if len(shares) > 1:
+                    samples[-1] = _weighed(runner, samples[-1], cell)
+            except StoppedError:
+                if not samples:
+                    raise
+                # Without every mode and its weight, the draws in hand are no answer.
+                samples = [samples[0].replace(ess=0, is_finished=False)]
+                break
+        sample = combined(runner.stream().numpy(), samples) if len(samples) > 1 else samples[0]
+        known = known.with_sample(sample, runner.settings)
+        known = known.noting(_Tuned(landscape, tuned.first if tuned else states, states))
+        return known, Verdict.of_a_loop(sample.is_finished)
 
     def _begin(
-        self, known: Knowledge, mode: Mode, earlier: _State | None, ess: float, _: Stream
+        self, known: Knowledge, cell: Cell, tuned: _Tuned | None, ess: float, stream: Stream
     ) -> _State:
-        space = known.posterior.space
-        if earlier:
-            u = known.sample.u[:, -1]
+        space, (landscape, number) = known.posterior.space, cell
+        if tuned:
+            u, earlier = tuned.latest[number].u, tuned.first[number]
             n_warmup = _SHORT_WARMUP
             tuning: Any = earlier.factor, earlier.step_size, earlier.restarts
         else:
             u = known.points
+            if number:
+                u = scattered(stream, known.posterior, landscape, number, len(u))
             n_warmup = usual_warmup(space) if self.n_warmup is None else self.n_warmup
-            tuning = mode.factor, space.size**-0.25
+            tuning = (
+                _holding(landscape.modes[number].factor, landscape.is_jagged),
+                space.size**-0.25,
+            )
         hoped = max(int(ess) // len(u), _FEWEST_DRAWS) if ess else np.inf
         total = n_warmup + whole_chunks(int(min(hoped, self.n_draws or np.inf)), CHUNK)
         lp, gradient = values_and_gradients(known.posterior, u)
@@ -152,6 +215,7 @@ class Nuts(Stage[Knowledge]):
     def _step(
         self,
         posterior: Posterior,
+        cell: Cell,
         settings: Settings,
         ess: float,
         adapts: bool,
@@ -160,7 +224,7 @@ class Nuts(Stage[Knowledge]):
     ) -> _State:
         """Run one chunk. After a divergence, sampling starts again with a smaller step."""
         points = state.u, state.gradient, state.lp
-        chunk = advance_chains(posterior, stream, points, state.factor, state.step_size)
+        chunk = advance_in_cell(posterior, stream, cell, points, state.factor, state.step_size)
         ends = {name: chunk[name][:, -1] for name in ("u", "gradient", "lp")}
         state = state.recording(chunk).replace(**ends)
         if state.is_warming_up:
@@ -184,7 +248,11 @@ class Nuts(Stage[Knowledge]):
     def _as_sample(self, posterior: Posterior, state: _State) -> Sample:
         trace = state.kept(self.n_draws)
         u = trace.pop("u")
-        del trace["gradient"]
+        gradients, factor = trace.pop("gradient"), None
+        if state.factor.any(axis=1).all():
+            # The first chains alone shape the proposal for the evidence.
+            first = (table[: -(-len(u) // 2)].reshape(-1, u.shape[-1]) for table in (u, gradients))
+            factor = _learnt_shape(state, *first)
         remedy = Code.SMOOTHER_POSTERIOR()
         if self.n_draws:  # only the caller of a named method has that option
             remedy = Code.HIGHER_TARGET_ACCEPT(otherwise=remedy)
@@ -200,9 +268,10 @@ class Nuts(Stage[Knowledge]):
         return Sample(
             posterior,
             u,
-            ess=np.nan if self.n_draws else _mixing(posterior, u)[0],
+            ess=0 if state.is_warming_up else _mixing(posterior, u)[0],
             route="ran NUTS" if likelihood.is_corrected else f"ran NUTS on {likelihood.title}",
             is_finished=state.is_finished,
+            factor=factor,
             sample_stats=trace,
             diagnostics=figures,
             cautions=cautions,

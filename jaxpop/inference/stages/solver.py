@@ -1,38 +1,67 @@
-"""Making sure that the integration of a model's equations did not shape its posterior."""
+"""Making sure that no setting of a likelihood's solver shaped its posterior."""
 
 import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
 
 from jaxpop.core.codes import Code
-from jaxpop.inference.audits.solver import steps_needed, stop_at_nan
-from jaxpop.inference.knowledge import Knowledge
+from jaxpop.inference.algorithms.gradient_kernel import log_densities
+from jaxpop.inference.algorithms.weights import nan_to_neg_inf
+from jaxpop.inference.audits.solver import stop_at_nan
+from jaxpop.inference.knowledge import FixedSolver, Knowledge
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.mode import FixedSteps
-from jaxpop.likelihoods.integration_steps import MOST_STEPS
+from jaxpop.likelihoods.interface import Likelihood
 
 
 @dataclasses.dataclass(frozen=True)
 class AuditSolver(Stage[Knowledge]):
-    #: Whether too few steps may be mended by sampling again, and need not only be warned of.
+    #: Whether the draws were made on the kernel that holds the gradient, which then probes them.
+    after_gradients: bool = True
+    #: Whether a solver that shaped the draws may be mended by sampling again, and not only warned of.
     may_refine: bool = True
+
+    is_a_check = True
 
     @property
     def summary(self) -> str:
         return "Check that the solver did not shape the draws"
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
-        sample = known.sample
-        likelihood = sample.posterior.likelihood
-        with sample.posterior.precision():
-            needed = steps_needed(sample.posterior, sample.draws)
-            is_cut_short = not needed and stop_at_nan(sample.posterior, sample.draws)
-        if is_cut_short:
-            return known.amended(sample.adding({}, [Code.STOPS_AT_NAN()])), Verdict.DONE
-        if not needed:
+        sample, stream = known.sample, runner.stream()
+        posterior, likelihood = sample.posterior, sample.posterior.likelihood
+        if sample.ess < runner.settings.least_ess and not sample.is_finished:
+            return known, Verdict.STOPPED
+
+        def probe(other: Likelihood, u: np.ndarray) -> tuple[np.ndarray, Any]:
+            if self.after_gradients and not other.truncates:
+                return nan_to_neg_inf(log_densities(posterior.using(other), u)), None
+            return posterior.probe(stream, other, u)
+
+        audited = sample.replace(awaits_an_audit=False)
+        with posterior.precision():
+            if not likelihood.shaped(probe, sample.draws):
+                density = functools.partial(log_densities, posterior)
+                is_cut_short = self.after_gradients and stop_at_nan(density, sample.draws)
+                cautions = [Code.STOPS_AT_NAN()] if is_cut_short else []
+                return known.amended(audited.adding({}, cautions)), Verdict.DONE
+            if not self.may_refine:
+                caution = Code.UNSETTLED_SOLVER()
+                if runner.job.options.get("steps"):
+                    caution = Code.COARSE_STEPS(steps=int(likelihood.steps))
+                return known.amended(audited.adding({}, [caution])), Verdict.DONE
+            finer = likelihood.adapted_to(probe, sample.draws, only_finer=True)
+
+        known = known.amended(audited.adding({}, [Code.UNSETTLED_SOLVER()]))
+        number = fixed.n_refinements if (fixed := known.note(FixedSolver)) else 0
+        may_repeat = sample.is_finished and number < runner.settings.most_refinements
+        if not (may_repeat and finer.is_finer_than(likelihood)):
             return known, Verdict.DONE
-        caution = Code.COARSE_STEPS(steps=int(likelihood.steps), needed=needed)
-        known = known.amended(sample.adding({}, [caution]))
-        most = min(MOST_STEPS, runner.settings.most_steps_in_all // likelihood.series.times.size)
-        if self.may_refine and sample.is_finished and needed <= most:
-            return known.noting(FixedSteps(needed)), Verdict.TOO_COARSE
-        return known, Verdict.DONE
+        if not self.after_gradients:
+            known = known.preferring(known.candidates[0]._replace(posterior=posterior.using(finer)))
+        # Steps can hide a whole region from the search, which a box of states only tilts.
+        searches_again = self.after_gradients or likelihood.takes_steps
+        verdict = Verdict.TOO_COARSE if searches_again else Verdict.BOX_TOO_SMALL
+        return known.noting(FixedSolver(finer.record(), number + 1)), verdict

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from jaxpop.core.codes import Code
+from jaxpop.core.deadline import StoppedError
 from jaxpop.core.errors import JaxpopError
 from jaxpop.inference.algorithms.metropolis import Population
 from jaxpop.inference.algorithms.mixture import Mixture, fit_mixture
 from jaxpop.inference.algorithms.tempering import Effort, Tempered, raise_temperature, rejuvenate
 from jaxpop.inference.algorithms.weights import concatenated, nan_to_neg_inf
-from jaxpop.inference.candidates import NO_LIKELIHOOD, Candidate, measure_noise
+from jaxpop.inference.audits.propriety import refuse_a_runaway
+from jaxpop.inference.candidates import EVENT_GROWTH, NO_LIKELIHOOD, Candidate, measure_noise
 from jaxpop.inference.facts import Facts
-from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.knowledge import FixedSolver, Knowledge, Sample
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import LoopState, Runner
 from jaxpop.inference.settings import Settings
@@ -29,11 +31,11 @@ from jaxpop.priors.coordinates import FLAT_SD
 from jaxpop.random.streams import Stream
 
 FIRST_STEPS = 16  # of integration, which hold at most draws from a vague prior
+_DIMENSIONS = 8  # that one population can search, where no lone climbers can follow it
 _FLAT_EFFECT_SD = 0.25  # over which to look for an effect whose prior is flat
 #: Each point is moved about once after each rise. Only a noisy likelihood can make it stick.
 _EFFORT = Effort(most_moves=8, accepted_moves=1.0)
 _NOISY_EFFORT = _EFFORT._replace(stuck_below=0.12)
-_WORTH_OF_A_POINT = 0.25  # in effective draws, since resampling has made many of them alike
 
 
 def for_a_search(candidate: Candidate, settings: Settings) -> Candidate:
@@ -61,7 +63,7 @@ class _Path:
     def size(self) -> int:
         likelihood = self.posterior.likelihood
         if likelihood.is_costly:
-            return self.settings.population
+            return self.settings.population * -(-self.posterior.space.size // _DIMENSIONS)
         return self.settings.population * (
             4 if likelihood.predicts and likelihood.n_units == 1 else 2
         )
@@ -98,6 +100,14 @@ class _Path:
             u = np.asarray(prior_draws(self.posterior.space, stream, self.size), float)
         return u * np.where(np.isfinite(sds), sds / FLAT_SD, 1)
 
+    def _stronger(self, stream: Stream, u: np.ndarray) -> Posterior | None:
+        """Return the likelihood with more of whatever made each of these points impossible."""
+        if self.posterior.likelihood.simulates:
+            scores = self.posterior.score(stream, u[: self.size])
+            if np.isfinite(scores.lp_if_uncut).any():
+                return self.posterior.with_more_events(EVENT_GROWTH)
+        return self.posterior.strengthened()
+
     def begin(self, stream: Stream) -> _State:
         """Draw until half a population is possible. If none is, try a stronger likelihood."""
         batches = []
@@ -107,7 +117,7 @@ class _Path:
             population = concatenated(batches)
             if (n_possible := np.isfinite(population.log_ratio).sum()) >= self.size // 2:
                 break
-        if not n_possible and (stronger := self.posterior.strengthened()):
+        if not n_possible and (stronger := self._stronger(stream, population.u)):
             return self.on(stronger).begin(stream)
         record = self.posterior.likelihood.record()
         return _State(Tempered.of(population), record, done=0 if n_possible else 1)
@@ -118,6 +128,7 @@ class _Path:
         effort = _NOISY_EFFORT if path.posterior.likelihood.is_noisy else _EFFORT
         tempered = raise_temperature(state.tempered, wanted)
         tempered, movement = rejuvenate(stream, tempered, path.evaluate, effort, self.size)
+        refuse_a_runaway(path.posterior.space, tempered.population.u)
         # The temperature grows about geometrically, so a root of it shows the progress better.
         done = 1.0 if tempered.temperature == 1 else 0.99 * tempered.temperature**0.2
         state = state.replace(tempered=tempered, done=done)
@@ -145,38 +156,34 @@ class _Path:
         return state.replace(record=path.posterior.likelihood.record())
 
 
-def _search(runner: Runner, path: _Path) -> tuple[Posterior, _State]:
+def _search(runner: Runner, path: _Path, is_fixed: bool) -> tuple[Posterior, _State]:
     """Temper the population to the posterior.
 
-    If the likelihood was too crude for what the search found, search again with a finer one.
+    If the likelihood was too crude for what the search found, search again with a finer one, unless
+    its solver `is_fixed`.
     """
-    if path.posterior.likelihood.takes_steps:
+    if path.posterior.likelihood.takes_steps and not is_fixed:
         path = path.on(path.posterior.with_steps(FIRST_STEPS))
     while True:
         state = runner.repeat("searching", path.begin, path.step)
         searched = path.posterior.as_recorded(state.record)
-        if state.tempered.temperature == 0 or not state.is_finished:
+        if state.tempered.temperature == 0 or is_fixed or not state.is_finished:
             return searched, state
-        adapted = searched.adapted_to(runner.stream(), state.tempered.population.u)
-        if adapted.likelihood.resolution <= 2 * searched.likelihood.resolution:
+        try:
+            adapted = searched.adapted_to(runner.stream(), state.tempered.population.u)
+        except StoppedError:
+            return searched, state.replace(done=0)
+        new, old = (each.likelihood for each in (adapted, searched))
+        if new.solver.reach * new.n_states <= 2 * old.solver.reach * old.n_states:
             return adapted, state
         path = path.on(adapted)
 
 
 def _as_sample(posterior: Posterior, tempered: Tempered) -> Sample:
-    """Make the points stand as an answer, for a run that stops before they are weighted."""
+    """Keep the points for a run that stops before they are weighted. They are no answer."""
+    route = f"tempered the priors towards {posterior.likelihood.title}"
     u = tempered.population.u
-    caution = Code.UNFINISHED_SEARCH(temperature=tempered.temperature)
-    return Sample(
-        posterior,
-        u[None],
-        ess=_WORTH_OF_A_POINT * len(u),
-        route=f"tempered the priors towards {posterior.likelihood.title}",
-        is_finished=False,
-        is_resampled=True,
-        largest_r_hat=np.inf,
-        cautions=[Code.UNWEIGHTED_SEARCH() if tempered.temperature == 1 else caution],
-    )
+    return Sample(posterior, u[None], 0, route, is_finished=False, is_resampled=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,8 +207,8 @@ class Temper(Stage[Knowledge]):
         if self.by_particles:
             filters = tuple(k for k in known.candidates if k.posterior.likelihood.simulates)
             known = known.replace(candidates=filters, exact=None)
-        with runner.patiently(known.approximate is None):
-            posterior, state = _search(runner, self._path(runner, known))
+        is_fixed = self.exactly and not known.approximate and bool(known.note(FixedSolver))
+        posterior, state = _search(runner, self._path(runner, known), is_fixed)
         u = state.tempered.population.u
         if state.tempered.temperature == 0:
             return self._without_a_possible_point(runner, known, posterior, u)

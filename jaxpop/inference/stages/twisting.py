@@ -1,12 +1,14 @@
 """Teaching a bootstrap filter to look ahead, where it would otherwise need many particles."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.devices import compiled, float_type, map_items
+from jaxpop.core.devices import compiled, float_type, map_wanted
+from jaxpop.core.pacing import in_parts
 from jaxpop.core.pytrees import take
 from jaxpop.data.slots import plain_series
 from jaxpop.inference.algorithms.twist_learning import refit_twist
@@ -80,7 +82,7 @@ def _soft_score(model: Model, x: State, p: Params, t: jax.Array, counts: State) 
 
 
 @compiled
-def _histories(posterior: Posterior, stream: Stream, u: jax.Array) -> tuple:
+def _histories(posterior: Posterior, stream: Stream, u: jax.Array, wanted: jax.Array) -> tuple:
     """Return each point's log-likelihood, and the histories of a few of its particles."""
     own, series = posterior.likelihood.particle_filter, posterior.likelihood.series
     unit = take(series, 0)
@@ -103,14 +105,15 @@ def _histories(posterior: Posterior, stream: Stream, u: jax.Array) -> tuple:
         by_time, history = jax.lax.scan(step, start, jnp.arange(len(unit.times)))[1]
         return jnp.sum(by_time), history
 
-    return map_items(one, (stream.split((len(u),)), u))
+    return map_wanted(one, (stream.split((len(u),)), u), wanted)
 
 
 def _lesson(stream: Stream, state: _State, plain: Posterior, points: np.ndarray) -> _State:
     """Try the latest function, keep it if it is the best so far, and learn the next from it."""
     with plain.precision():
         arguments = twisted(plain, state.latest), stream, points.astype(float_type())
-        scores, history = jax.device_get(_histories(*arguments))
+        kernel, wanted = functools.partial(_histories, *arguments), np.ones(len(points), bool)
+        scores, history = in_parts(kernel, wanted, ("histories", plain.sort_of_work))
     # Every function gives the same mean likelihood, so the highest logs have the least noise.
     level = float(np.median(nan_to_neg_inf(scores)))
     if level >= state.level:
@@ -140,15 +143,14 @@ class Twist(Stage[Knowledge]):
         blank = blank_twist(plain.posterior)
         if 2 * _POINTS * _HISTORIES_OF_A_POINT * blank.centre.size >= _MOST_VALUES:
             return known, Verdict.DONE
-        with runner.patiently(known.approximate is None):
-            work = choose_exact(runner, [plain], known.points, most_work=0)[0].work
-            if work < max(runner.settings.work_worth_twisting, _PARTICLES * plain.work_of_a_path):
-                return known, Verdict.DONE
-            points = np.resize(known.points, (_POINTS, known.points.shape[1]))
-            state = runner.repeat(
-                "learning to look ahead",
-                lambda _: _State(blank, blank, total=_LESSONS),
-                lambda stream, state: _lesson(stream, state, plain.posterior, points),
-            )
+        work = choose_exact(runner, [plain], known.points, most_work=0)[0].work
+        if work < max(runner.settings.work_worth_twisting, _PARTICLES * plain.work_of_a_path):
+            return known, Verdict.DONE
+        points = np.resize(known.points, (_POINTS, known.points.shape[1]))
+        state = runner.repeat(
+            "learning to look ahead",
+            lambda _: _State(blank, blank, total=_LESSONS),
+            lambda stream, state: _lesson(stream, state, plain.posterior, points),
+        )
         taught = Candidate.priced(twisted(plain.posterior, state.best)).with_particles(_PARTICLES)
         return known.preferring(taught), Verdict.of_a_loop(state.is_finished)

@@ -56,5 +56,11 @@ class Closure(IntegratedLikelihood):
     def takes_steps(self) -> bool:
         return True
 
+    @property
+    def n_equations(self) -> int:
+        n_species = len(self.model.initial)
+        return n_species * (n_species + 3) // 2
+
     def run(self, p: Params, noise: Noise) -> tuple[Details, Any]:
-        return Details(*gaussian_pass(self.model, p, self.series, self.steps)), 0.0
+        filtered = gaussian_pass(self.model, p, self.series, self.steps, self.is_implicit)
+        return Details(*filtered), 0.0

@@ -97,5 +97,7 @@ class JointClosure(Closure):
         if noise.start is not None:
             process = solved_process(self.model, "The joint posterior")
             start, start_ratio = self.starts(process, p, noise.start)
-        filtered = gaussian_pass(self.model, p, self.series, self.steps, start, path)
+        filtered = gaussian_pass(
+            self.model, p, self.series, self.steps, self.is_implicit, start, path
+        )
         return Details(*filtered), start_ratio

@@ -40,6 +40,7 @@ def gaussian_pass(
     p: Params,
     series: Series,
     steps: Any,
+    is_implicit: bool = False,
     start: State | None = None,
     path_noise: jax.Array | None = None,
 ) -> GaussianPass:
@@ -57,7 +58,7 @@ def gaussian_pass(
     def interval(moments: tuple, inputs: tuple) -> tuple:
         span, counts, shocks = inputs
         t = span.end
-        y = integrate_span(model, equations, equations.pack(*moments), p, span, steps)
+        y = integrate_span(model, equations, equations.pack(*moments), p, span, steps, is_implicit)
         mean, cov = equations.unpack(y)
         mean, cov, total, predictions = mean.T, cov.T, jnp.zeros_like(t), {}
         for name in sorted(counts, key=lambda name: slot_of(name, model.observed)):

@@ -159,13 +159,16 @@ class Master(Likelihood):
         bounds = jnp.sum(jnp.log1p(run.errors), axis=(0, 1))
         return Trial(by_unit, jnp.sum(by_unit), truncation=bounds)
 
-    def adapted_to(self, probe: Probe, draws: np.ndarray, rng: np.random.Generator) -> Self:
+    def adapted_to(self, probe: Probe, draws: np.ndarray, only_finer: bool = False) -> Self:
         likelihood = self
         while True:
             bounds = _MARGIN * mean_truncation(functools.partial(probe, likelihood), draws)
             if bounds.sum() <= TOLERANCE:
                 return likelihood
             likelihood = likelihood.widened(bounds)
+
+    def shaped(self, probe: Probe, draws: np.ndarray) -> bool:
+        return bool(mean_truncation(functools.partial(probe, self), draws).sum() > TOLERANCE)
 
     def widened(self, error_bounds: np.ndarray) -> Self:
         """Return it with more room wherever too much was lost."""

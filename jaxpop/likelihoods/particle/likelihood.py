@@ -42,7 +42,6 @@ _EVENTS_PER_INDIVIDUAL = 30
 _LARGEST_KEPT_STATE = 12  # numbers: the paths of a long array, such as a delay's, would fill memory
 _FEWEST_EVENTS = 2**15  # of a budget, which a path spends in a third of a millisecond
 _MOST_EVENTS = 2**30  # of one path, or of all those of a filter whose budget has been raised
-_MOST_GROWTH = 64  # of a budget, for the draws whose cut paths could matter
 #: First guesses at the particles, which a tuner then measures and corrects.
 _USUAL_PARTICLES = 128
 _PARTICLES_FOR_EXACT_COUNTS = 8192  # of a bootstrap filter, which has to hit each count by luck
@@ -64,6 +63,8 @@ def event_budget(data: Counts) -> int:
 @dataclasses.dataclass(frozen=True)
 class Particles(Likelihood):
     particle_filter: ParticleFilter
+    #: The events of a path between two counts, or 0 if it has no budget, or one of the user's.
+    budget: int = dataclasses.field(default=0, kw_only=True, metadata={"static": True})
 
     name = "particles"
     simulates = True
@@ -93,7 +94,9 @@ class Particles(Likelihood):
         if n_particles is None:
             n_particles = 1 if model.traits.has_one_path else default_particles
         budgeted = with_budget(model, event_budget(data))
-        return cls(budgeted, series, filter_for(budgeted, series, n_particles, proposal))
+        own = filter_for(budgeted, series, n_particles, proposal)
+        budget = 0 if budgeted.process is model.process else event_budget(data)
+        return cls(budgeted, series, own, budget=budget)
 
     @property
     def n_particles(self) -> int:
@@ -104,22 +107,31 @@ class Particles(Likelihood):
         return dataclasses.replace(self, particle_filter=resized)
 
     def record(self) -> dict[str, Any]:
-        return {"n_particles": self.n_particles}
+        return {"n_particles": self.n_particles} | (
+            {"max_events": self.budget} if self.budget else {}
+        )
 
     def as_recorded(self, record: Mapping[str, Any]) -> Self:
-        return self.with_particles(int(record["n_particles"]))
+        budgeted = self._with_budget(int(record.get("max_events", self.budget)))
+        return budgeted.with_particles(int(record["n_particles"]))
 
     def strengthened(self) -> Self | None:
         may_grow = self.is_noisy and self.n_particles < _MANY_PARTICLES
         return self.with_particles(8 * self.n_particles) if may_grow else None
 
-    def with_more_events(self, model: Model, data: Counts) -> Self | None:
-        usual = event_budget(data)
-        growth = min(_MOST_EVENTS // (usual * self.n_particles * self.n_units), _MOST_GROWTH)
-        if growth < 2 or model.process.with_budget(usual) is model.process:
+    def _with_budget(self, events: int) -> Self:
+        if events == self.budget:
+            return self
+        model = with_budget(self.model, events, in_place_of=self.budget)
+        own = dataclasses.replace(self.particle_filter, model=model)
+        return dataclasses.replace(self, model=model, particle_filter=own, budget=events)
+
+    def with_more_events(self, growth: int) -> Self | None:
+        if self.budget:
+            growth = min(_MOST_EVENTS // (self.budget * self.n_particles * self.n_units), growth)
+        if not self.budget or growth < 2:
             return None
-        roomier = with_budget(model, growth * usual)
-        return self.build(roomier, data, self.n_particles, self.particle_filter.proposal)
+        return self._with_budget(self.budget << int(np.log2(growth)))
 
     @property
     def _proposal(self) -> str:
