@@ -14,6 +14,7 @@ from jaxpop.distributions.introspection import layers
 from jaxpop.distributions.tails import log_tails
 from jaxpop.priors.describe import describe
 from jaxpop.priors.recorded import distribution_of, kind_of
+from jaxpop.results.draws import default_log_effect
 from jaxpop.results.fit import Fit
 
 Term = tuple[str, str]  # a parameter, and its term as in `Fit.columns`
@@ -23,7 +24,9 @@ _WIDE, _UNMOVED = 0.7, 1.0
 _DRAWS = 1000
 
 
-def _of_effects(name: str, terms: list[str], fields: Mapping[str, Any]) -> dict[Term, Any]:
+def _of_effects(
+    fit: Fit, name: str, terms: list[str], fields: Mapping[str, Any]
+) -> dict[Term, Any]:
     """Return the prior of each effect that has its own.
 
     The default effects of slopes, and shrunk ones, have no prior that stands by itself.
@@ -35,7 +38,9 @@ def _of_effects(name: str, terms: list[str], fields: Mapping[str, Any]) -> dict[
     for term in terms[1:]:
         is_standard = is_log and not fields["shrinkage"] and term.count("[") > term.count(":")
         stated = distribution_of(fields["effects"])
-        laws[name, term] = stated if fields["effects"] or not is_standard else dist.Normal()
+        laws[name, term] = (
+            stated if fields["effects"] or not is_standard else default_log_effect(fit)
+        )
     return laws
 
 
@@ -64,7 +69,7 @@ def priors_by_term(fit: Fit, priors: Mapping[str, Any] | None = None) -> dict[Te
         given = (priors or {}).get(name)
         law = given if isinstance(given, dist.Distribution) else distribution_of(record)
         if kind == "Effects":
-            laws |= _of_effects(name, terms, fields)
+            laws |= _of_effects(fit, name, terms, fields)
         elif law is not None and not law.event_shape:
             laws |= {(name, k): _element(law, split_element(name + k)[1]) for k in terms}
     flat = dist.ImproperUniform, dist.MaskedDistribution

@@ -36,7 +36,7 @@ def show(heading: str, table: pd.DataFrame) -> None:
 
 def show_fit(fit: Any, opening: str = "") -> None:
     """Print a fit, without its warnings, which were given as they arose."""
-    print(f"\n{opening}{fit._text(fit._approximations)}", flush=True)
+    print(f"\n{opening}{fit._text(fit._approximations + fit._prior_notes)}", flush=True)
 
 
 def repeat_warnings(fit: Any) -> None:

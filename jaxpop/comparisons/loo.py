@@ -1,7 +1,7 @@
 """Comparing models by how well each predicts a whole unit that it has not seen."""
 
+import dataclasses
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
-from scipy import stats
 from scipy.special import logsumexp
 
 from jaxpop.comparisons.comparable import (
@@ -18,12 +17,15 @@ from jaxpop.comparisons.comparable import (
     require_same_measure,
     warn_of_doubtful_fits,
 )
+from jaxpop.comparisons.own_effects import Point, points_of_own_effects
 from jaxpop.core.calls import entry_point
-from jaxpop.core.cautions import warn
+from jaxpop.core.cautions import warn, withheld_warnings
 from jaxpop.core.codes import Code
-from jaxpop.core.errors import JaxpopError, JaxpopWarning, listing
+from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.core.logs import log_mean_exp
-from jaxpop.inference.recipes.chains import nuts, pmmh
+from jaxpop.inference.algorithms.bridge_sampling import bridge_evidence
+from jaxpop.inference.recipes.chains import nuts
+from jaxpop.inference.recipes.fit import fit as fit_posterior
 from jaxpop.inference.rescoring import (
     fitted_particles,
     needs_particles,
@@ -32,20 +34,23 @@ from jaxpop.inference.rescoring import (
     particle_scores,
 )
 from jaxpop.likelihoods.particle.likelihood import Particles
-from jaxpop.likelihoods.particle.tuning import Noise, tune_particles
+from jaxpop.likelihoods.particle.tuning import Noise, power_of_two, tune_particles
 from jaxpop.likelihoods.rounding import rounding_gaps, stand_ins
 from jaxpop.model.model import Model
 from jaxpop.model.series import layout_of
+from jaxpop.priors.effects import Effects
 from jaxpop.priors.recorded import priors_of
-from jaxpop.priors.regression import group_indices
+from jaxpop.priors.regression import default_scales
 from jaxpop.random.streams import Stream
-from jaxpop.results.draws import effects_of, fitted_model, params_of, pooled, spread_rows
+from jaxpop.results.draws import default_log_effect, design_of, fitted_model, params_of, spread_rows
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
+from jaxpop.results.standing import Standing, casts_doubt
 
 LARGEST_K = 0.7
 _DRAWS = 1000
-_FRESH_EFFECTS = 64
+_REFIT_ESS = 1000
+_LARGEST_ERROR = 0.5  # of a refitted score, in log units, beyond which the error itself is unsure
 # Leaving a unit out divides by its likelihood, so noise of variance v lowers its score by about v.
 # The filters are therefore larger than the fit's own.
 _FIRST_MULTIPLE = 2
@@ -56,45 +61,47 @@ _LARGEST_VARIANCE = 0.1
 _FLAT_SCORES = 1.0  # a range, in log units, within which no draw can dominate the weights
 
 
-def _mean_over_samples(scores: list[Any]) -> np.ndarray:
-    return log_mean_exp(np.where(np.isnan(scores), -np.inf, scores), axis=0)
+def _integral(points: list[Point], scores: list[np.ndarray]) -> np.ndarray:
+    log_weights = np.array([each.log_weight for each in points])
+    return logsumexp(np.where(np.isnan(scores), -np.inf, scores) + log_weights, axis=0)
 
 
 def _filtered_scores(
-    stream: Stream, model: Model, fit: Fit, samples: list[dict]
+    stream: Stream, model: Model, fit: Fit, points: list[Point]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `_scores` by pairs of particle filters, which grow until the two agree."""
-    n = max(max(fitted_particles(fit), _FEWEST_PARTICLES) // len(samples), _SMALLEST_FILTER)
+    n = max(max(fitted_particles(fit), _FEWEST_PARTICLES) // len(points), _SMALLEST_FILTER)
     streams = map(stream.child, itertools.count())
     scores = variances = np.zeros(0)
 
+    def once(n: int) -> np.ndarray:
+        each = [particle_scores(next(streams), model, fit, point.params, n) for point in points]
+        return _integral(points, each)
+
     def variance_with(n: int) -> float:
         nonlocal scores, variances
-        pair = [
-            _mean_over_samples([particle_scores(next(streams), model, fit, p, n) for p in samples])
-            for _ in range(2)
-        ]
+        pair = [once(n), once(n)]
         scores = log_mean_exp(pair, axis=0)
         has_died = ~np.isfinite(scores).all(axis=0)
         variances = np.where(has_died, np.inf, Noise.between(*pair).by_unit / 2)
         return variances.max()
 
     aim = _LARGEST_VARIANCE / 2.5  # so that the tuner tolerates no variance above the largest
-    tune_particles(variance_with, _FIRST_MULTIPLE * n, aim, _LAST_MULTIPLE * n, keeps_the_last=True)
+    first = power_of_two(_FIRST_MULTIPLE * n)
+    tune_particles(variance_with, first, aim, _LAST_MULTIPLE * n, keeps_the_last=True)
     return scores, variances > _LARGEST_VARIANCE
 
 
-def _scores(
-    stream: Stream, model: Model, fit: Fit, samples: list[dict]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each unit's log-likelihood, (draws, units), averaged over the samples of parameters.
+def _scores(stream: Stream, model: Model, fit: Fit, at: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Return each unit's log-likelihood, (draws, units), with its own effects integrated out.
 
-    Also returns the units whose scores are too noisy to use.
+    The draws are those of `at`. Also returns the units whose scores are too noisy to use.
     """
+    points = points_of_own_effects(stream.numpy(), model, fit, at, _DRAWS)
     if needs_particles(model, fit):
-        return _filtered_scores(stream, model, fit, samples)
-    scores = [noise_free_details(model, fit, p).contributions.sum(axis=-1) for p in samples]
-    return _mean_over_samples(scores), np.zeros(fit.data.n_units, bool)
+        return _filtered_scores(stream, model, fit, points)
+    scores = [noise_free_details(model, fit, k.params).contributions.sum(axis=-1) for k in points]
+    return _integral(points, scores), np.zeros(fit.data.n_units, bool)
 
 
 def _left_out(scores: np.ndarray) -> tuple[float, float]:
@@ -123,61 +130,45 @@ def _measure(model: Model, fit: Fit) -> Measure:
     return Measure(likelihood.kind.densities, rounding_gaps(likelihood, predictions))
 
 
-def _with_fresh_effects(model: Model, fit: Fit, rng: np.random.Generator) -> list[dict]:
-    """Return samples of the parameters, (draws, units), that differ in each unit's own random
-    effects.
-
-    Averaging over them integrates those effects out. Left in, they were fitted to the very counts
-    being predicted, and no reweighting could undo that.
-    """
-    rows, data = spread_rows(fit, _DRAWS), fit.data
-    p = params_of(model, fit, rows)
-    own = [
-        (name, group, pooled(fit.draws[f"{name}_sd"], rows)[:, k, None])
-        for name, effects in effects_of(fit).items()
-        for k, group in enumerate(effects["random"])
-        if group_indices(group, data).max() + 1 == data.n_units
-    ]
-    points = stats.qmc.Sobol(len(own), seed=rng).random(_FRESH_EFFECTS) if own else np.zeros((1, 0))
-    samples = []
-    for point in stats.norm.ppf(points):
-        fresh = dict(p)
-        for (name, group, sd), z in zip(own, point, strict=True):
-            fresh[name] = fresh[name] * np.exp(
-                sd * z - pooled(fit.unit_params[f"{name}_by_{group}"], rows)
-            )
-        samples.append(fresh)
-    return samples
+def _as_fitted(priors: Mapping[str, Any], fit: Fit) -> dict[str, Any]:
+    """Spell out the default prior of effects, if it was another when the fit was made."""
+    priors = dict(priors)
+    for name, prior in priors.items() if "log_effects" not in fit.settings else ():
+        is_log = isinstance(prior, Effects) and prior.link == "log"
+        if is_log and prior.effects is None and not prior.shrinkage:
+            design = design_of(fit, name)
+            scales = default_scales(design, design.matrix(fit.data.units, fit.data.n_units))
+            priors[name] = dataclasses.replace(prior, effects=default_log_effect(fit, scales))
+    return priors
 
 
 def _refitted_score(
-    key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int
+    key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int, scores: np.ndarray
 ) -> tuple[float, bool]:
-    """Score a unit by a fit without it.
+    """Score a unit by a fit without it, and say whether that can be relied on.
 
-    Blanking a unit's counts, instead of dropping it, keeps the design and compiled code.
+    `scores` are its log-likelihoods at the whole fit's draws. The two posteriors differ by just
+    that likelihood, so bridge sampling between them gives its mean, though it be far in a tail.
     """
     data, scored = fit.data, layout_of(model, fit.data).counts
+    # Blanking a unit's counts, instead of dropping it, keeps the design and compiled code.
     values = {name: table.copy() for name, table in data.values.items()}
     for name, table in values.items():
         table[unit, ~np.isnan(scored[name][unit])] = np.nan
-    rest = data.with_values(values)
-    with warnings.catch_warnings(action="ignore", category=JaxpopWarning):
-        if needs_particles(model, fit):
-            again = pmmh(key, model, priors, rest, n_draws=1000, progress=False)
+    arguments = key, model, _as_fitted(priors, fit), data.with_values(values)
+    kind = None if needs_particles(model, fit) else noise_free_likelihood(model, fit).kind
+    with withheld_warnings():
+        if kind and kind.accuracy == "approximate":
+            again = nuts(*arguments, likelihood=kind.name, ess=_REFIT_ESS, progress=False)
+            is_sound = not any(map(casts_doubt, again.warnings.cautions))
         else:
-            again = nuts(
-                key,
-                model,
-                priors,
-                rest,
-                likelihood=noise_free_likelihood(model, fit).name,
-                n_draws=500,
-                progress=False,
-            )
-    p = params_of(model, again, spread_rows(again, 2 * _DRAWS))
-    scores = _scores(Stream.from_key(jax.random.fold_in(key, 0)), model, fit, [p])[0]
-    return float(log_mean_exp(scores[:, unit])), again.summary()["r_hat"].max() < 1.05
+            again = fit_posterior(*arguments, ess=_REFIT_ESS, progress=False)
+            is_sound = again.standing is Standing.EXACT
+    if again.standing is Standing.UNFINISHED:
+        return _left_out(scores)[0], False
+    without = _scores(Stream.from_key(jax.random.fold_in(key, 0)), model, fit, again)[0][:, unit]
+    score, error = bridge_evidence(scores.reshape(4, -1), without) or (-np.inf, np.inf)
+    return score, is_sound and error < _LARGEST_ERROR
 
 
 @entry_point
@@ -187,8 +178,8 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
 
     Each candidate is `(model, fit)`, fitted to the same counts. A unit with a Pareto k above 0.7 is
     refitted instead, under the priors that the fit recorded. If they are of your own classes, give
-    `(model, fit, priors)`. Each fit is scored by the kind of likelihood that it used, and refitted
-    by `jp.nuts`, or `jp.pmmh` if it simulated.
+    `(model, fit, priors)`. Each fit is scored and refitted by the kind of likelihood that it used.
+    A unit's own random effects are integrated out.
     `table.attrs["units"][name]` holds each unit's score and k.
     """
     if not isinstance(candidates, Mapping) or not all(
@@ -212,9 +203,8 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
     require_same_measure(measures, data)
     warn_of_doubtful_fits(fits)
     stream, by_unit = Stream.from_key(key), {}
-    rng = stream.numpy()
     for name, (model, fit, *given) in candidates.items():
-        by_draw, noisy = _scores(stream, model, fit, _with_fresh_effects(model, fit, rng))
+        by_draw, noisy = _scores(stream, model, fit, fit)
         if noisy.any():
             warn(Code.NOISY_UNITS(name=name, n=noisy.sum(), total=len(noisy)))
         elpd, k = np.transpose([_left_out(row) for row in by_draw.T])
@@ -227,7 +217,7 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
             )
         for unit in np.flatnonzero(unreliable).tolist():
             elpd[unit], converged = _refitted_score(
-                jax.random.fold_in(key, unit), model, fit, priors or {}, unit
+                jax.random.fold_in(key, unit), model, fit, priors or {}, unit, by_draw[:, unit]
             )
             unreliable[unit] = not converged
         if unreliable.any():
@@ -235,7 +225,7 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
         by_unit[name] = {
             "elpd": elpd.tolist(),
             "pareto_k": k.tolist(),
-            "unreliable": unreliable.tolist(),
+            "unreliable": (unreliable | noisy).tolist(),
         }
 
     best = max((each["elpd"] for each in by_unit.values()), key=sum)

@@ -179,6 +179,16 @@ class Code(Template):
         "(<random=['unit'] in jp.Effects|--error negative-binomial, --random unit>)."
     )
 
+    PRIOR_CONFLICT = PRIORS, (
+        "The prior of {name!r} conflicts with the counts, which alone would put it much {side}. "
+        "The result lies between the two, and may suit neither. Check that prior, or widen it. "
+        "{advice}"
+    )
+    PRIOR_OF_THE_REFERENCE = PHRASE, (
+        "It is the prior of the reference level, so if that level is unusual, name another "
+        "<reference|--reference>."
+    )
+
     # Approximations
     APPROXIMATE_FOR_WANT_OF_TIME = APPROXIMATION, (
         "This posterior is approximate, by {likelihood}. That of the model as written could not be "
@@ -402,10 +412,10 @@ class Code(Template):
     )
     NOISY_UNITS = ELSEWHERE, (
         "For {name!r}, the filters of {n} of {total} units were noisy or died, so their scores are "
-        f"too low or missing. Fit again with a larger {_option('n_particles')}."
+        "too low or missing. Allow more observation noise in the model."
     )
     UNCONVERGED_REFITS = ELSEWHERE, (
-        "For {name!r}, the refits of {n} of {total} units did not converge, so their scores are "
+        "For {name!r}, the refits of {n} of {total} units fell short, so their scores are "
         "unreliable."
     )
 

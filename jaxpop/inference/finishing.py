@@ -14,6 +14,7 @@ from jaxpop.core.elements import as_elements
 from jaxpop.core.errors import JaxpopError
 from jaxpop.inference.audits.draws import with_last_checks
 from jaxpop.inference.audits.modes import Modes
+from jaxpop.inference.audits.priors import with_priors_checked
 from jaxpop.inference.job import Job
 from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.plan import Plan
@@ -81,8 +82,10 @@ def _make_fit(
     draws, unit_params = posterior.read(sample.u)
     summary = summary_table(columns_of(draws, posterior.space.terms), ess_limit)
     sample = with_shortfalls(runner, known, sample, summary, remedy, seeks_the_exact_answer)
+    standing = Standing.of(sample.cautions, posterior.is_approximate)
+    if standing is not Standing.UNFINISHED:
+        sample = with_priors_checked(sample, summary["ess"].min())
     if seeks_the_exact_answer:
-        standing = Standing.of(sample.cautions, posterior.is_approximate)
         route = f"{standing.value}: {sample.route}."
         if known.error and standing is Standing.EXACT:
             route += f" The approximation alone had {known.error.words}."

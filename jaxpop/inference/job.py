@@ -17,6 +17,7 @@ from jaxpop.inference.precision import check_before_fitting
 from jaxpop.model.model import Model
 from jaxpop.model.traits import proposal_digest
 from jaxpop.priors.describe import describe
+from jaxpop.priors.effects import LOG_EFFECTS, Effects
 from jaxpop.random.streams import Stream, as_key
 
 _root = jax.jit(Stream.from_key)
@@ -55,6 +56,8 @@ class Job:
         # A table that was added in Python is in neither the file nor the priors.
         if self.model.covariates.keys() <= self.priors.keys() and (text := self.model.file_text):
             context["model_file"] = text
+        if any(isinstance(prior, Effects) for prior in self.priors.values()):
+            context["log_effects"] = LOG_EFFECTS
         starts = self.data.n_units * len(set(self.model.first_counts.values()))
         context["scored_counts"] = self.data.n_counts - starts
         return {

@@ -204,7 +204,7 @@ class Posterior(Generic[AnyLikelihood]):
         return id(likelihood.model), type(likelihood), sizes
 
     def _in_batches(self, kernel: Callable[[np.ndarray, np.ndarray], tuple], n: int) -> Any:
-        """Call `kernel(rows, wanted)` on whole batches, so that any number of rows compiles once."""
+        """Call `kernel(rows, wanted)` on whole batches, so that it is compiled just once."""
         batches = []
         for first in range(0, n, self.batch):
             rows = first + np.arange(self.batch)

@@ -124,7 +124,7 @@ class Settings:
     most_refinements: int = 5
     #: An exact sample of this effective size beats an approximate one: its means are within 0.1 sd.
     usable_ess: float = 100.0
-    #: With fewer effective draws than this, not even a run that was asked to be short has estimates.
+    #: With fewer effective draws, not even a run that was asked to be short has estimates.
     least_ess: float = 20.0
     #: An exact sample of this effective size gives the approximation's gap to within 0.2 sd.
     ess_to_measure_a_gap: float = 25.0

@@ -1,9 +1,9 @@
 """The tests of whether a likelihood takes enough Runge-Kutta steps: do more steps change it?
 
 Too few steps can do two kinds of harm. They move the level of the log-likelihood, which matters
-where the level is reported. And they tilt it, which moves the posterior. Explicit steps also blow up
-beyond some rate, which a sampler cannot tell from a fall in the likelihood, so that its draws stop
-at a wall. Implicit steps have no such wall, and take over where the explicit ones would be many.
+where the level is reported. And they tilt it, which moves the posterior. Explicit steps also blow
+up beyond some rate, which a sampler cannot tell from a fall in the likelihood, so that its draws
+stop at a wall. Implicit steps have no such wall, and take over where explicit ones would be many.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -49,6 +49,18 @@ def constrained(space: Space, u: np.ndarray) -> tuple[dict[str, np.ndarray], dic
     return {name: reported[name] for name in space.reported_names}, by_unit
 
 
+@jax.jit
+def _log_priors(space: Space, u: jax.Array) -> tuple:
+    return jax.vmap(lambda u: (*space.log_priors(u), space.constrain(u)[1]))(u)
+
+
+def log_priors(space: Space, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `Space.log_priors` at each row of `u`, and the whole log prior density there."""
+    return in_batches(
+        functools.partial(_log_priors, space), u.astype(float_type()), _POINTS_AT_ONCE
+    )
+
+
 def constrain_all(space: Space, u: jax.Array) -> dict[str, jax.Array]:
     """Return the reported draws alone, as a kernel."""
     reported = _read_points(space, u)[0]

@@ -105,6 +105,14 @@ class Coordinate:
         largest = jnp.finfo(value.dtype).max
         return jnp.clip(value, -largest, largest), log_density
 
+    def log_stretch(self, u: jax.Array) -> jax.Array:
+        """Return the log density of `u`, less that on the scale on which the prior is stated.
+
+        A log-normal and a log-uniform are stated in logs.
+        """
+        value, log_slope = self._root_value(u)
+        return log_slope - jnp.log(value) if isinstance(self.root, dist.LogUniform) else log_slope
+
     def unconstrain(self, value: Any) -> jax.Array:
         for transform in reversed(self.transforms):
             value = transform.inv(value)

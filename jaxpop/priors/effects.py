@@ -12,6 +12,10 @@ from jaxpop.core.errors import JaxpopError, require_choice
 from jaxpop.distributions.introspection import bounds, with_floats
 from jaxpop.model.design import formula_columns
 
+#: The degrees of freedom, centre and scale of the default Student-t prior of effects under the log
+#: link. A Normal tail would pull a hundredfold effect far in, and this one leaves it to the counts.
+LOG_EFFECTS = 3.0, 0.0, 2.5
+
 
 @dataclasses.dataclass(frozen=True)
 class Effects:
@@ -26,7 +30,7 @@ class Effects:
             e**-30 to e**30, and so suits any units. The parameter is kept positive in every cell
             unless this prior allows negative values, as a Normal does, under the identity link.
         effects: the prior of each effect. The default is flat under the identity link, and
-            Normal(0, 1) under the log link (for a slope, per standard deviation of its column).
+            StudentT(3, 0, 2.5) under the log link (for a slope, per sd of its column).
         shrinkage: "normal" or "horseshoe" learns the size of the effects from the data instead.
         random: groups that each get a random log-normal multiplier: "unit" for each plot, a
             column's name, or a combination such as "Block:Water" for the whole plots of a split

@@ -85,6 +85,10 @@ class JointCoordinate:
             value = transform(value)
         return value, log_density
 
+    def log_stretch(self, u: jax.Array) -> jax.Array:
+        onto = dist.biject_to(_root(self.law)[0].support)
+        return jnp.sum(onto.log_abs_det_jacobian(u, onto(u)))
+
     def unconstrain(self, value: Any) -> jax.Array:
         root, transforms = _root(self.law)
         for transform in reversed(transforms):
@@ -122,6 +126,9 @@ class Sticks:
         left = jnp.concatenate([nothing, jnp.cumsum(jax.nn.log_sigmoid(-u), axis=-1)], axis=-1)
         logs = left + jnp.concatenate([jax.nn.log_sigmoid(u), nothing], axis=-1)
         return jnp.exp(jnp.maximum(logs, -log_range())), self._shares.constrain(u)[1]
+
+    def log_stretch(self, u: jax.Array) -> jax.Array:
+        return self._shares.log_stretch(u)
 
     def unconstrain(self, value: Any) -> jax.Array:
         later = jax.lax.cumsum(value, value.ndim - 1, reverse=True)[..., 1:]

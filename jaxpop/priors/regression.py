@@ -17,7 +17,7 @@ from jaxpop.data.names import find_name, fold
 from jaxpop.distributions.interface import unconstrained_spread
 from jaxpop.model.design import EACH_UNIT, Design, design_columns, labels_of
 from jaxpop.priors.admission import admitted
-from jaxpop.priors.effects import Effects
+from jaxpop.priors.effects import LOG_EFFECTS, Effects
 
 
 def _unit_column(name: str, data: Counts) -> str:
@@ -53,6 +53,12 @@ def group_indices(group: str, data: Counts) -> np.ndarray:
     return np.unique(labels, axis=0, return_inverse=True)[1].ravel()
 
 
+def default_scales(design: Design, matrix: np.ndarray) -> np.ndarray:
+    """Return the change in each column to which a default effect refers: a slope's is one sd."""
+    slopes = [any(level is None for _, level in column) for column in design.columns]
+    return np.where(np.array(slopes, bool), matrix.std(axis=0), 1.0)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Regression:
@@ -81,8 +87,7 @@ class Regression:
             _require_no_missing(_unit_column(column, data), data)
         design = Design.build(prior.formula, data.units, prior.reference)
         matrix, default = design.matrix(data.units, data.n_units), prior.effects is None
-        slopes = [any(level is None for _, level in column) for column in design.columns]
-        scales = np.where(np.array(slopes, bool) & default, matrix.std(axis=0), 1.0)
+        scales = default_scales(design, matrix) if default else np.ones(matrix.shape[1])
         shape = (matrix.shape[1],)
 
         def given(part: str, law: Any) -> Any:
@@ -98,9 +103,8 @@ class Regression:
             scales = scales / jnp.hypot(*unconstrained_spread(baseline, dist.constraints.real))
         if matrix.size:
             flat = dist.ImproperUniform(dist.constraints.real, shape, ())
-            standard = (
-                dist.Normal().expand(shape) if prior.shrinkage or prior.link == "log" else flat
-            )
+            standard = dist.StudentT(*LOG_EFFECTS).expand(shape) if prior.link == "log" else flat
+            standard = dist.Normal().expand(shape) if prior.shrinkage else standard
             sites["effects"] = (
                 standard if default else given("effects", prior.effects).expand(shape)
             )

@@ -163,6 +163,28 @@ class Space:
         """Say which coordinates are the learnt scales of effects."""
         return np.repeat([site.endswith(SCALE_SITES) for site in self.sites], self.sizes)
 
+    @property
+    def has_own_prior(self) -> np.ndarray:
+        """Say which coordinates have a prior that was chosen, and not learnt."""
+        shrunk = [each.name for each in self.regressions if each.shrinkage]
+        learnt = [f"{name}.{part}" for name in shrunk for part in ("effects", "local")]
+        return np.repeat(~np.isin(self.sites, learnt), self.sizes) & ~self.is_noise
+
+    @property
+    def labels(self) -> list[str]:
+        """Return the name, as in a summary, of the number that each coordinate stands for."""
+        labels = {name: element_names(name, self.shapes.get(name, ())) for name in self.plain}
+        labels = {name: [k.replace("[", " [") for k in each] for name, each in labels.items()}
+        for each in self.regressions:
+            first, *effects = (f"{each.name} {term}" for term in each.terms)
+            labels |= {f"{each.name}.baseline": [first], f"{each.name}.effects": effects}
+            labels[f"{each.name}.sd"] = [f"{each.name}_sd {group}" for group in each.group_names]
+        return [
+            label
+            for site, size in zip(self.sites, self.sizes, strict=True)
+            for label in (labels.get(site) or [site.replace(".", "_")] * size)[:size]
+        ]
+
     def _is_shared(self, site: str) -> bool:
         return site in self.plain or site.endswith(".baseline")
 
@@ -178,6 +200,20 @@ class Space:
             values[site], log_density = coordinate.constrain(piece.reshape(coordinate.shape))
             total += jnp.sum(log_density)
         return values, total + self.log_jacobian(values)
+
+    def log_priors(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return each coordinate's part of the log prior density of `u`, and of that as stated.
+
+        The coordinates of a joint prior have equal parts of it.
+        """
+        of_u, stated = [], []
+        pieces = jnp.split(u, np.cumsum(self.sizes)[:-1])
+        for coordinate, flat in zip(self._coordinates.values(), pieces, strict=True):
+            piece = flat.reshape(coordinate.shape)
+            density, stretch = coordinate.constrain(piece)[1], coordinate.log_stretch(piece)
+            for parts, table in (of_u, density), (stated, density - stretch):
+                parts.append(jnp.broadcast_to(table.ravel(), flat.shape) * table.size / flat.size)
+        return jnp.concatenate(of_u), jnp.concatenate(stated)
 
     def unconstrain(self, values: dict[str, Any]) -> jax.Array:
         pairs = self._coordinates.items()

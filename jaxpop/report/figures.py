@@ -132,7 +132,11 @@ def estimates(model: Model | None, fit: Fit, priors: Mapping[str, Any] | None) -
 
 def summaries(fit: Fit) -> list[str]:
     if not isinstance(fit, Maximum):
-        return [block("Posterior summary.", fit.summary())]
+        tables = [block("Posterior summary.", fit.summary())]
+        if "log_prior" in fit.sample_stats:
+            caption = "How far each result moves if the priors, or the likelihood, count for more."
+            tables.append(folded("Sensitivity to the priors", block(caption, fit.sensitivity())))
+        return tables
     has_errors = "estimate_errors" in fit.extras
     tables = [block("Estimates, with 95% intervals.", fit.estimates())] if has_errors else []
     return [*tables, block("Each search's end point.", fit.summary())]

@@ -221,6 +221,8 @@ def _cautions(fit: Fit) -> list[str]:
         return [MISFIT]
     if fit.warnings.get("approximation"):
         return ["Take care: this rests on an approximation that may be poor."]
+    if fit.warnings.get("priors"):
+        return ["Take care: a prior conflicts with the counts."]
     return []
 
 
@@ -275,6 +277,7 @@ def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
         terms = [f"{name} {term}".strip().removesuffix(" Intercept") for name, term in little]
         listed = joined(terms if len(terms) <= 6 else [*terms[:5], f"{len(terms) - 5} more"])
         notes.append(f"The data said little about {listed}, where the result is mostly the prior.")
+    notes += fit._prior_notes
     with withheld_warnings() as cautions:
         try:
             found = contrasts(key, model, fit)

@@ -1,9 +1,9 @@
-"""Whether to trust a fit: three questions, each with its answer and its reasons."""
+"""Whether to trust a fit: a few questions, each with its answer and its reasons."""
 
 from typing import NamedTuple
 
 from jaxpop.core.cautions import Caution
-from jaxpop.core.codes import APPROXIMATION, EVIDENCE, IDENTIFICATION, SAMPLER, TIME
+from jaxpop.core.codes import APPROXIMATION, EVIDENCE, IDENTIFICATION, PRIORS, SAMPLER, TIME
 from jaxpop.report.judgement import Judgement, Suitability
 from jaxpop.results.fit import Fit
 from jaxpop.results.maximum import Maximum
@@ -53,7 +53,16 @@ def _accuracy(fit: Fit) -> list[Answer]:
     return [Answer(heading, not doubts, fit._approximations, doubts)]
 
 
+def _priors(fit: Fit) -> list[Answer]:
+    """Say whether the priors decide, if the fit recorded enough to tell."""
+    if "log_prior" not in fit.sample_stats:
+        return []
+    conflicts, notes = fit.warnings.on(PRIORS), fit._prior_notes
+    answer = "They conflict with the counts." if conflicts else "In part." if notes else "No."
+    return [Answer(f"Do the priors decide? {answer}", not conflicts, notes, conflicts)]
+
+
 def answers(fit: Fit, judgement: Judgement) -> list[Answer]:
     is_fine = judgement.answer is Suitability.NO_MISFIT
     suits = Answer(judgement.heading, is_fine, judgement.reasons, judgement.cautions)
-    return [_convergence(fit), *_accuracy(fit), suits]
+    return [_convergence(fit), *_accuracy(fit), *_priors(fit), suits]

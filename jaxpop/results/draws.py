@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
 from jaxpop.core.devices import float_type
 from jaxpop.core.errors import JaxpopError, listing, require_whole
@@ -101,6 +102,17 @@ def effects_of(fit: Fit) -> dict[str, dict[str, Any]]:
         for k, prior in describe(fit.priors).items()
         if isinstance(prior, dict) and "Effects" in prior
     }
+
+
+def default_log_effect(fit: Fit, scales: Any = 1.0) -> dist.Distribution:
+    """Return the fit's default prior of effects under the log link, per `scales` of their columns.
+
+    A fit that did not record it was made when it was a standard Normal.
+    """
+    if "log_effects" not in fit.settings:
+        return dist.Normal(0.0, 1 / scales)
+    freedom, centre, scale = fit.settings["log_effects"]
+    return dist.StudentT(freedom, centre, scale / scales)
 
 
 def design_of(fit: Fit, name: str) -> Design:

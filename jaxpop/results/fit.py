@@ -18,6 +18,7 @@ from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.results.approximations import approximation_notes
 from jaxpop.results.diagnostics import divergence_cautions, mixing_cautions, summary_table
 from jaxpop.results.followed_plan import FollowedPlan
+from jaxpop.results.sensitivity import sensitivity_notes, sensitivity_table
 from jaxpop.results.standing import Standing
 from jaxpop.results.warnings import Warnings
 
@@ -161,6 +162,28 @@ class Fit:
             return self._summary.assign(**dict.fromkeys(["mean", "sd", "q2.5", "q97.5"], np.nan))
         return self._summary.copy()
 
+    @functools.cached_property
+    def _sensitivity(self) -> "pd.DataFrame":
+        conflicts = [
+            k.figures["name"] for k in self.warnings.cautions if k.code is Code.PRIOR_CONFLICT
+        ]
+        at_bounds = self.diagnostics.get("at_bounds", [])
+        return sensitivity_table(self.columns(), self.sample_stats, conflicts, at_bounds)
+
+    def sensitivity(self) -> "pd.DataFrame":
+        """Tabulate how far each result moves if the priors, or the likelihood, count for more.
+
+        Above 0.05, a result is sensitive to that part. "diagnosis" says what that comes to.
+        """
+        self._require_estimates()
+        if "log_prior" not in self.sample_stats:
+            raise JaxpopError("This fit did not record its priors' density. Fit a posterior again.")
+        return self._sensitivity.copy()
+
+    @property
+    def _prior_notes(self) -> list[str]:
+        return sensitivity_notes(self._sensitivity) if "log_prior" in self.sample_stats else []
+
     def history(self) -> "pd.DataFrame":
         """Tabulate, for `sis` and `smc2`, the posterior mean and sd and the log evidence after each
         count.
@@ -260,7 +283,7 @@ class Fit:
 
     def _notes(self) -> list[str]:
         warned = [f"Warning: {text}" for texts in self.warnings.values() for text in texts]
-        return self._approximations + warned
+        return self._approximations + self._prior_notes + warned
 
     def _table(self) -> "pd.DataFrame":
         return self.summary()

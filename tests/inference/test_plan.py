@@ -11,12 +11,13 @@ from oracles import assert_posterior
 from zoo import ZOO
 
 import jaxpop as jp
+from jaxpop.core.deadline import StoppedError
 from jaxpop.inference import routes
 from jaxpop.inference.facts import Facts, LikelihoodFacts
 from jaxpop.inference.job import Job
 from jaxpop.inference.maxima import routes as maximum_routes
 from jaxpop.inference.plan import Fallback, Plan
-from jaxpop.inference.runner import Runner, StoppedError
+from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.likelihoods.interface import TooLargeError

@@ -47,7 +47,7 @@ def by_forward_differences(log_density: LogDensity, free: np.ndarray) -> Slopes:
 def _directions(gradients: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Multiply each gradient by its climber's inverse Hessian, by the two-loop recursion.
 
-    `steps` and `changes` are (memory, climbers, coordinates), oldest first. A pair of zeros is idle.
+    `steps` and `changes` are (memory, climbers, coordinates), oldest first. Zeros are idle.
     """
 
     def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

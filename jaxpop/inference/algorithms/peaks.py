@@ -27,7 +27,7 @@ _STOPS = 15  # along the line between two points, at which to look for a valley
 _VALLEY_DEPTH = 2.0  # in log units. Any sampler crosses a shallower one.
 _RADIUS = 2.0  # in a peak's own sds, within which another top is the same one
 _LEAST_RISE = 1e-3  # in log units, for a point to count as higher
-_SUMMITS_OF_A_SCAN = 4  # from which climbers start
+_SUMMITS_OF_A_SCAN = 6  # from which climbers start, unless it is jagged and they start from all
 _LEVELS_OF_A_JAGGED_SCAN = 8  # and these too, since the other coordinates may change their order
 _MOST_CLIMBERS = 48  # from the scans of one peak
 _MANY_SUMMITS = 5  # that matter, with which a scan is as jagged as one with jumps
@@ -92,11 +92,14 @@ class PeakSearch:
             return peak.height
         return peak.height + np.log(axes_of(self.precision(peak), WIDEST)[0]).sum()
 
-    @property
-    def that_matter(self) -> list[Peak]:
+    def _within(self, depth: float) -> list[Peak]:
         merits = list(map(self.merit, self.peaks))
         pairs = zip(self.peaks, merits, strict=True)
-        return [peak for peak, merit in pairs if merit > max(merits) - self.depth]
+        return [peak for peak, merit in pairs if merit > max(merits) - depth]
+
+    @property
+    def that_matter(self) -> list[Peak]:
+        return self._within(self.depth)
 
     @property
     def has_overflowed(self) -> bool:
@@ -206,7 +209,7 @@ class PeakSearch:
             places = each.summits[: _SUMMITS_OF_A_SCAN + 1]
             if self.is_jagged[each.coordinate]:
                 levels = np.unique(-each.heights, return_index=True)[1]
-                places = np.union1d(places, levels[:_LEVELS_OF_A_JAGGED_SCAN])
+                places = np.union1d(each.summits, levels[:_LEVELS_OF_A_JAGGED_SCAN])
             for place in places:
                 starts.append(peak.u.copy())
                 starts[-1][each.coordinate] = each.values[place]
@@ -217,13 +220,15 @@ class PeakSearch:
 
     def _scan_those_that_matter(self) -> None:
         for _ in range(4 * self.most_peaks):  # since a jagged one may move, and be scanned again
-            unscanned = [each for each in self.that_matter if not each.scans]
+            # Until a jagged coordinate has been scanned, a peak may be well below its top.
+            depth = self.depth * (_HOPELESS if self.is_jagged.any() else 1)
+            unscanned = [each for each in self._within(depth) if not each.scans]
             if not unscanned or self.has_overflowed or not len(self.scanned):
                 return
             self._scan(unscanned[0])
 
     def _starts(self, rng: np.random.Generator, pool: np.ndarray, n: int) -> np.ndarray:
-        """Choose the best of the pool, others at random, and some that keep part of the best peak."""
+        """Choose the best of the pool, others at random, and some that keep part of a peak."""
         heights = self.log_density(pool)
         order = np.argsort(-heights)[: np.isfinite(heights).sum()]
         third = -(-n // 3)

@@ -20,6 +20,7 @@ _MOST_VALUES = 4000
 _ZIGZAG = 3  # turns within so many values of each other may hide more between them
 _RIPPLE = 1e-3  # in log units, below which a rise is a solver's noise
 _DEPTH = 10.0  # in log units, below the top, beyond which the shape is of no interest
+_FOOT = 3.0  # in log units, below a point, at which its hill ends
 _JUMP_SPLIT = 8
 _JUMP_ROUNDS = 7  # after which no slope can pass for a jump, in an interval 2 million times shorter
 _LEAST_JUMP = 0.003
@@ -65,24 +66,24 @@ class Scan(NamedTuple):
         values, first = np.unique(np.append(self.values, values), return_index=True)
         return Scan(self.coordinate, values, np.append(self.heights, heights)[first])
 
-    def _masses(self, power: float) -> np.ndarray:
-        """Return the share of each interval in the density raised to this power."""
-        higher = np.maximum(self.heights[1:], self.heights[:-1])
-        masses = np.diff(self.values) * np.exp(power * (higher - higher.max()))
-        return masses / masses.sum()
-
     def spread_about(self, value: float) -> float:
-        """Return the root mean square distance from a value, under the density along the scan."""
+        """Return the root mean square distance from a value, over the hill on which that lies."""
+        place = min(np.abs(self.values - value).argmin(), len(self.values) - 2)
+        higher = np.maximum(self.heights[1:], self.heights[:-1])
+        hills = np.cumsum(higher < higher[place] - _FOOT)
+        masses = np.diff(self.values) * np.exp(np.minimum(higher - higher[place], 0))
         middles = (self.values[1:] + self.values[:-1]) / 2
         squares = (middles - value) ** 2 + np.diff(self.values) ** 2 / 12
-        return float(np.sqrt(self._masses(1.0) @ squares))
+        return float(np.sqrt(np.average(squares, weights=masses * (hills == hills[place]))))
 
     @property
     def knots(self) -> np.ndarray:
         """Return equally likely steps of a law that covers the density along it, with room to
         spare.
         """
-        shares = (1 - _EVEN_SHARE) * self._masses(0.5) + _EVEN_SHARE / (len(self.values) - 1)
+        higher = np.maximum(self.heights[1:], self.heights[:-1])
+        masses = np.diff(self.values) * np.exp((higher - higher.max()) / 2)
+        shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
         return np.interp(np.linspace(0, 1, _KNOTS + 1), np.append(0, shares.cumsum()), self.values)
 
 
@@ -158,7 +159,7 @@ def sharpened(log_density: LogDensity, u: np.ndarray, scans: list[Scan]) -> list
 def jumps(log_density: LogDensity, u: np.ndarray, scans: list[Scan]) -> np.ndarray:
     """Return the size of a jump in the density near the top of each scan, or 0 if it is smooth.
 
-    The steepest interval is cut again and again. A slope's rise shrinks with it, and a jump's stays.
+    The steepest interval is cut again and again. A slope's rise then shrinks, but no jump does.
     """
     floors = [each.heights.max() - _DEPTH for each in scans]
     sizes = np.full(len(scans), np.inf)

@@ -41,15 +41,12 @@ def best_starts(stream: Stream, posterior: Posterior, pool: np.ndarray, n: int) 
                 stream, posterior.space, lambda u, _: log_likelihood(u), PRIOR_BATCHES, _SLACK
             )
     else:
+        values = log_likelihood(pool[: _POINTS_FOR_A_START * n])
+        centre, offsets = pool.mean(axis=0), pool - pool.mean(axis=0)
         for stretch in _STRETCHES:
-            points = pool.mean(axis=0) + stretch * (pool - pool.mean(axis=0))
-            # A few are enough, unless they are all impossible.
-            values = log_likelihood(points[: _POINTS_FOR_A_START * n])
-            if np.isfinite(
-                values := values if values.max() > -np.inf else log_likelihood(points)
-            ).any():
-                break
-        pool = points
+            if not np.isfinite(values).any():
+                pool = centre + stretch * offsets
+                values = log_likelihood(pool)
     best = np.argsort(-values)[: min(n, np.isfinite(values).sum())]
     return pool[best].astype(float), values[best]
 
@@ -57,7 +54,7 @@ def best_starts(stream: Stream, posterior: Posterior, pool: np.ndarray, n: int) 
 def _climb(
     stream: Stream, posterior: Posterior, u: np.ndarray, free: np.ndarray, known: list[Climb]
 ) -> Climb:
-    """Climb the `free` coordinates, and then all, in case the rest have slopes between their jumps."""
+    """Climb the `free` coordinates, and then all, in case the rest slope between their jumps."""
     log_likelihood = log_likelihood_of(posterior, stream, is_local=True)
     height = log_likelihood(u[None])[0]
     if free.all():
@@ -157,7 +154,7 @@ def _in_the_middle_of_its_steps(peak: Peak, on_a_step: np.ndarray) -> Climb:
 
 
 def _of_the_search(stream: Stream, posterior: Posterior, search: PeakSearch) -> Optimum:
-    """Take the highest peak, and of equal ones that in the box. Only others in it are its rivals."""
+    """Take the highest peak, and of equal ones that in the box. Its rivals must be there too."""
     low, high = search.samples.min(axis=0), search.samples.max(axis=0)
     margin = np.where(high > low, _BOX_MARGIN * (high - low), np.inf)
 

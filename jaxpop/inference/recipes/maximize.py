@@ -93,7 +93,7 @@ def maximize(
 
 
 def _coarse_to_fine(groups: list[np.ndarray]) -> list[np.ndarray]:
-    """Order the values of a profile so that those of a run that is stopped cover its whole range."""
+    """Order the values of a profile so that even a run that is stopped covers its range."""
     order = sorted(range(len(groups)), key=lambda k: (0 < k < len(groups) - 1, f"{k:032b}"[::-1]))
     return [groups[k] for k in order]
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import importlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -64,7 +63,7 @@ def _first_peaks(
 
 
 def _solver_for(posterior: Posterior, modes: list[tuple[np.ndarray, np.ndarray]]) -> Solver | None:
-    """Return the cheapest solver that holds each mode in place. A mode is its top and its factor."""
+    """Return the cheapest solver that holds each mode, given as its top and its factor."""
     tops, factors = map(np.array, zip(*modes, strict=True))
     tolerance = FOR_A_SAMPLER if posterior.is_approximate else FOR_AN_EXACT_SAMPLER
 

@@ -1,6 +1,6 @@
 """Tuning and running NUTS chains, in coordinates in which the posterior is nearly round.
 
-Each mode has chains of its own, which keep to its cell. Their draws are joined by the cells' weights.
+Each mode has chains of its own, which keep to its cell. The draws are joined by their weights.
 """
 
 import dataclasses

@@ -20,7 +20,7 @@ from jaxpop.likelihoods.interface import Likelihood
 class AuditSolver(Stage[Knowledge]):
     #: Whether the draws were made on the kernel that holds the gradient, which then probes them.
     after_gradients: bool = True
-    #: Whether a solver that shaped the draws may be mended by sampling again, and not only warned of.
+    #: Whether a solver that shaped the draws is mended by sampling again, or only warned of.
     may_refine: bool = True
 
     is_a_check = True

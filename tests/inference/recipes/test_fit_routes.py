@@ -38,7 +38,6 @@ from jaxpop.inference.knowledge import Sample
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stages import importance
-from jaxpop.inference.stages.correction import is_troubled
 from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.likelihoods.master.likelihood import Master
 
