@@ -11,14 +11,17 @@ from scipy import special, stats
 import jaxpop as jp
 from benchmarks.harness import COTTON_PRIORS, Row, cotton_data, is_quick
 from tests import oracles
-from tests.zoo import WRONG, ZOO, Answer, Errors, errors_of
+from tests.zoo import ZOO, Answer, Errors, errors_of
 
 _BINS = 5
+#: A fit that is off by more may not be called exact.
+_UNTRUE = Errors(mean=0.2, sd=np.inf, log_evidence=0.3, tail=0.5)
 _ROUTINE_STAGES = (
     "ChooseExact",
     "ChooseForUnits",
     "MeasureGap",
-    "FindMode",
+    "FindModes",
+    "SeekOtherModes",
     "AuditSolver",
     "BridgeEvidence",
     "ConfirmCorrection",
@@ -31,7 +34,7 @@ def _worst(errors: list[Errors]) -> Row:
         "Mean, off by sds": f"{worst.mean:.2f}",
         "Sd": f"{worst.sd:.0%}",
         "Log evidence": f"{worst.log_evidence:.2f}",
-    }
+    } | ({"Tail": f"{worst.tail:.0%}"} if worst.tail else {})
 
 
 def _uniformity(ranks: list[float]) -> str:
@@ -45,10 +48,11 @@ def _way(fit: jp.Fit) -> str:
 
 
 def zoo() -> Iterator[Row]:
-    n_data_sets = 6 if is_quick() else 20
+    n_data_sets = 3 if is_quick() else 12
     all_ranks: list[float] = []
+    totals: collections.Counter[str] = collections.Counter()
     for number, (name, family) in enumerate(ZOO.items()):
-        errors, warned, ranks, seconds, ways = [], [], [], [], collections.Counter()
+        errors, exact, ranks, seconds, ways = [], [], [], [], collections.Counter()
         for seed in range(100 * number, 100 * number + n_data_sets):
             data, truth, key = family.case(seed)
             start = time.perf_counter()
@@ -56,23 +60,24 @@ def zoo() -> Iterator[Row]:
             seconds.append(time.perf_counter() - start)
             draws = family.draws(fit)
             errors.append(errors_of(fit, draws, family.answer(data)))
-            warned.append(any(fit.warnings.values()))
+            exact.append(fit.standing is jp.Standing.EXACT)
             # The ranks of one fit are not independent, so each fit gives one, by turns.
             ranks.append(np.mean(draws < truth, axis=0)[seed % len(truth)])
             ways[_way(fit)] += 1
         jax.clear_caches()
         all_ranks += ranks
-        is_wrong = np.any(np.array(errors) > WRONG, axis=1)
+        is_wrong = np.any(np.array(errors) > _UNTRUE, axis=1)
+        counts = {"Exact": sum(exact), "Exact but wrong": int(np.sum(is_wrong & exact))}
+        totals.update(counts)
         yield {
             "Family": name,
             "Route": "; ".join(f"{way} ({n})" for way, n in ways.most_common()),
             **_worst(errors),
-            "Warned": sum(warned),
-            "Wrong and unwarned": int(np.sum(is_wrong & ~np.array(warned))),
+            **counts,
             "Ranks uniform, p": _uniformity(ranks),
             "Seconds": sum(seconds),
         }
-    yield {"Family": f"All {len(all_ranks)}", "Ranks uniform, p": _uniformity(all_ranks)}
+    yield {"Family": f"All {len(all_ranks)}", **totals, "Ranks uniform, p": _uniformity(all_ranks)}
 
 
 def fit_references() -> Iterator[Row]:

@@ -2,6 +2,7 @@ import collections
 import gc
 import os
 import tempfile
+import types
 from pathlib import Path
 
 import jax
@@ -14,6 +15,7 @@ from filelock import FileLock
 from oracles import gompertz_kalman
 
 import jaxpop as jp
+from jaxpop.inference.recipes.fit import USUAL_TIME_LIMIT
 
 matplotlib.use("Agg")
 os.environ["JAXPOP_CACHE"] = "off"
@@ -60,6 +62,31 @@ def key():
     return jax.random.key(0)
 
 
+@pytest.fixture
+def clock(monkeypatch):
+    """Stands in for the clock of time limits. It moves only when its `seconds` are changed."""
+    clock = types.SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr("jaxpop.core.deadline.now", lambda: clock.seconds)
+    return clock
+
+
+@pytest.fixture
+def time_runs_out(clock, monkeypatch):
+    """Call it with a method's owner and name, and a test of its arguments, to end the time then."""
+
+    def arrange(owner, name, is_due=lambda *_: True):
+        method = getattr(owner, name)
+
+        def late(*arguments):
+            if is_due(*arguments):
+                clock.seconds = max(clock.seconds, 0.95 * USUAL_TIME_LIMIT)
+            return method(*arguments)
+
+        monkeypatch.setattr(owner, name, late)
+
+    return arrange
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Finds a file of other people's data, which this project does not ship."""
@@ -103,11 +130,11 @@ def saved_fit(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
 
-    def load(name, method, *arguments):
+    def load(name, method, *arguments, **options):
         path = folder / f"{name} by {method.__name__}.nc"
         with FileLock(path.with_suffix(".lock")):
             if not path.exists():
-                method(jax.random.key(0), *arguments).save(path)
+                method(jax.random.key(0), *arguments, **options).save(path)
         return jp.load(path)
 
     return load
@@ -156,4 +183,9 @@ def six_plots(saved_fit):
     started = model.replace(initial={"N": dist.Poisson(28), "C": lambda x, p: x["N"]})
     data = jp.simulate(key, started, rates, [0, 1.14, 2.29, 3.57, 4.57], 6).counts(units=units)
     priors = dict.fromkeys(["lam", "mu"], jp.Effects("Treatment + Block"))
-    return model, priors, data, saved_fit("six plots", jp.nuts, model, priors, data)
+    return (
+        model,
+        priors,
+        data,
+        saved_fit("six plots", jp.nuts, model, priors, data, likelihood="joint"),
+    )

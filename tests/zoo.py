@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import linalg, special, stats
+from scipy import interpolate, linalg, optimize, special, stats
 
 import jaxpop as jp
 
 TIMES = np.arange(1, 11)
+TAIL = 0.025
 N_SITES = 14  # each has a coefficient, so that there are too many to weigh
 
 
@@ -27,6 +28,8 @@ class Answer(NamedTuple):
     log_evidence: float
     means: np.ndarray
     sds: np.ndarray
+    lows: Any = None  # the 2.5% quantiles, if they are known
+    highs: Any = None
 
 
 class Case(NamedTuple):
@@ -43,23 +46,46 @@ class Errors(NamedTuple):
     mean: float  # in posterior sds
     sd: float  # as a share
     log_evidence: float
+    tail: float  # as a share of its mass
 
 
 #: A fit that is off by more is wrong. With 1,000 effective draws each is 3 to 5 standard errors.
-WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2)
+WRONG = Errors(mean=0.15, sd=0.1, log_evidence=0.2, tail=0.5)
 
 
 def errors_of(fit, draws, answer):
+    beyond = [TAIL] if answer.lows is None else [draws < answer.lows, draws > answer.highs]
     return Errors(
+        tail=np.max(np.abs(np.mean(np.atleast_2d(beyond), axis=1) / TAIL - 1)),
         mean=np.max(np.abs(draws.mean(axis=0) - answer.means) / answer.sds),
         sd=np.max(np.abs(draws.std(axis=0) / answer.sds - 1)),
         log_evidence=abs((fit.log_evidence or np.inf) - answer.log_evidence),
     )
 
 
-def _moments(weights, values):
+def _described(values, weights):
+    """The mean, sd and tails' quantiles of a law with these weights on an even grid."""
+    weights = weights / weights.sum()
     mean = weights @ values
-    return mean, np.sqrt(weights @ (values - mean) ** 2)
+    fine = np.linspace(values[0], values[-1], max(len(values), 4001))
+    logs = interpolate.Akima1DInterpolator(values, np.log(weights + 1e-300))(fine)
+    shares = special.softmax(logs)
+    ends = np.interp([TAIL, 1 - TAIL], shares.cumsum() - shares / 2, fine)
+    return mean, np.sqrt(weights @ (values - mean) ** 2), *ends
+
+
+def _on_a_grid(axes, lp):
+    """The log evidence, and `_described` for each axis. `lp` has those axes, in order."""
+    weights = special.softmax(lp)
+    marginals = [
+        np.moveaxis(weights, k, 0).reshape(len(axis), -1).sum(1) for k, axis in enumerate(axes)
+    ]
+    evidence = special.logsumexp(lp) + sum(np.log(axis[1] - axis[0]) for axis in axes)
+    return evidence, list(map(_described, axes, marginals))
+
+
+def _answer(evidence, described):
+    return Answer(evidence, *np.transpose(described))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +118,7 @@ class OneSeries:
         counts = data.values["count"][0].astype(float)
         for n in 20, 41:
             axes = [np.linspace(*ends, n) for ends in ranges]
-            points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+            points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
             with np.errstate(all="ignore"):
                 lp = np.array([self.log_likelihood(counts, *np.exp(u)) for u in points])
             lp = np.nan_to_num(lp, nan=-np.inf)
@@ -100,8 +126,7 @@ class OneSeries:
             likely = points[lp > lp.max() - 12]
             widths = np.array([axis[1] - axis[0] for axis in axes])
             ranges = np.column_stack([likely.min(axis=0) - widths, likely.max(axis=0) + widths])
-        evidence = special.logsumexp(lp) + np.log(widths).sum()
-        return Answer(evidence, *_moments(special.softmax(lp), points))
+        return _answer(*_on_a_grid(axes, lp.reshape([n] * len(axes))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,11 +176,12 @@ class ManySites:
         lp = first + stats.norm.logpdf(grid, centre, spread)
         lp += np.sum(special.logsumexp(joints, axis=2) + log_width, axis=0)
         weights = special.softmax(lp)
-        moments = [_moments(weights, grid)]
+        described, steps = [_described(grid, weights)], np.arange(len(grid))
         for joint in joints:
             shares = weights[:, None] * special.softmax(joint, axis=1)
-            moments.append(_moments(shares.ravel(), effects.ravel()))
-        return Answer(special.logsumexp(lp) + log_width, *np.transpose(moments))
+            by_effect = np.bincount((steps - steps[:, None] + steps[-1]).ravel(), shares.ravel())
+            described.append(_described(np.append(effects[:0:-1, 0], effects[0]), by_effect))
+        return _answer(special.logsumexp(lp) + log_width, described)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,13 +204,120 @@ class RandomSites:
         return np.column_stack([fit.draws["level"].ravel(), fit.draws["level_sd"].ravel()])
 
     def answer(self, data):
-        axes = np.linspace(-3, 7, 801), np.linspace(0.002, 1.498, 375)
-        points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-        level, sd = points.T
+        axes = np.linspace(-3, 7, 801), np.linspace(0.0005, 1.4995, 1500)
+        level, sd = (table.ravel() for table in np.meshgrid(*axes, indexing="ij"))
         lp = stats.norm.logpdf(data.values["count"], level, np.hypot(sd, 0.3)).sum(axis=0)
         lp += stats.norm.logpdf(level, 2) + stats.halfnorm.logpdf(sd, scale=0.3)
-        evidence = special.logsumexp(lp) + sum(np.log(axis[1] - axis[0]) for axis in axes)
-        return Answer(evidence, *_moments(special.softmax(lp), points))
+        return _answer(*_on_a_grid(axes, lp.reshape(801, -1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedCourse:
+    """Poisson counts, whose mean is each site's own level times a course that all sites share.
+
+    The levels have Gamma priors, and so integrate out. That leaves a fine grid over the one or two
+    parameters of the course, however many sites there are, and however many modes.
+    """
+
+    model: jp.Model
+    #: For each of those parameters its prior, and the grid on which it is judged.
+    shared: dict[str, tuple[dist.Distribution, np.ndarray]]
+    course: Callable[..., np.ndarray]  # at the `times`, from a column of each parameter
+    n_sites: int
+    level: float  # the prior mean of each site's
+    times: np.ndarray = dataclasses.field(default_factory=lambda: TIMES.astype(float))
+    shape: float = 2.0
+
+    @property
+    def priors(self):
+        levels = dist.Gamma(self.shape * np.ones(self.n_sites), self.shape / self.level)
+        return {name: prior for name, (prior, _) in self.shared.items()} | {"n": levels}
+
+    def _is_logged(self, name):
+        return isinstance(self.shared[name][0], dist.LogNormal)
+
+    def _log_prior(self, name, values):
+        prior = self.shared[name][0]
+        if isinstance(prior, dist.Uniform):
+            return np.zeros_like(values) - np.log(prior.high - prior.low)
+        return stats.norm.logpdf(values, prior.loc, prior.scale)
+
+    def _means(self, judged):
+        pairs = zip(self.shared, judged, strict=True)
+        return self.course(*((np.exp(v) if self._is_logged(k) else v)[..., None] for k, v in pairs))
+
+    def case(self, seed):
+        rng = np.random.default_rng(seed)
+        truth = [
+            rng.choice(grid, p=special.softmax(self._log_prior(name, grid)))
+            for name, (_, grid) in self.shared.items()
+        ]
+        levels = rng.gamma(self.shape, self.level / self.shape, self.n_sites)
+        counts = rng.poisson(np.outer(levels, self._means(np.array(truth))))
+        data = jp.Counts({"count": [counts.T]}, self.times)
+        return Case(data, np.append(truth, np.log(levels)), jax.random.key(seed))
+
+    def draws(self, fit):
+        shared = [np.log(v) if self._is_logged(k) else v for k, v in fit.draws.items() if k != "n"]
+        levels = np.log(fit.draws["n"].reshape(-1, self.n_sites))
+        return np.column_stack([*map(np.ravel, shared), levels])
+
+    def answer(self, data):
+        counts = np.array([data.values[f"count[{k}]"][0] for k in range(self.n_sites)], float)
+        axes = [grid for _, grid in self.shared.values()]
+        judged = np.meshgrid(*axes, indexing="ij")
+        means, rate = self._means(judged), self.shape / self.level
+        shapes, log_rates = self.shape + counts.sum(axis=1), np.log(rate + means.sum(axis=-1))
+        lp = np.log(means + 1e-300) @ counts.sum(axis=0) - shapes.sum() * log_rates
+        lp += np.sum(
+            special.gammaln(shapes) - special.gammaln(self.shape) + self.shape * np.log(rate)
+        )
+        lp += sum(map(self._log_prior, self.shared, judged)) - special.gammaln(counts + 1).sum()
+        evidence, described = _on_a_grid(axes, lp)
+        # A level's log is that of a Gamma less the log of its rate, which is binned to save time.
+        is_likely = lp > lp.max() - 25
+        weights, log_rates = special.softmax(lp[is_likely]), log_rates[is_likely]
+        masses, edges = np.histogram(log_rates, 2000, weights=weights)
+        middles, mean = (edges[1:] + edges[:-1]) / 2, weights @ log_rates
+        for shape in shapes:
+
+            def excess(value, share, shape=shape):
+                return masses @ special.gammainc(shape, np.exp(value + middles)) - share
+
+            sd = np.sqrt(special.polygamma(1, shape) + weights @ (log_rates - mean) ** 2)
+            ends = (optimize.brentq(excess, -40, 40, (share,)) for share in (TAIL, 1 - TAIL))
+            described.append((special.digamma(shape) - mean, sd, *ends))
+        return _answer(evidence, described)
+
+
+@dataclasses.dataclass(frozen=True)
+class RareArrivals:
+    """A few arrivals among many sites, counted exactly. Their rate has a Gamma posterior."""
+
+    model: jp.Model
+    n_sites: int
+    rate: float  # of the prior, which is exponential
+
+    @property
+    def priors(self):
+        return {"alpha": dist.Exponential(self.rate)}
+
+    def case(self, seed):
+        rng = np.random.default_rng(seed)
+        truth = rng.exponential(1 / self.rate)
+        counts = rng.poisson(truth, (self.n_sites, 4)).cumsum(axis=1)
+        return Case(jp.Counts({"count": counts}, TIMES[:4]), np.log([truth]), jax.random.key(seed))
+
+    def draws(self, fit):
+        return np.log(fit.draws["alpha"].reshape(-1, 1))
+
+    def answer(self, data):
+        new = np.diff(data.values["count"], prepend=0)
+        shape, rate = 1 + new.sum(), self.rate + new.size
+        evidence = np.log(self.rate) + special.gammaln(shape) - shape * np.log(rate)
+        ends = np.log(stats.gamma.ppf([TAIL, 1 - TAIL], shape, scale=1 / rate))
+        mean, sd = special.digamma(shape) - np.log(rate), np.sqrt(special.polygamma(1, shape))
+        return _answer(evidence - special.gammaln(new + 1).sum(), [(mean, sd, *ends)])
 
 
 def _forward(mass, moves, chances):
@@ -257,11 +390,6 @@ def _logistic(counts, r, capacity):
     return stats.poisson.logpmf(counts, capacity / (1 + (capacity - 1) * np.exp(-r * TIMES))).sum()
 
 
-def _larvae(counts, hatch, death):
-    shares = (np.exp(-hatch * TIMES) - np.exp(-death * TIMES)) / (death - hatch)
-    return stats.poisson.logpmf(counts, 300 * shares).sum()
-
-
 def _survival(counts, loss, arrivals):
     sizes = np.arange(60)
     moves = _survivors_and_newcomers(len(sizes), np.exp(-loss), arrivals)
@@ -295,18 +423,64 @@ _ARRIVALS = jp.Gillespie(jp.Network("0 -> N @ alpha\nN -> 0 @ mu * N"))
 _LEVEL = _model(jp.Map(lambda x, p, t: dict(x)), "level", lambda n: dist.Normal(jnp.log(n), 0.3))
 _HATCHING = jp.Model(
     jp.ODE(jp.Network("E -> L @ hatch * E\nL -> 0 @ death * L")),
-    {"E": lambda x, p: 300 / p["hatch"], "L": 0},
-    lambda x, p: {"count": dist.Poisson(x["L"])},
+    {"E": 1.0, "L": 0.0},
+    lambda x, p: {"count": dist.Poisson(p["n"] * x["L"])},
 )
+
+
+def _larvae(n_sites, level, hatch, death):
+    """Eggs hatch and larvae die. Swapping the two rates changes only the size of the curve."""
+    shared = {
+        name: (dist.LogNormal(centre, spread), centre + spread * np.linspace(-5.0, end, 900))
+        for name, (centre, spread), end in [("hatch", hatch, 5.0), ("death", death, 5.003)]
+    }
+
+    def course(hatch, death):
+        return hatch * (np.exp(-hatch * TIMES) - np.exp(-death * TIMES)) / (death - hatch)
+
+    return SharedCourse(_HATCHING, shared, course, n_sites, level)
+
+
+def _timed(course, prior, ends, n_sites, level, n_times):
+    """A course with one parameter, `a`, written once for both NumPy and JAX."""
+    model = jp.Model(
+        jp.Map(lambda x, p, t: {"T": x["T"] + 1}),
+        {"T": 0.0},
+        lambda x, p: {"count": dist.Poisson(p["n"] * course(jnp, p["a"], x["T"]))},
+    )
+    edges, times = np.linspace(*ends, 24_001), np.arange(1.0, n_times + 1)
+    shared = {"a": (prior, (edges[1:] + edges[:-1]) / 2)}
+    return SharedCourse(model, shared, lambda a: course(np, a, times), n_sites, level, times)
+
+
+def _folded_trend(n_sites, level):
+    """The trend is a cubic in its parameter, and so has one to three roots."""
+
+    def course(xp, a, t):
+        return xp.exp(0.3 * xp.tanh((a**3 - 3 * a) / 4) * (t - 5))
+
+    return _timed(course, dist.Normal(0.0, 1.2), (-6, 6), n_sites, level, 10)
+
+
+def _change_point(n_sites, level):
+    def course(xp, a, t):
+        return xp.where(t > a, 1.5, 1.0)
+
+    return _timed(course, dist.Uniform(0.0, 40.0), (0, 40), n_sites, level, 40)
+
+
+def _cycle(n_sites, level):
+    def course(xp, a, t):
+        return 1 + 0.3 * xp.sin(2 * np.pi * t / a)
+
+    return _timed(course, dist.Uniform(2.5, 20.0), (2.5, 20), n_sites, level, 40)
+
 
 ZOO: dict[str, Any] = {
     "Logistic ODE": OneSeries(
         _model(jp.ODE(jp.Network("N -> 2 N @ r * N\nN -> 0 @ r * N^2 / K")), 1),
         {"r": (-0.3, 0.7), "K": (3.0, 1.0)},
         _logistic,
-    ),
-    "Two rates that can swap": OneSeries(
-        _HATCHING, {"hatch": (-1.0, 0.6), "death": (-0.8, 0.6)}, _larvae
     ),
     "Gompertz map": OneSeries(
         jp.catalog.gompertz(),
@@ -367,4 +541,22 @@ ZOO: dict[str, Any] = {
     "Sites with many arrivals": ManySites(
         _model(_ARRIVALS, 250), "alpha", (4.8, 0.1), 0.1, _arrivals(250, 550), {"mu": 0.5}
     ),
+    "Rare arrivals at 400 sites": RareArrivals(
+        _model(jp.Gillespie(jp.Network("0 -> N @ alpha")), 0, _exactly), 400, 400.0
+    ),
+    **{
+        f"Two rates that can swap, {n + 2} parameters": _larvae(
+            n, 600 / n, (-0.9, 0.5), (-0.8, 0.5)
+        )
+        for n in (1, 10, 11, 58)
+    },
+    **{
+        f"A rate with no upper bound, {n + 2} parameters": _larvae(
+            n, 500 / n, (2.5, 2), (-1.6, 0.3)
+        )
+        for n in (1, 14)
+    },
+    **{f"Up to three modes, {n + 1} parameters": _folded_trend(n, 100 / n) for n in (1, 11, 39)},
+    **{f"A change point, {n + 1} parameters": _change_point(n, 12 / n) for n in (1, 12, 29)},
+    **{f"A cycle of unknown period, {n + 1} parameters": _cycle(n, 15 / n) for n in (1, 19)},
 }

@@ -161,7 +161,7 @@ class Code(Template):
     )
     COARSE_STEPS = SAMPLER, (
         "{steps} integration steps between counts suit the mode but not the whole posterior. "
-        f"Repeat the fit with more {_option('steps')}, or leave that out."
+        f"Raise {_option('steps')}, or leave that out."
     )
     UNSETTLED_SOLVER = SAMPLER, (
         "The draws reach further than the likelihood's solver could be made to follow, so a tail "

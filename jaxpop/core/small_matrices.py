@@ -1,4 +1,4 @@
-"""Solving with tiny symmetric matrices, unrolled, since LAPACK is slow on them.
+"""Solving with tiny matrices, unrolled, since LAPACK is slow on them.
 
 Any axes after a matrix's first two, or a vector's first, run over separate problems.
 """
@@ -7,6 +7,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+_MOST_UNROLLED = 6  # rows, beyond which the unrolled code takes too long to compile
+
+
+def inverse(matrix: jax.Array) -> jax.Array:
+    """Invert by Gauss-Jordan elimination with no pivoting, which needs a strong diagonal."""
+    n = len(matrix)
+    if n > _MOST_UNROLLED:
+        return jnp.linalg.inv(matrix.T).T
+    rows = [[matrix[i, j] for j in range(n)] for i in range(n)]
+    for k in range(n):
+        pivot = 1 / rows[k][k]
+        rows[k] = [pivot if j == k else pivot * entry for j, entry in enumerate(rows[k])]
+        for i in (each for each in range(n) if each != k):
+            rest = [0 if j == k else entry for j, entry in enumerate(rows[i])]
+            rows[i] = [entry - rows[i][k] * own for entry, own in zip(rest, rows[k], strict=True)]
+    return jnp.stack([jnp.stack(row) for row in rows])
 
 
 def cholesky(precision: jax.Array, least: Any) -> list[list[jax.Array]]:

@@ -118,6 +118,11 @@ class Knowledge:
     def answer(self) -> Sample | None:
         return self.exact or self.approximate or self.latest
 
+    def ess_worth_having(self, work_of_a_draw: float, settings: Settings) -> float:
+        """Return the effective size to aim at, which is more than is wanted if that comes cheap."""
+        affordable = settings.work_for_good_measure / work_of_a_draw
+        return float(np.clip(affordable, self.ess, settings.good_measure * self.ess))
+
     def with_sample(self, sample: Sample, settings: Settings, is_reliable: bool = True) -> Self:
         """Take up a new sample. It displaces an approximate one only if it is the better answer."""
         likelihood = sample.posterior.likelihood

@@ -27,6 +27,7 @@ _PRIOR_DRAWS = 256  # which show each coordinate's range, and from which climber
 _MOST_SCANNED = 100  # coordinates, counted from the first, so that long arrays cost little
 _LEAST_GAIN = 0.01  # in log units, which is ample for a start
 _FREEDOM = 5.0  # of a Student-t about a mode, whose tails then cover a skewed one
+_SPACING = 8  # points of a ridge, for each of a mixture's components along it
 #: A stream's child that no search by a population takes.
 _OWN_CHILD = 1000
 
@@ -38,8 +39,8 @@ class Mode(NamedTuple):
     u: np.ndarray
     factor: np.ndarray
     log_mass: float  # by Laplace's approximation
-    #: For each jagged coordinate, equally likely steps of a law from which to redraw it.
-    knots: np.ndarray
+    #: For each jagged coordinate, the points of its `PeakSearch.ridge`, along which it is redrawn.
+    ridges: np.ndarray
 
 
 @storable
@@ -63,10 +64,13 @@ class Landscape(NamedTuple):
     @property
     def mixture(self) -> Mixture:
         """Return a law about every mode. Their masses are rough, so its shares are more even."""
-        shares = softmax([each.log_mass / 2 for each in self.modes])
-        centres, factors = (np.array([each[k] for each in self.modes]) for k in (0, 1))
-        freedom = _FREEDOM + centres.shape[1]
-        return Mixture(shares, centres, factors, np.full(len(shares), freedom))
+        parts = []
+        for mode, share in zip(
+            self.modes, softmax([k.log_mass / 2 for k in self.modes]), strict=True
+        ):
+            own = [mode.u, *(u for ridge in mode.ridges for u in ridge[_SPACING // 2 :: _SPACING])]
+            parts += [(share / len(own), u, mode.factor, _FREEDOM + len(u)) for u in own]
+        return Mixture(*map(np.array, zip(*parts, strict=True)))
 
 
 def peak_search(
@@ -118,14 +122,18 @@ def explored(
     modes = []
     for peak in search.that_matter[: settings.most_modes]:
         own = peak.scans or search.peaks[0].scans
-        knots = [each.knots for each in own if search.is_jagged[each.coordinate]]
-        modes.append(Mode(peak.u, search.factor(peak), search.merit(peak), np.array(knots)))
+        ridges = [search.ridge(peak, each) for each in own if search.is_jagged[each.coordinate]]
+        modes.append(Mode(peak.u, search.factor(peak), search.merit(peak), np.array(ridges)))
     normals = np.zeros((len(modes), len(modes), space.size))
     offsets = np.diag(np.full(len(modes), np.inf))
     for i, j in zip(*np.triu_indices(len(modes), 1), strict=True):
         one, other = modes[i], modes[j]
         gap = other.u - one.u
-        normal = np.linalg.solve(one.factor @ one.factor.T + other.factor @ other.factor.T, gap)
+        # Jagged coordinates have no Normal law. They part two hills alone, or else take no part.
+        parts = search.is_jagged == search.are_parted_only_by_steps(one.u, other.u)
+        covariance = (one.factor @ one.factor.T + other.factor @ other.factor.T)[parts][:, parts]
+        normal = np.zeros(space.size)
+        normal[parts] = np.linalg.solve(covariance, gap[parts])
         normal /= normal @ gap
         offset = normal @ one.u + search.lowest_between(one.u, other.u)
         normals[i, j], normals[j, i] = normal, -normal

@@ -49,6 +49,10 @@ class Settings:
     affordable_search: float = 4e9
     #: Weighting every draw exactly may take a minute or two. Beyond that, units are corrected.
     affordable_weights: float = 1e10
+    #: With 1,000 effective draws, one 2.5% tail in a hundred is off by half of its mass. So up to
+    #: this many times the wanted draws are taken, as far as this work allows.
+    good_measure: float = 6.0
+    work_for_good_measure: float = 2e9
     #: A named method may spend two seconds on the check of its approximation.
     affordable_check: float = 2e8
     #: The factor in work that an answer with no noise is worth, since its weights are so even.

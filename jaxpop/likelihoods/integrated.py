@@ -64,7 +64,10 @@ class IntegratedLikelihood(Likelihood):
 
     def work(self, varying: Params, events: float | None = None) -> float:
         n_steps = self.resolution if self.takes_steps else 1
-        work = cost.COUNT + cost.RUNGE_KUTTA_STEP * self.n_equations * n_steps
+        work = (
+            cost.COUNT * len(self.series.counts)
+            + cost.RUNGE_KUTTA_STEP * self.n_equations * n_steps
+        )
         return self.series.times.size * work
 
     @abc.abstractmethod

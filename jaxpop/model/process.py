@@ -54,6 +54,8 @@ class Process(abc.ABC):
     whole: ClassVar[bool] = False
     #: Whether it fires each event in turn, so that a population that explodes uses up a budget.
     fires_events: ClassVar[bool] = False
+    #: Whether choosing it is a way of asking for the approximate likelihood of the same name.
+    names_an_approximation: ClassVar[bool] = False
 
     @property
     def cpu_lanes(self) -> int:

@@ -24,6 +24,8 @@ class MomentClosure(SolvedProcess):
 
     closure: str = "normal"
 
+    names_an_approximation = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("closure", self.closure, ("normal", "lna"))

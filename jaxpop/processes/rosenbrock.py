@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpop.core.small_matrices import inverse
 from jaxpop.processes.equations import Field
 
 _GRADING = 3  # the time after k of n steps is (k / n) to this power, as a share of the whole
@@ -26,12 +27,12 @@ def _step(field: Field, y: jax.Array, t: jax.Array, h: jax.Array) -> jax.Array:
     drift = h[None] * linear(jnp.ones_like(t), jnp.zeros_like(y))
     # Units are independent, so one pass gives the same column of every unit's Jacobian.
     nudges = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[..., None], (len(y), *y.shape))
-    jacobians = jax.vmap(lambda nudge: linear(jnp.zeros_like(t), nudge))(nudges).transpose(2, 1, 0)
+    jacobians = jax.vmap(lambda nudge: linear(jnp.zeros_like(t), nudge))(nudges).swapaxes(0, 1)
     # The system is multiplied through by h, which may be zero.
-    inverses = jnp.linalg.inv(2 * jnp.eye(len(y), dtype=y.dtype) - h[:, None, None] * jacobians)
+    inverses = inverse(2 * jnp.eye(len(y), dtype=y.dtype)[..., None] - h[None, None] * jacobians)
 
     def solve(right: jax.Array) -> jax.Array:
-        return jnp.sum(inverses * right.T[:, None, :], axis=-1).T
+        return jnp.sum(inverses * right[None], axis=1)
 
     h = h[None]
     first = solve(h * (slope + drift / 2))

@@ -9,6 +9,7 @@ import pytest
 import jaxpop as jp
 from jaxpop.cli.folder import claimed_folder
 from jaxpop.cli.main import main
+from jaxpop.inference.stages.choice import ChooseExact
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +25,7 @@ def result(name, interrupted=False, **diagnostics):
         summary=lambda: pd.DataFrame({"by": [name]}),
         _text=str,
         _approximations=[],
+        _prior_notes=[],
     )
 
 
@@ -102,15 +104,16 @@ a = "LogNormal(3, 0.3)"
 
 
 @pytest.mark.study
-def test_the_advice_to_raise_the_time_limit_works(capsys):
+def test_the_advice_to_raise_the_time_limit_works(capsys, time_runs_out, clock):
     Path("m.toml").write_text(MODEL)
     Path("c.csv").write_text("t,count\n1,18\n2,25\n3,21\n4,16\n5,22\n")
     command = ["fit", "c.csv", "--time", "t", "--count", "count", "--model", "m.toml"]
-    assert main([*command, "--time-limit", "0.01"]) == 0
+    time_runs_out(ChooseExact, "run", lambda *_: not clock.seconds)
+    assert main(command) == 0
     assert (
         "Raise --time-limit" in capsys.readouterr().err and Path("results/checkpoint.npz").exists()
     )
-    assert main([*command, "--time-limit", "300"]) == 0
+    assert main([*command, "--time-limit", "600"]) == 0
     assert jp.load("results/fit.nc").diagnostics["route"].startswith("Exact")
     assert {k.name for k in Path().glob("results*/[!.]*")} == {
         "fit.nc",

@@ -28,7 +28,9 @@ SMALL_BOX = LikelihoodFacts("a box", 1e4, is_costly=True, n_states=60)
 LARGE_BOX = dataclasses.replace(SMALL_BOX, n_states=5000)
 TWISTABLE = dataclasses.replace(FILTER, can_be_twisted=True)
 ROUGH = dataclasses.replace(CHEAP, is_differentiable=False)
-CORRECTED = "FindMode Nuts AuditSolver ChooseForUnits CorrectUnits Nuts AuditSolver"
+WEIGHTED = "ImportanceSample AuditSolver"
+CHAINS = "FindModes Nuts AuditSolver"
+CORRECTED = f"{CHAINS} ChooseForUnits CorrectUnits Nuts AuditSolver"
 
 
 def names(stages):
@@ -38,22 +40,19 @@ def names(stages):
 @pytest.mark.parametrize(
     ("facts", "stages"),
     [
-        (Facts(3, exact=(CHEAP,)), "Temper ImportanceSample"),
-        (Facts(12, exact=(CHEAP,)), "Temper ImportanceSample"),
-        (Facts(13, exact=(CHEAP,)), "FindMode Nuts AuditSolver BridgeEvidence"),
-        (Facts(13, exact=(CHEAP,), is_proper=False), "FindMode Nuts AuditSolver"),
-        (Facts(13, exact=(ROUGH,)), "Temper ImportanceSample"),
-        (Facts(3, learns_scales=True, exact=(CHEAP,)), "FindMode Nuts AuditSolver BridgeEvidence"),
-        (Facts(30, exact=(FILTER,)), "Temper ChooseExact ImportanceSample"),
-        (Facts(3, exact=(TWISTABLE,)), "Temper Twist ChooseExact ImportanceSample"),
+        (Facts(3, exact=(CHEAP,)), f"Temper SeekOtherModes {WEIGHTED}"),
+        (Facts(12, exact=(CHEAP,)), f"Temper SeekOtherModes {WEIGHTED}"),
+        (Facts(13, exact=(CHEAP,)), f"{CHAINS} BridgeEvidence"),
+        (Facts(13, exact=(CHEAP,), is_proper=False), CHAINS),
+        (Facts(13, exact=(ROUGH,)), f"Temper SeekOtherModes {WEIGHTED}"),
+        (Facts(3, learns_scales=True, exact=(CHEAP,)), f"{CHAINS} BridgeEvidence"),
+        (Facts(30, exact=(FILTER,)), f"Temper ChooseExact {WEIGHTED}"),
+        (Facts(3, exact=(TWISTABLE,)), f"Temper Twist ChooseExact {WEIGHTED}"),
         (
             Facts(3, approximation=CHEAP, exact=(SMALL_BOX, FILTER)),
-            "Temper ImportanceSample ChooseExact MeasureGap ImportanceSample",
+            f"Temper SeekOtherModes ImportanceSample ChooseExact MeasureGap {WEIGHTED}",
         ),
-        (
-            Facts(30, approximation=CHEAP, exact=(FILTER, SMALL_BOX)),
-            "FindMode Nuts AuditSolver BridgeEvidence",
-        ),
+        (Facts(30, approximation=CHEAP, exact=(FILTER, SMALL_BOX)), f"{CHAINS} BridgeEvidence"),
         (
             Facts(30, approximation=CHEAP, exact=(LARGE_BOX, FILTER)),
             f"{CORRECTED} BridgeEvidence ConfirmCorrection",
@@ -168,7 +167,7 @@ class Thin(Stage):
 def test_a_new_stage_is_one_class_and_one_entry(key, monkeypatch):
     with_thinning = [each._replace(stages=[*each.stages, Thin()]) for each in routes.ROUTES]
     monkeypatch.setattr("jaxpop.inference.recipes.fit.ROUTES", with_thinning)
-    assert "6. Keep every second draw." in repr(jp.plan(ARRIVALS, PRIORS, DATA))
+    assert "8. Keep every second draw." in repr(jp.plan(ARRIVALS, PRIORS, DATA))
     fit = jp.fit(key, ARRIVALS, PRIORS, DATA)
     assert fit.plan[-1] == ("Thin", Thin.summary, "done")
     assert np.shape(fit.draws["alpha"]) == (1, 2000)

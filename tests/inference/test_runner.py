@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from cases import ARRIVALS, DATA, PRIORS
 
+from jaxpop.core import deadline
+from jaxpop.core.deadline import StoppedError
 from jaxpop.inference.checkpoints import flatten, unflatten
 from jaxpop.inference.job import Job
-from jaxpop.inference.runner import LoopState, Runner, StoppedError
+from jaxpop.inference.runner import LoopState, Runner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,50 +18,62 @@ class Tally(LoopState):
 
 
 @pytest.fixture
-def job(key, monkeypatch):
+def job(key, clock):
     """Its runners' clocks are moved only by their steps, a second for each."""
-    monkeypatch.setattr(Runner, "elapsed", 0)
     return Job("test", key, ARRIVALS, PRIORS, DATA, {})
 
 
-def count(runner, patient_until=0, total=99, start=0.0, **fields):
-    def step(stream, state):
-        runner.elapsed += 1
-        drawn = state.total_drawn + stream.numpy().random()
-        return state.replace(done=state.done + 1, total_drawn=drawn)
+@pytest.fixture
+def count(clock):
+    def count(runner, total=99, start=0.0, **fields):
+        def step(stream, state):
+            clock.seconds += 1
+            drawn = state.total_drawn + stream.numpy().random()
+            return state.replace(done=state.done + 1, total_drawn=drawn)
 
-    return runner.repeat("", lambda _: Tally(start, total=total, **fields), step, patient_until)
+        return runner.repeat("counting", lambda _: Tally(start, total=total, **fields), step)
+
+    return count
 
 
-def test_a_loop_stops_at_the_limit_unless_it_is_needed(job):
-    with Runner.open(job) as runner:
-        runner.time_limit = 10
-        assert count(runner).done == 11
+def test_a_loop_stops_short_of_the_limit_and_leaves_time_for_checks(job, count):
+    with Runner.open(job, time_limit=50) as runner:
+        assert count(runner).done == 48
         with pytest.raises(StoppedError):
             count(runner)
-        assert count(runner, patient_until=4).done == 4
-        with runner.in_overtime():
-            assert count(runner).done == 99
+        with runner.checking():
+            assert count(runner).done == 3
+    assert "50 s passed while counting, which alone would need roughly 50 s more" in str(
+        runner.why_it_stopped
+    )
 
 
-def test_a_loop_that_cannot_become_useful_in_time_is_given_up(job):
-    with Runner.open(job) as runner:
-        runner.time_limit = 10
+def test_a_step_that_meets_the_deadline_is_dropped(job, clock):
+    def step(stream, state):
+        clock.seconds += 4
+        deadline.require_time()
+        return state.replace(done=state.done + 1)
+
+    with Runner.open(job, time_limit=10) as runner:
+        assert runner.repeat("", lambda _: Tally(total=99), step).done == 2
+
+
+def test_a_loop_that_cannot_become_useful_in_time_is_given_up(job, count):
+    with Runner.open(job, time_limit=10) as runner:
         assert count(runner, useful_from=50).done == 1
-        assert count(runner, useful_from=5).done == 10
+        assert count(runner, useful_from=5).done == 9
 
 
-def test_a_loop_that_carries_on_drops_the_later_ones_that_rested_on_it(job, tmp_path):
+def test_a_loop_that_carries_on_drops_the_later_ones_that_rested_on_it(job, count, tmp_path):
     def run(time_limit, checkpoint):
-        with Runner.open(job, checkpoint=checkpoint) as runner:
-            runner.time_limit = time_limit
+        with Runner.open(job, checkpoint=checkpoint, time_limit=time_limit) as runner:
             first = count(runner, total=20)
-            with runner.in_overtime():
+            with deadline.until(np.inf):
                 return count(runner, total=3, start=first.total_drawn).total_drawn, runner.elapsed
 
     unbroken, _ = run(np.inf, None)
     assert run(5, tmp_path / "run.npz")[0] != unbroken
-    assert run(np.inf, tmp_path / "run.npz") == (unbroken, 14 + 3)
+    assert run(np.inf, tmp_path / "run.npz") == (unbroken, 15 + 3)
     assert run(np.inf, tmp_path / "run.npz") == (unbroken, 0)
 
 

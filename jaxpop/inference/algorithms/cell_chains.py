@@ -3,10 +3,11 @@
 A transition of NUTS is reversible. So refusing each that ends outside the cell leaves the posterior
 within the cell as it is.
 
-A jagged coordinate is held during NUTS, and then redrawn given the others. Under the distribution
+A jagged coordinate is held during NUTS, and then redrawn. Under the distribution
 function of a proposal, its range is a circle. A row of evenly spaced points is laid on that, with
 the present value at a random place in the row, and one of them is picked by the posterior over the
-proposal. Any of the points would have laid the same row as likely, so this is a Gibbs step.
+proposal. Any of the points would have laid the same row as likely, so this is a Gibbs step. The
+smooth coordinates move too, by as much as their best values do, which changes no volume.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jaxpop.inference.landscape import Landscape
 from jaxpop.inference.posterior import Posterior
 from jaxpop.random.streams import Stream
 
-_ROW = 12  # points, which cost about as much as one transition of NUTS
+ROW = 12  # points, which cost about as much as one transition of NUTS
 _SHORTEST_ROW = 0.01  # as a share of the circle, for when the other coordinates pin this one
 
 
@@ -31,17 +32,17 @@ class Cell(NamedTuple):
 
 
 def redrawn(
-    rng: np.random.Generator, u: np.ndarray, coordinate: int, knots: np.ndarray
+    rng: np.random.Generator, u: np.ndarray, coordinate: int, ridge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a row of points for each chain, and the log of the proposal's density at each."""
-    levels, n = np.linspace(0, 1, len(knots)), len(u)
-    lengths = np.where(rng.random(n) < 0.5, 1, _SHORTEST_ROW ** rng.random(n))
-    places = np.arange(_ROW) - rng.integers(_ROW, size=(n, 1))
-    shares = np.interp(u[:, [coordinate]], knots, levels) + places * lengths[:, None] / _ROW
-    points = np.repeat(u[:, None], _ROW, axis=1)
-    values = np.interp(shares % 1, levels, knots)
-    points[..., coordinate] = np.where(places == 0, u[:, [coordinate]], values)
-    steps = np.minimum((shares % 1 * (len(knots) - 1)).astype(int), len(knots) - 2)
+    knots, n, n_steps = ridge[:, coordinate], len(u), len(ridge) - 1
+    lengths = n_steps * np.where(rng.random(n) < 0.5, 1, _SHORTEST_ROW ** rng.random(n))
+    places = np.arange(ROW) - rng.integers(ROW, size=(n, 1))
+    here = np.interp(u[:, [coordinate]], knots, np.arange(len(ridge)))
+    shares, steps = np.modf((here + places * lengths[:, None] / ROW) % n_steps)
+    steps = steps.astype(int)
+    on_the_ridge = ridge[steps] + shares[..., None] * (ridge[steps + 1] - ridge[steps])
+    points = u[:, None] + (on_the_ridge - on_the_ridge[places == 0][:, None])
     return points, -np.log(np.diff(knots))[steps]
 
 
@@ -49,13 +50,15 @@ def _redraw(
     rng: np.random.Generator, posterior: Posterior, cell: Cell, draw: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     coordinates = np.flatnonzero(cell.landscape.is_jagged).tolist()
-    for coordinate, knots in zip(coordinates, cell.landscape.modes[cell.number].knots, strict=True):
-        rows, log_proposal = redrawn(rng, draw["u"], coordinate, knots)
+    for coordinate, ridge in zip(
+        coordinates, cell.landscape.modes[cell.number].ridges, strict=True
+    ):
+        rows, log_proposal = redrawn(rng, draw["u"], coordinate, ridge)
         points = rows.reshape(-1, rows.shape[-1])
         lp, gradient = values_and_gradients(posterior, points)
-        log_weights = np.where(cell.holds(points), lp, -np.inf).reshape(-1, _ROW) - log_proposal
+        log_weights = np.where(cell.holds(points), lp, -np.inf).reshape(-1, ROW) - log_proposal
         picked = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)
-        picked += _ROW * np.arange(len(rows))
+        picked += ROW * np.arange(len(rows))
         draw = draw | {"u": points[picked], "gradient": gradient[picked], "lp": lp[picked]}
     return draw
 

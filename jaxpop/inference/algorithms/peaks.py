@@ -30,6 +30,7 @@ _LEAST_RISE = 1e-3  # in log units, for a point to count as higher
 _SUMMITS_OF_A_SCAN = 6  # from which climbers start, unless it is jagged and they start from all
 _LEVELS_OF_A_JAGGED_SCAN = 8  # and these too, since the other coordinates may change their order
 _MOST_CLIMBERS = 48  # from the scans of one peak
+_RIDGE_POINTS = 40  # along a jagged coordinate, at which the others are climbed
 _MANY_SUMMITS = 5  # that matter, with which a scan is as jagged as one with jumps
 _LARGE_JUMP = 0.3  # in log units, of which a few spoil a trajectory of NUTS
 _MOST_IN_VAIN = 6  # of Newton's climbs in a row that find nothing, after which lower ones are left
@@ -111,15 +112,51 @@ class PeakSearch:
         heights = self.log_density(one + np.outer(shares, other - one))
         return float(np.median(shares[heights == heights.min()]))
 
-    def have_a_valley(self, one: np.ndarray, other: np.ndarray) -> bool:
-        """Say whether the way between two points dips below both.
+    def _dips(self, one: np.ndarray, other: np.ndarray) -> bool:
+        heights = self.log_density(np.linspace(one, other, _STOPS))
+        return bool(heights.min() < min(heights[0], heights[-1]) - _VALLEY_DEPTH)
 
-        The jagged coordinates move first and at once, as they do in a sampler.
+    def are_parted_only_by_steps(self, one: np.ndarray, other: np.ndarray) -> bool:
+        """Say whether two tops would share a hill, if either's jagged coordinates were both's."""
+        if np.all(one[self.is_jagged] == other[self.is_jagged]):
+            return False
+        pairs = (one, other), (other, one)
+        return not any(self._dips(np.where(self.is_jagged, b, a), b) for a, b in pairs)
+
+    def have_a_valley(self, one: np.ndarray, other: np.ndarray) -> bool:
+        """Say whether a sampler would find no way between two points.
+
+        It can leap along one jagged coordinate at a time, and take the smooth ones with it.
         """
-        stops = np.linspace(one, other, _STOPS)
-        stops[:, self.is_jagged] = other[self.is_jagged]
-        at_first, *heights = self.log_density(np.vstack([one, stops]))
-        return bool(min(heights) < min(at_first, heights[-1]) - _VALLEY_DEPTH)
+        if not self._dips(one, other):
+            return False
+        if not (self.by_mass and self.are_parted_only_by_steps(one, other)):
+            return True
+        stays = self.is_jagged & ~np.eye(len(one), dtype=bool)[self.is_jagged]
+        *landings, here, there = self.log_density(
+            np.vstack([np.where(stays, one, other), one, other])
+        )
+        return bool(max(landings) < min(here, there) - _VALLEY_DEPTH)
+
+    def ridge(self, peak: Peak, along: Scan) -> np.ndarray:
+        """Return a path over a jagged coordinate's range, with the smooth ones at their best.
+
+        Its points are at equally likely steps of a law that covers the density there.
+        """
+        k, free = along.coordinate, self.movable & ~self.is_jagged
+        starts = np.tile(peak.u, (_RIDGE_POINTS + 1, 1))
+        starts[1:, k] = np.quantile(along.knots, np.linspace(0, 1, _RIDGE_POINTS))
+        slopes = self.slopes or by_forward_differences(self.log_density, free)
+        tops = climb_alone(slopes, starts, free, lambda u, _: np.zeros(len(u), bool)).u
+        tops = tops[np.argsort(tops[:, k])]
+
+        def at(values: np.ndarray) -> np.ndarray:
+            points = np.column_stack([np.interp(values, tops[:, k], column) for column in tops.T])
+            points[:, k] = values
+            return points
+
+        heights = self.log_density(at(along.values))
+        return at(along._replace(heights=heights).knots)
 
     def _hill_of(self, u: np.ndarray) -> int | None:
         """Return the number of a known peak that no valley parts from this point."""

@@ -32,19 +32,22 @@ def _normal_scores(u: np.ndarray, grid: np.ndarray, log_density: np.ndarray) -> 
     return ndtri(np.clip(np.interp(u, grid, below / below[-1]), least, 1 - least))
 
 
-def _share_learnt(scores: np.ndarray, log_likelihood: np.ndarray | None, ess: float) -> float:
-    """Return at most how much of the prior's variance the counts took away.
+def _surprise(scores: np.ndarray, log_likelihood: np.ndarray | None, ess: float) -> float:
+    """Return m / sqrt(1 - v), erring low.
 
-    Where that is little, the bend of the log-likelihood shows it more precisely than the draws do.
+    Where the counts took away little of the prior's variance, the slope and the bend of their
+    log-likelihood show m and 1 - v more precisely than the draws do.
     """
-    error = 2 * np.sqrt(2 / ess)
-    learnt = 1 - scores.var() * (1 - error)
-    if log_likelihood is not None and scores.std() > 0:
-        z = (scores - scores.mean()) / scores.std()
-        fitted = np.polynomial.polynomial.polyfit(z, log_likelihood, 2)
-        noise = np.std(log_likelihood - np.polynomial.polynomial.polyval(z, fitted))
-        learnt = min(learnt, abs(2 * fitted[2]) + noise * error)
-    return max(learnt, _LEAST_LEARNT)
+    error, mean = 2 * np.sqrt(2 / ess), abs(scores.mean())
+    learnt = abs(1 - scores.var()) + error * scores.var()
+    by_draws = mean / max(learnt, _LEAST_LEARNT) ** 0.5
+    if log_likelihood is None or learnt > 2 * error:
+        return by_draws
+    z = (scores - scores.mean()) / scores.std()
+    fitted = np.polynomial.polynomial.polyfit(z, log_likelihood, 2)
+    noise = np.std(log_likelihood - np.polynomial.polynomial.polyval(z, fitted))
+    learnt = abs(2 * fitted[2]) + noise * error
+    return max(by_draws, min(mean, abs(fitted[1])) / max(learnt, _LEAST_LEARNT) ** 0.5)
 
 
 def _conflicts(
@@ -62,7 +65,7 @@ def _conflicts(
         scores = _normal_scores(u[:, k], grid[:, k], on_grid[:, k])
         mean, own = scores.mean(), (u[:, k] - u[:, k].mean()) / u[:, k].std()
         if abs(np.mean(own * (stated[:, k] - stated[:, k].mean()))) > _LEAST_PULL:
-            if abs(mean) > too_surprising * _share_learnt(scores, log_likelihood, ess) ** 0.5:
+            if _surprise(scores, log_likelihood, ess) > too_surprising:
                 is_baseline = labels[k].endswith(" Intercept")
                 advice = Code.PRIOR_OF_THE_REFERENCE() if is_baseline else ""
                 side = "higher" if mean > 0 else "lower"

@@ -45,7 +45,6 @@ from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.likelihoods.particle.proposals.guided import Proposal
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
-from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.results.fit import Fit
 
 _POINTS_FOR_A_COORDINATE = 20  # about the mode, from which a first proposal gets its shape
@@ -72,7 +71,7 @@ def _likelihood_of_chains(
     model: Model, data: Counts, name: str, may_be_joint: bool = True
 ) -> tuple[Likelihood, bool]:
     """Return the likelihood for chains to follow, and whether it must then be corrected."""
-    is_named = name != "auto" or isinstance(model.process, MomentClosure)
+    is_named = name != "auto" or model.process.names_an_approximation
     chosen = choose_likelihood(model, data, name, may_be_joint=may_be_joint and is_named)
     return chosen, chosen.kind.accuracy == "approximate" and not is_named
 

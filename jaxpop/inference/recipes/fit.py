@@ -24,7 +24,6 @@ from jaxpop.inference.settings import Settings
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
-from jaxpop.processes.moment_closure import MomentClosure
 from jaxpop.results.fit import Fit
 
 USUAL_TIME_LIMIT = 300.0  # in seconds, which the hard fits of docs/performance.md need
@@ -47,7 +46,7 @@ def make_plan(
     candidates = by_price(found.exact, settings)
     if not (found.cheap or candidates):
         raise JaxpopError(NO_LIKELIHOOD)
-    if not (candidates or isinstance(job.model.process, MomentClosure)):
+    if not (candidates or job.model.process.names_an_approximation):
         assert found.cheap is not None
         figures = {"cause": Code.NO_PATH_CAN_MEET(), "name": found.cheap.likelihood.name}
         raise JaxpopError(str(Code.NO_EXACT_ANSWER(**figures)))

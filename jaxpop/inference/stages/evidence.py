@@ -17,7 +17,7 @@ from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.random.streams import Stream
 
 _PROPOSALS = 4096  # which leave the evidence an error of about 0.02
-_LEAST_SHARE = 1e-3  # of the posterior, for a mode's draws and warnings to be kept
+LEAST_SHARE = 1e-3  # of the posterior, for a mode's draws and warnings to be kept
 _LIGHT_TAILS = 1000.0  # degrees of freedom
 
 
@@ -47,16 +47,18 @@ def evidence_of(
     return bridge_evidence(at_draws, lp - log_proposal(proposals))
 
 
-def combined(rng: np.random.Generator, samples: list[Sample]) -> Sample:
+def combined(rng: np.random.Generator, samples: list[Sample], n_draws: int | None) -> Sample:
     """Join the samples of a posterior's cells, each with its evidence, by their weights.
 
     Each chain takes its draws from the same chain of every cell, and shuffles them.
     """
     levels, errors = np.array([each.evidence or (-np.inf, 0) for each in samples]).T
     weights = softmax(levels)
-    kept = [(w, each) for w, each in zip(weights, samples, strict=True) if w >= _LEAST_SHARE]
+    kept = [(w, each) for w, each in zip(weights, samples, strict=True) if w >= LEAST_SHARE]
     largest = samples[weights.argmax()]
-    n_chains, n_draws = largest.u.shape[:2]
+    n_chains = len(largest.u)
+    # With no number of draws laid down, there are as many as the largest mode's can be a share of.
+    n_draws = n_draws or int(largest.u.shape[1] / weights.max())
     # All the draws are shared out at once, so that a small mode's share is not rounded away.
     places = (np.arange(n_chains * n_draws) + rng.random()) / (n_chains * n_draws)
     shares = np.array([weight for weight, _ in kept])

@@ -148,13 +148,18 @@ class _Sampler:
             return self._refitted(stream.child(1), posterior, state)
         return state.replace(done=state.total, has_failed=True) if is_hopeless else state
 
-    def run(self, mixture: Mixture, ess: float) -> _State:
+    def _will_do(self, state: _State) -> bool:
+        return bool(state.draws and is_reliable(state.draws, state.done, self.runner.settings))
+
+    def run(self, mixture: Mixture, aim: float, wanted: float) -> _State:
+        """Draw until the effective size reaches the `aim`. Once it is as `wanted`, that will do."""
         posterior = self.candidate.posterior
         record, variance = posterior.likelihood.record(), self.candidate.variance
-        first = _State(self._anchored(mixture), record, variance, total=ess)
+        first = _State(self._anchored(mixture), record, variance, total=aim)
         label = f"weighting draws {'approximately' if posterior.is_approximate else 'exactly'}"
         state = self.runner.repeat(label, lambda _: first, self.step)
-        if state.is_finished:
+        state = state.replace(total=wanted)
+        if state.is_finished and (state.has_failed or state.done >= aim or self._will_do(state)):
             return state
         # Out of time, the earlier rounds are worth the slight bias of having shaped the later ones.
         rounds = state.rounds
@@ -236,7 +241,7 @@ class ImportanceSample(Stage[Knowledge]):
             ess = min(ess, runner.settings.ess_of_a_costly_approximation)
         mixture = fit_mixture(runner.stream().numpy(), known.points)
         sampler = _Sampler(runner, candidate, runner.settings.good_efficiency, known.note(Anchors))
-        state = sampler.run(mixture, ess)
+        state = sampler.run(mixture, ess, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
         if not (sample := _as_sample(runner, state, known.posterior, route)):
@@ -264,7 +269,12 @@ class ImportanceSample(Stage[Knowledge]):
     def _exactly(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
-        state = _Sampler(runner, candidate, efficiency, known.note(Anchors)).run(mixture, known.ess)
+        sampler = _Sampler(runner, candidate, efficiency, known.note(Anchors))
+        aim = known.ess
+        if not candidate.posterior.likelihood.is_costly:
+            work = runner.settings.draws_for_an_effective_one * candidate.work
+            aim = known.ess_worth_having(work, runner.settings)
+        state = sampler.run(mixture, aim, known.ess)
         posterior = candidate.posterior.as_recorded(state.record)
         route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
         known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)

@@ -3,6 +3,7 @@
 Each mode has chains of its own, which keep to its cell. The draws are joined by their weights.
 """
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ from scipy.special import ndtri, softmax
 
 from jaxpop.core.codes import Code
 from jaxpop.core.deadline import StoppedError
-from jaxpop.inference.algorithms.cell_chains import Cell, advance_in_cell
+from jaxpop.inference.algorithms.cell_chains import ROW, Cell, advance_in_cell
 from jaxpop.inference.algorithms.gradient_kernel import CHUNK, values_and_gradients
 from jaxpop.inference.algorithms.no_u_turn import MOST_STEPS
 from jaxpop.inference.algorithms.traces import Chains, mixing_of, whole_chunks
+from jaxpop.inference.candidates import Candidate
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.landscape import Landscape
@@ -23,7 +25,7 @@ from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.evidence import combined, evidence_of
+from jaxpop.inference.stages.evidence import LEAST_SHARE, combined, evidence_of
 from jaxpop.inference.stages.mode import scattered
 from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
@@ -33,9 +35,15 @@ _RESTART_STEP_SHARE = 0.6  # which takes an acceptance rate of 0.8 to about 0.93
 _SHORT_WARMUP = 2 * CHUNK  # for chains that are tuned already
 _FEWEST_DRAWS = 150  # of a chain, from which to judge its effective size
 _DEEP_SHARE = 0.1  # of the transitions, that may reach the largest tree without a warning
-_LEAST_EFFORT = 0.3  # the share of the effective size that is sought in even a small mode
+_SPARE_EFFORT = 1.5  # times a mode's share of the effective size, since its weight errs too
 _LONGEST_STEP = 4.0  # in sds, which only chains that have nothing to move would reach
-_WORK_OF_A_DRAW = 30  # in plain points: about ten gradients, each of which costs three
+#: Prices: of a gradient in plain points, and of a leapfrog step and a chain's call in plain work.
+_GRADIENT = 3
+_LEAPFROG = 5000
+_CALL = 20_000
+_USUAL_GRADIENTS = 10  # of one draw
+_WORTH_GOING_ON = 1.3  # times the effective size so far
+_TIME_FOR_GOOD_MEASURE = 0.5  # the share of the time limit, after which no extra draws are taken
 
 
 def usual_warmup(space: Space) -> int:
@@ -60,8 +68,8 @@ class _Tuned(NamedTuple):
     """The first run in each mode. Later ones keep its tuning, which a trust radius could spoil."""
 
     landscape: Landscape
-    first: list[_State]
-    latest: list[_State]
+    first: dict[int, _State]
+    latest: dict[int, _State]
 
 
 def _rewhiten(factor: np.ndarray, u: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -122,15 +130,83 @@ def _mixing(posterior: Posterior, u: np.ndarray) -> tuple[float, float]:
     return mixing_of(posterior.columns(np.concatenate(u)).values(), len(u))
 
 
-def _weighed(runner: Runner, sample: Sample, cell: Cell) -> Sample:
-    """Add the evidence of a cell. Its chains are judged now, since joining will shuffle them."""
-    if not sample.is_finished:
-        raise StoppedError
-    evidence = runner.once("weighing a mode", lambda own: evidence_of(own, sample, cell.holds))
-    r_hat = _mixing(sample.posterior, sample.u)[1]
-    figures = {"name": "one mode", "largest": LARGEST_R_HAT, "remedy": Code.RUN_LONGER()}
-    cautions = [Code.CHAINS_DISAGREE(r_hat=r_hat, **figures)] if r_hat > LARGEST_RUN_R_HAT else []
-    return sample.replace(evidence=evidence).adding({}, cautions)
+@dataclasses.dataclass
+class _Run:
+    """The chains of every cell, which can be run on to a larger effective size."""
+
+    stage: "Nuts"
+    runner: Runner
+    known: Knowledge
+    landscape: Landscape
+    tuned: _Tuned | None
+    states: dict[int, _State] = dataclasses.field(default_factory=dict)
+    samples: dict[int, Sample] = dataclasses.field(default_factory=dict)
+
+    @property
+    def work(self) -> float:
+        """Price the draws so far."""
+        gradient = _GRADIENT * Candidate.priced(self.known.posterior).work + _LEAPFROG
+        steps = np.concatenate([k.sample_stats["n_steps"].ravel() for k in self.samples.values()])
+        n_jagged = self.landscape.is_jagged.sum()
+        n_calls = n_jagged + (n_jagged > 0 or len(self.samples) > 1)
+        return float(np.sum(gradient * (steps + n_jagged * ROW) + n_calls * _CALL))
+
+    def _sample_in(self, number: int, ess: float) -> None:
+        stage, posterior, cell = self.stage, self.known.posterior, Cell(self.landscape, number)
+        so_far = self.states.get(number)
+        begin = functools.partial(stage.begin, self.known, cell, self.tuned, so_far, ess)
+        step = functools.partial(
+            stage.step, posterior, cell, self.runner.settings, ess, not self.tuned
+        )
+        with posterior.precision():
+            state = self.states[number] = self.runner.repeat("following gradients", begin, step)
+        sample = stage.as_sample(posterior, state)
+        if len(self.landscape.modes) > 1:
+            self.samples.setdefault(number, sample)
+            sample = self._weighed(sample, cell)
+        # Chains that met a divergence start again, and may be stopped with less than they had.
+        if sample.is_finished or not so_far or sample.ess > self.samples[number].ess:
+            self.samples[number] = sample
+
+    def _weighed(self, sample: Sample, cell: Cell) -> Sample:
+        """Add the evidence of a cell. Its chains are judged now, since joining shuffles them."""
+        if not sample.is_finished:
+            raise StoppedError
+        evidence = self.runner.once(
+            "weighing a mode", lambda own: evidence_of(own, sample, cell.holds)
+        )
+        r_hat = _mixing(sample.posterior, sample.u)[1]
+        figures = {"name": "one mode", "largest": LARGEST_R_HAT, "remedy": Code.RUN_LONGER()}
+        cautions = (
+            [Code.CHAINS_DISAGREE(r_hat=r_hat, **figures)] if r_hat > LARGEST_RUN_R_HAT else []
+        )
+        return sample.replace(evidence=evidence).adding({}, cautions)
+
+    def to(self, ess: float) -> Sample:
+        """Run until this effective size or, if it is 0, until the stage has its number of draws.
+
+        Each of several cells is first weighed by a short run, and then gets its share of the draws.
+        """
+        n_cells, samples, is_finished = len(self.landscape.modes), self.samples, False
+        if n_cells == 1:
+            self._sample_in(0, ess)
+            return samples[0]
+        with contextlib.suppress(StoppedError):
+            for number in range(len(samples), n_cells):
+                self._sample_in(number, self.runner.settings.pilot_ess)
+            weights = softmax([(each.evidence or [-np.inf])[0] for each in samples.values()])
+            for number, weight in enumerate(weights):
+                wanted = ess * min(_SPARE_EFFORT * weight, 1)
+                if wanted > samples[number].ess or (not ess and weight > LEAST_SHARE):
+                    self._sample_in(number, wanted)
+            is_finished = True
+        if not samples:
+            raise StoppedError
+        if not is_finished and sum(bool(each.evidence) for each in samples.values()) < n_cells:
+            # Without every mode and its weight, the draws in hand are no answer.
+            return samples[0].replace(ess=0, is_finished=False)
+        whole = combined(self.runner.stream().numpy(), list(samples.values()), self.stage.n_draws)
+        return whole.replace(is_finished=is_finished)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,44 +232,46 @@ class Nuts(Stage[Knowledge]):
     def work(self, facts: Facts, settings: Settings) -> float:
         n_draws = 1000 + (settings.pilot_ess if self.is_pilot else facts.ess)
         exact = [each.work for each in facts.exact if each.suits_gradients(settings)]
-        return _WORK_OF_A_DRAW * n_draws * (exact[0] if exact else facts.work(exactly=False))
+        return (
+            _GRADIENT
+            * _USUAL_GRADIENTS
+            * n_draws
+            * (exact[0] if exact else facts.work(exactly=False))
+        )
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
-        posterior, landscape, tuned = known.posterior, known.note(Landscape), known.note(_Tuned)
+        landscape, tuned = known.note(Landscape), known.note(_Tuned)
         assert landscape is not None
         tuned = tuned if tuned and tuned.landscape is landscape else None
         ess = min(known.ess, runner.settings.pilot_ess) if self.is_pilot else known.ess
-        ess = 0 if self.takes_every_draw else ess
-        shares = softmax([each.log_mass for each in landscape.modes])
-        states: list[_State] = []
-        samples: list[Sample] = []
-        for number, share in enumerate(shares):
-            cell, own_ess = Cell(landscape, number), ess * np.clip(4 * share, _LEAST_EFFORT, 1)
-            begin = functools.partial(self._begin, known, cell, tuned, own_ess)
-            step = functools.partial(
-                self._step, posterior, cell, runner.settings, own_ess, not tuned
-            )
-            try:
-                with posterior.precision():
-                    states.append(runner.repeat("following gradients", begin, step))
-                samples.append(self._as_sample(posterior, states[-1]))
-                if len(shares) > 1:
-                    samples[-1] = _weighed(runner, samples[-1], cell)
-            except StoppedError:
-                if not samples:
-                    raise
-                # Without every mode and its weight, the draws in hand are no answer.
-                samples = [samples[0].replace(ess=0, is_finished=False)]
-                break
-        sample = combined(runner.stream().numpy(), samples) if len(samples) > 1 else samples[0]
+        run = _Run(self, runner, known, landscape, tuned)
+        sample = run.to(0 if self.takes_every_draw else ess)
+        if sample.is_finished and not (self.is_pilot or self.n_draws):
+            aim = known.ess_worth_having(run.work / sample.ess, runner.settings)
+            if aim > _WORTH_GOING_ON * sample.ess:
+                with contextlib.suppress(StoppedError), runner.until_share(_TIME_FOR_GOOD_MEASURE):
+                    sample = run.to(aim).replace(is_finished=True)
         known = known.with_sample(sample, runner.settings)
-        known = known.noting(_Tuned(landscape, tuned.first if tuned else states, states))
+        known = known.noting(_Tuned(landscape, tuned.first if tuned else run.states, run.states))
         return known, Verdict.of_a_loop(sample.is_finished)
 
-    def _begin(
-        self, known: Knowledge, cell: Cell, tuned: _Tuned | None, ess: float, stream: Stream
+    def _first_length(self, ess: float, n_chains: int) -> int:
+        hoped = max(int(ess) // n_chains, _FEWEST_DRAWS) if ess else np.inf
+        return whole_chunks(int(min(hoped, self.n_draws or np.inf)), CHUNK)
+
+    def begin(
+        self,
+        known: Knowledge,
+        cell: Cell,
+        tuned: _Tuned | None,
+        so_far: _State | None,
+        ess: float,
+        stream: Stream,
     ) -> _State:
         space, (landscape, number) = known.posterior.space, cell
+        if so_far:
+            total = so_far.n_warmup + self._first_length(ess, len(so_far.u))
+            return so_far.replace(total=max(total, so_far.done + CHUNK))
         if tuned:
             u, earlier = tuned.latest[number].u, tuned.first[number]
             n_warmup = _SHORT_WARMUP
@@ -207,12 +285,11 @@ class Nuts(Stage[Knowledge]):
                 _holding(landscape.modes[number].factor, landscape.is_jagged),
                 space.size**-0.25,
             )
-        hoped = max(int(ess) // len(u), _FEWEST_DRAWS) if ess else np.inf
-        total = n_warmup + whole_chunks(int(min(hoped, self.n_draws or np.inf)), CHUNK)
+        total = n_warmup + self._first_length(ess, len(u))
         lp, gradient = values_and_gradients(known.posterior, u)
         return _State(u, gradient, lp, *tuning, n_warmup=n_warmup, total=total)
 
-    def _step(
+    def step(
         self,
         posterior: Posterior,
         cell: Cell,
@@ -245,7 +322,7 @@ class Nuts(Stage[Knowledge]):
         most = state.n_warmup + whole_chunks(self.n_draws, CHUNK) if self.n_draws else state.total
         return state.replace(total=min(state.total, most))
 
-    def _as_sample(self, posterior: Posterior, state: _State) -> Sample:
+    def as_sample(self, posterior: Posterior, state: _State) -> Sample:
         trace = state.kept(self.n_draws)
         u = trace.pop("u")
         gradients, factor = trace.pop("gradient"), None

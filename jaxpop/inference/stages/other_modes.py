@@ -31,7 +31,9 @@ class SeekOtherModes(Stage[Knowledge]):
         return "Look for other modes, by lone climbers and scans"
 
     def applies(self, facts: Facts) -> bool:
-        return bool(facts.approximation) or not facts.exact[0].is_costly or not facts.is_proper
+        return bool(facts.approximation) or not (
+            facts.is_proper and all(each.is_costly for each in facts.exact)
+        )
 
     def run(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         posterior, settings = known.sample.posterior, runner.settings
@@ -50,7 +52,7 @@ class SeekOtherModes(Stage[Knowledge]):
             search.climb_from(some[search.log_density(some).argmax()])
             first = search.peaks[0].u
             landscape = explored(stream, posterior, search, settings)
-            return landscape, len(landscape.modes) > 1 or search.have_a_valley(
+            return landscape, len(landscape.mixture.shares) > 1 or search.have_a_valley(
                 landscape.modes[0].u, first
             )
 

@@ -10,7 +10,6 @@ from scipy import special, stats
 import jaxpop as jp
 from jaxpop.core.pytrees import Packed
 from jaxpop.inference.algorithms import gradient_kernel
-from jaxpop.random.streams import Stream
 
 
 @jax.tree_util.register_static
@@ -19,6 +18,7 @@ class Skewed:
     """The log of a Gamma(2), a wide Normal that leans on it, and a wall that few draws meet."""
 
     size = 2
+    sort_of_work = "skewed"
 
     @property
     def space(self):
@@ -58,9 +58,7 @@ def test_transitions_leave_a_skewed_posterior_as_it_is(key, step_size):
     u = np.column_stack([first, first + 5 * rng.normal(size=n)])
     lp, gradient = gradient_kernel.values_and_gradients(Skewed(), u)
     factor = np.array([[1, 0], [0.3, 1.5]])
-    chunk = gradient_kernel.advance_chains(
-        Skewed(), Stream.from_key(key), (u, gradient, lp), factor, step_size
-    )
+    chunk = gradient_kernel.advance_chains(Skewed(), rng, (u, gradient, lp), factor, step_size)
     ends = chunk["u"][:, -1].astype(float)
     assert np.abs(np.corrcoef(u.T, ends.T)[[0, 1], [2, 3]]).max() < 0.06
     assert stats.kstest(ends[:, 0], lambda v: special.gammainc(2, np.exp(v))).pvalue > 1e-3

@@ -86,7 +86,7 @@ def test_newton_follows_a_curved_valley_and_measures_its_end():
 
     start = np.array([-1.2, 1.0])
     found = newton(Smooth(banana, least_gain=1e-9), start, banana(start[None])[0])
-    top, precision = refine_optimum(banana, found)
+    top, precision = refine_optimum(banana, found.path[-1], found.precision)
     assert found.has_settled and (np.diff(found.heights) >= 0).all()
     np.testing.assert_allclose(top, [1, 1], atol=0.01)
     np.testing.assert_allclose(precision, [[802, -400], [-400, 200]], rtol=0.02)
@@ -99,8 +99,12 @@ def test_the_same_loop_climbs_by_gradients_and_through_noise(rng):
     np.testing.assert_allclose(found.path[-1], CENTRE, atol=1e-6)
     np.testing.assert_allclose(found.precision, PRECISION, rtol=1e-6)
 
-    top, precision = climb_surface(rng, lambda u: bowl(u) + rng.normal(0, 0.3, len(u)), start)
-    assert bowl(top[None])[0] > -0.05
+    def noisy(u):
+        return bowl(u) + rng.normal(0, 0.3, len(u))
+
+    assert not climb_surface(rng, noisy, start + 5, 8)[2]
+    top, precision, has_settled = climb_surface(rng, noisy, start)
+    assert has_settled and bowl(top[None])[0] > -0.05
     np.testing.assert_allclose(precision, PRECISION, rtol=0.2)
 
 
@@ -153,8 +157,8 @@ def test_the_tuner_reaches_its_aim_from_any_start(rng, variance_of_one):
 def test_the_gap_gives_the_shift_that_a_tilt_causes(rng):
     scores = {"a": rng.normal(size=400), "b": rng.normal(size=400)}
     gaps = 0.6 * scores["b"] + rng.normal(0, 0.5, (2, 400))
-    shift = GapRegression.fit(scores, gaps[0]).largest_shift
-    assert shift.parameter == "b" and abs(shift.shift - 0.6) < 4 * shift.error < 0.15
+    found = GapRegression.fit(scores, gaps[0])
+    assert abs(found.estimates[1, 0] - 0.6) < 4 * found.errors[1, 0] < 0.15
     variance, error = gap_variance(gaps)
     assert abs(variance - 0.36) < 4 * error < 0.2
     assert GapRegression.fit(scores, gaps[0]).certain_harm

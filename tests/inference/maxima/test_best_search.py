@@ -19,21 +19,20 @@ DATA = jp.Counts({"count": [0.4, 1.3, 1.9, 3.2]}, [1, 2, 3, 4])
 
 
 @pytest.mark.parametrize(
-    ("box", "heights", "variances", "wanted_rounds"),
+    ("box", "heights", "variances", "wanted_particles"),
     [
-        # The search's 4 * 64 filters pay for 8 rounds of 32 points, or 4 rounds of 64. Each
-        # halving of the filters doubles their variance and the rounds.
+        # Each halving of the 128 particles doubles their variance, and the rounds that can be had.
         pytest.param(ONE_FREE, [0, -1, -1, -2], [2.2, 0.2, 0.1, 0.2], 32, id="leader misjudged"),
         pytest.param(ONE_FREE, [0, -50, -60, -70], [0.2, 9, 9, 9], 32, id="noisy far down"),
-        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.1, 3, 3, 3], 8, id="noisy at the top"),
-        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.3] * 4, 16, id="32 points, halved once"),
-        pytest.param(THREE_FREE, [0, -1, -1, -2], [0.3] * 4, 16, id="64 points, halved twice"),
+        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.1, 3, 3, 3], 128, id="noisy at the top"),
+        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.3] * 4, 64, id="32 points, halved once"),
+        pytest.param(THREE_FREE, [0, -1, -1, -2], [0.3] * 4, 32, id="64 points, halved twice"),
     ],
 )
-def test_the_refinements_rounds_follow_the_noise_near_the_top(
-    key, box, heights, variances, wanted_rounds
+def test_the_refinements_particles_follow_the_noise_near_the_top(
+    key, box, heights, variances, wanted_particles
 ):
     starts = Box.build(Stream.from_key(key), WALK, box, DATA, 4)
     known = Searches(starts, Particles.build(WALK, DATA, 128), n_replicates=8)
     known = known.replace(values=np.array(heights, float), errors=np.sqrt(np.array(variances) / 8))
-    assert RefineLeaders(budget=4 * 64 * 128)._effort(known, agreement=5)[1] == wanted_rounds
+    assert RefineLeaders(budget=4 * 64 * 128)._particles(known, agreement=5) == wanted_particles

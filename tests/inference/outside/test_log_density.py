@@ -153,7 +153,7 @@ def test_outside_draws_become_a_fit_with_true_diagnostics_a_report_and_a_file(tm
         (None, 0, 3, "3 of 2000 transitions diverged"),
         (None, 12, 0, "2000 of 2000 draws have no finite likelihood"),
         (None, 1, 0, "far from this target's posterior"),
-        (1, 0, 0, "Repeat the fit with steps=4"),
+        (1, 0, 0, "Raise steps, or leave that out"),
     ],
 )
 def test_bad_outside_draws_never_read_as_converged(steps, shift, n_diverging, message):

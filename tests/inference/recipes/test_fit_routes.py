@@ -33,10 +33,7 @@ from oracles import (
 from scipy import special, stats
 
 import jaxpop as jp
-from jaxpop.core.codes import Code
-from jaxpop.inference.knowledge import Sample
 from jaxpop.inference.posterior import Posterior
-from jaxpop.inference.settings import Settings
 from jaxpop.inference.stages import importance
 from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.likelihoods.master.likelihood import Master
@@ -79,18 +76,6 @@ def test_an_interrupted_fit_resumes_to_the_same_draws(key, tmp_path, monkeypatch
     assert_same(resumed, jp.fit(key, ARRIVALS, PRIORS, DATA))
     with pytest.raises(jp.JaxpopError, match="other settings"):
         jp.fit(key, ARRIVALS, PRIORS, DATA, checkpoint=path, ess=500)
-
-
-def test_out_of_time_the_approximation_is_marked_with_its_gap(key):
-    with pytest.warns(
-        jp.JaxpopWarning, match=r"approximate.*not be reached.*'alpha' 0\.\d+ sd too"
-    ):
-        fit = jp.fit(key, ARRIVALS, PRIORS, DATA, time_limit=1e-9)
-    assert fit.converged and fit.likelihood.accuracy == "approximate"
-    _, mean, sd = exact_arrivals()
-    shift = (mean - fit.draws["alpha"].mean()) / sd
-    error = np.hypot(fit.diagnostics["gap_shift_se"], 1000**-0.5)
-    assert abs(fit.diagnostics["gap_shift"] - shift) < 4 * error
 
 
 def test_unreliable_weights_give_way_to_chains(key):
@@ -273,7 +258,7 @@ def sparse_trial():
 
     intercept, effect = np.broadcast_arrays(grid[:, None], grid - grid[:, None])
     lp = scores(~sprayed)[:, None] + scores(sprayed) + 2 * np.log(grid[1] - grid[0])
-    lp += stats.norm.logpdf(intercept) + stats.norm.logpdf(effect)
+    lp += stats.norm.logpdf(intercept) + stats.t.logpdf(effect, 3, scale=2.5)
     weights, both = special.softmax(lp), np.array([intercept, effect])
     means = np.sum(weights * both, axis=(1, 2))
     sds = np.sqrt(np.sum(weights * both**2, axis=(1, 2)) - means**2)
@@ -312,25 +297,12 @@ def test_a_correction_for_each_plot_finds_the_same_posterior(
 
 
 @pytest.mark.slow
-def test_a_gap_that_is_too_rough_leaves_the_approximation_and_says_so(
-    key, sparse_trial, monkeypatch
-):
+def test_a_gap_that_is_too_rough_to_learn_gives_way_to_weights(key, sparse_trial, monkeypatch):
     monkeypatch.setattr("jaxpop.likelihoods.master.likelihood.box_for", refuse)
     settings = {"most_coordinates_for_weights": 0, "largest_misfit": -np.inf}
-    with pytest.warns(jp.JaxpopWarning, match="approximate.*too rough"):
-        fit = fit_with(settings, key, ARRIVALS, *sparse_trial[:2])
-    assert fit.diagnostics["route"].startswith("Approximate") and fit.summary()["ess"].min() >= 1000
-
-
-def test_only_frequent_divergences_undo_a_correction():
-    def sample(n_diverging, *others):
-        cautions = [Code.DIVERGENCES(), *others]
-        stats = {"diverging": np.arange(2000) < n_diverging}
-        return Sample(None, None, sample_stats=stats, cautions=cautions)
-
-    assert not is_troubled(sample(1), Settings())
-    assert is_troubled(sample(100), Settings())
-    assert is_troubled(sample(1, Code.DEEP_TREES()), Settings())
+    fit = fit_with(settings, key, ARRIVALS, *sparse_trial[:2])
+    assert "too rough" in repr(fit.plan)
+    assert_exact(fit, "weighted by a", *sparse_trial[2])
 
 
 def refuse(*_):
