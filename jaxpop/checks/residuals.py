@@ -74,7 +74,7 @@ def residuals(
             raise JaxpopError(
                 f"{data.place(name, unit, index)} has no prediction, since the model gave NaN or "
                 "could not have given an earlier count. Check that this is the model that was "
-                "fitted, and fit again with a larger n_particles if it was simulated."
+                "fitted, or allow more counting error."
             )
         unit, index = np.nonzero(~np.isnan(scored))
         if not unit.size:

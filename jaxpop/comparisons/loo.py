@@ -1,6 +1,7 @@
 """Comparing models by how well each predicts a whole unit that it has not seen."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,7 @@ from jaxpop.core.cautions import warn, withheld_warnings
 from jaxpop.core.codes import Code
 from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.core.logs import log_mean_exp
+from jaxpop.data.counts import Counts
 from jaxpop.inference.algorithms.bridge_sampling import bridge_evidence
 from jaxpop.inference.recipes.chains import nuts
 from jaxpop.inference.recipes.fit import fit as fit_posterior
@@ -50,7 +52,9 @@ from jaxpop.results.standing import Standing, casts_doubt
 LARGEST_K = 0.7
 _DRAWS = 1000
 _REFIT_ESS = 1000
-_LARGEST_ERROR = 0.5  # of a refitted score, in log units, beyond which the error itself is unsure
+#: Of a refitted score, in log units. Beyond the largest, the error itself is unsure.
+_AIMED_ERROR = 0.1
+_LARGEST_ERROR = 0.5
 # Leaving a unit out divides by its likelihood, so noise of variance v lowers its score by about v.
 # The filters are therefore larger than the fit's own.
 _FIRST_MULTIPLE = 2
@@ -142,33 +146,56 @@ def _as_fitted(priors: Mapping[str, Any], fit: Fit) -> dict[str, Any]:
     return priors
 
 
-def _refitted_score(
-    key: jax.Array, model: Model, fit: Fit, priors: Mapping[str, Any], unit: int, scores: np.ndarray
-) -> tuple[float, bool]:
-    """Score a unit by a fit without it, and say whether that can be relied on.
+@dataclasses.dataclass
+class _Refitter:
+    """It scores units by fits without them."""
 
-    `scores` are its log-likelihoods at the whole fit's draws. The two posteriors differ by just
-    that likelihood, so bridge sampling between them gives its mean, though it be far in a tail.
-    """
-    data, scored = fit.data, layout_of(model, fit.data).counts
-    # Blanking a unit's counts, instead of dropping it, keeps the design and compiled code.
-    values = {name: table.copy() for name, table in data.values.items()}
-    for name, table in values.items():
-        table[unit, ~np.isnan(scored[name][unit])] = np.nan
-    arguments = key, model, _as_fitted(priors, fit), data.with_values(values)
-    kind = None if needs_particles(model, fit) else noise_free_likelihood(model, fit).kind
-    with withheld_warnings():
-        if kind and kind.accuracy == "approximate":
-            again = nuts(*arguments, likelihood=kind.name, ess=_REFIT_ESS, progress=False)
-            is_sound = not any(map(casts_doubt, again.warnings.cautions))
-        else:
-            again = fit_posterior(*arguments, ess=_REFIT_ESS, progress=False)
-            is_sound = again.standing is Standing.EXACT
-    if again.standing is Standing.UNFINISHED:
-        return _left_out(scores)[0], False
-    without = _scores(Stream.from_key(jax.random.fold_in(key, 0)), model, fit, again)[0][:, unit]
-    score, error = bridge_evidence(scores.reshape(4, -1), without) or (-np.inf, np.inf)
-    return score, is_sound and error < _LARGEST_ERROR
+    key: jax.Array
+    model: Model
+    fit: Fit
+    priors: Mapping[str, Any]
+
+    def _fit_to(self, key: jax.Array, data: Counts) -> Fit:
+        model, fit = self.model, self.fit
+        arguments = key, model, _as_fitted(self.priors, fit), data
+        kind = None if needs_particles(model, fit) else noise_free_likelihood(model, fit).kind
+        with withheld_warnings():
+            if kind and kind.accuracy == "approximate":
+                return nuts(*arguments, likelihood=kind.name, ess=_REFIT_ESS, progress=False)
+            return fit_posterior(*arguments, ess=_REFIT_ESS, progress=False)
+
+    @functools.cached_property
+    def _whole(self) -> Fit:
+        """Return a fit to every unit that has an evidence, if one can be had."""
+        has_evidence = self.fit.standing is Standing.EXACT and self.fit.log_evidence is not None
+        return self.fit if has_evidence else self._fit_to(self.key, self.fit.data)
+
+    def score(self, unit: int, scores: np.ndarray) -> tuple[float, bool]:
+        """Return a unit's score, and whether that can be relied on.
+
+        `scores` are its log-likelihoods at the whole fit's draws. The two posteriors differ by just
+        that likelihood, so bridge sampling between them gives its mean. If they lie too far apart
+        for that, the ratio of their evidences does.
+        """
+        data, key = self.fit.data, jax.random.fold_in(self.key, unit)
+        # Blanking a unit's counts, instead of dropping it, keeps the design and compiled code.
+        values = {name: table.copy() for name, table in data.values.items()}
+        for name, table in layout_of(self.model, data).counts.items():
+            values[name][unit, ~np.isnan(table[unit])] = np.nan
+        rest = self._fit_to(key, data.with_values(values))
+        if rest.standing is Standing.UNFINISHED:
+            return _left_out(scores)[0], False
+        without = _scores(Stream.from_key(key).child(1), self.model, self.fit, rest)[0][:, unit]
+        score, error = bridge_evidence(scores.reshape(4, -1), without) or (-np.inf, np.inf)
+        if error > _AIMED_ERROR and rest.log_evidence is not None:
+            whole = self._whole
+            if whole.standing is Standing.EXACT and whole.log_evidence is not None:
+                score = whole.log_evidence - rest.log_evidence
+                error = float(np.hypot(whole.log_evidence_se or 0, rest.log_evidence_se or 0))
+        is_sound = not any(map(casts_doubt, rest.warnings.cautions))
+        # A refit that had to settle for an approximation is not of the fit's own model.
+        is_sound &= not rest.diagnostics.get("unfinished")
+        return score, is_sound and error < _LARGEST_ERROR
 
 
 @entry_point
@@ -215,11 +242,10 @@ def loo(key: jax.Array, candidates: Mapping[str, tuple]) -> pd.DataFrame:
                 f"For {name!r}, {unreliable.sum()} of {len(k)} units must be refitted, but its "
                 "priors cannot be had back from the fit. Give (model, fit, priors)."
             )
+        refitter = _Refitter(key, model, fit, priors or {})
         for unit in np.flatnonzero(unreliable).tolist():
-            elpd[unit], converged = _refitted_score(
-                jax.random.fold_in(key, unit), model, fit, priors or {}, unit, by_draw[:, unit]
-            )
-            unreliable[unit] = not converged
+            elpd[unit], is_sound = refitter.score(unit, by_draw[:, unit])
+            unreliable[unit] = not is_sound
         if unreliable.any():
             warn(Code.UNCONVERGED_REFITS(name=name, n=unreliable.sum(), total=len(k)))
         by_unit[name] = {

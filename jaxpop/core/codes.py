@@ -314,6 +314,12 @@ class Code(Template):
         "The log-likelihood is -inf{sets}: no particle could have given the count at {place}. "
         "Check that count and the parameters. If it is only unlikely, try {remedy}."
     )
+    NO_FILTER_SURVIVED = ELSEWHERE, (
+        "At every value of the parameters that was tried, a filter of {n:,} particles failed to "
+        "meet some count, as at {place}. That count may be impossible under this model, or sound "
+        "but too unlikely for blind simulation to hit. Check it, allow for counting error, or "
+        "narrow the parameters' ranges to values that make it likely."
+    )
     SOME_FILTERS_DIED = SAMPLER, (
         "{n} of {total} replicate filters died{units}{sets}: none of their particles could have "
         "given the count at {place}. They count as zero in the mean, which is therefore noisy. Try "

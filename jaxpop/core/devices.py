@@ -206,7 +206,9 @@ class compiled:
                     _setting(_compiler, owner),
                     full_precision(),
                 ):
-                    return function(*args, **kwargs)
+                    results = function(*args, **kwargs)
+                require_time(to_compile=True)  # since tracing a large model takes seconds too
+                return results
 
             options = _cpu_options(draws) if name == "cpu" else None
             return jax.jit(run, static_argnames=static, compiler_options=options)

@@ -17,6 +17,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpop.core.cautions import Caution
+from jaxpop.core.codes import Code
 from jaxpop.core.devices import compiled, float_type, map_wanted, sequential_float64
 from jaxpop.core.elements import as_elements
 from jaxpop.core.errors import ImpossibleCountsError, JaxpopError
@@ -317,9 +318,13 @@ class Posterior(Generic[AnyLikelihood]):
 
     def refusal(self, stream: Stream, u: np.ndarray, data: Counts) -> JaxpopError:
         """Return the error for when no point is possible, with the cause at one of them."""
-        cause = " ".join(map(str, self.cautions_at(stream, u, data)[:1]))
-        return JaxpopError(
-            f"None of the parameters tried could have given these counts. At one of them: {cause}"
+        causes = self.cautions_at(stream, u, data)[:1]
+        if causes and causes[0].code is Code.FILTERS_DIED and self.likelihood.is_noisy:
+            figures = {"n": self.likelihood.n_particles, "place": causes[0].figures["place"]}
+            return ImpossibleCountsError(str(Code.NO_FILTER_SURVIVED(**figures)))
+        return ImpossibleCountsError(
+            "None of the parameters tried could have given these counts. At one of them: "
+            + " ".join(map(str, causes))
         )
 
     def refuse_impossible(self, u: np.ndarray, data: Counts) -> None:

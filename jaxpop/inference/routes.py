@@ -57,13 +57,14 @@ def _has_many_units(facts: Facts, settings: Settings) -> bool:
 # By weights
 
 _AUDIT = AuditSolver(after_gradients=False)
+_LAST_AUDIT = AuditSolver(after_gradients=False, may_refine=False)
 _EXACT_WEIGHTS = [ImportanceSample(exactly=True), _AUDIT]
 _AFTER_A_SEARCH = [Twist(), ChooseExact(after_search=True), *_EXACT_WEIGHTS]
 _SEARCH_EXACTLY = [Temper(exactly=True), SeekOtherModes(), *_AFTER_A_SEARCH]
 _SEARCH_BY_PARTICLES = [Temper(exactly=True, by_particles=True), *_AFTER_A_SEARCH]
 _TEMPER_FROM_THE_SAMPLE = [Temper(exactly=True, from_sample=True), *_EXACT_WEIGHTS]
 _WEIGHT_EXACTLY = [ChooseExact(), MeasureGap(), *_EXACT_WEIGHTS]
-_CORRECT_AND_WEIGHT = [CorrectUnits(), ImportanceSample(), ConfirmCorrection()]
+_CORRECT_AND_WEIGHT = [CorrectUnits(), ImportanceSample(), _LAST_AUDIT, ConfirmCorrection()]
 
 _WHEN_WEIGHTS_ARE_UNRELIABLE = Fallback(
     Verdict.UNRELIABLE, [Metropolis(exactly=True), _AUDIT, BridgeEvidence()], repeats=True

@@ -232,6 +232,11 @@ class Likelihood(abc.ABC):
         return self.series.times.size * (cost.COUNT + cost.RUNGE_KUTTA_STEP * self.resolution)
 
     @property
+    def compiling(self) -> float:
+        """Guess how many times longer than usual its kernel takes to compile."""
+        return 1.0
+
+    @property
     def lanes(self) -> int:
         """Return the paths that one point advances, which sets how many points run together."""
         return _LANES_OF_A_UNIT * self.n_units if self.n_units < FEW_UNITS else CPU_LANES
@@ -313,6 +318,8 @@ class Likelihood(abc.ABC):
         tolerances = integration_steps.FOR_A_SAMPLER, integration_steps.FOR_DRAWS
         if self.kind.accuracy == "exact":
             tolerances = integration_steps.FOR_AN_EXACT_SAMPLER, integration_steps.FOR_EXACT_DRAWS
+        if self.is_corrected:  # the correction takes in any tilt, so only a wall can do harm
+            tolerances = (integration_steps.FOR_DRAWS._replace(tilt=np.inf),) * 2
         return integration_steps.suits_draws(
             lambda solver, points: probe(self.with_solver(solver), points)[0],
             solver,

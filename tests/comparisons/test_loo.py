@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -7,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxpop as jp
+from jaxpop.priors.describe import describe
 
 
 @pytest.mark.study
@@ -15,6 +17,7 @@ def test_random_effects_and_leave_one_out_match_the_linear_mixed_model(key):
         "Water",
         link="log",
         baseline=dist.LogNormal(0.0, 5.0),
+        effects=dist.Normal(),
         random=["Block", "unit"],
         random_sd=dist.Uniform(0.1999, 0.2001),
     )
@@ -95,4 +98,30 @@ def test_a_unit_that_sways_the_fit_is_refitted_unasked(key):
     assert units["pareto_k"][3] > 0.7 and not any(units["unreliable"])
     # Given the other three, m is Normal with the precision 3.01.
     exact = stats.norm.logpdf(y, (y.sum() - y) / 3.01, np.sqrt(1 + 1 / 3.01))
-    np.testing.assert_allclose(units["elpd"], exact, rtol=0.1)
+    np.testing.assert_allclose(units["elpd"], exact, atol=0.1)
+
+
+@pytest.mark.slow
+def test_an_effect_that_its_units_counts_pin_closely_is_integrated_out(key):
+    """Units differ by an sd of 1, and each one's counts give its log level to within 0.01."""
+    model = LOG_LEVEL.replace(observe=lambda x, p: {"y": dist.Normal(jnp.log(x["x"]), 0.01)})
+    rng, y = np.random.default_rng(0), np.log(Y)
+    variance = 1 / (1 / 25 + len(y) / 1.0001)
+    intercept = rng.normal(variance * y.sum() / 1.0001, variance**0.5, (4, 500, 1))
+    logs = rng.normal(y + 1e-4 * (intercept - y), 0.01)
+    priors = {"level": jp.Effects(link="log", baseline=dist.LogNormal(0.0, 5.0), random=["unit"])}
+    fit = jp.Fit(
+        "mine",
+        jp.Counts({"y": y[:, None]}, [0]),
+        describe(priors),
+        {},
+        [0],
+        {"level": intercept, "level_sd": np.ones_like(intercept)},
+        {"level": ["Intercept"], "level_sd": ["unit"]},
+        {"level": np.exp(logs), "level_by_unit": logs - intercept},
+        warnings={"sampler": []},
+    )
+    others = 1 / (1 / 25 + (len(y) - 1) / 1.0001)
+    exact = stats.norm.logpdf(y, others * (y.sum() - y) / 1.0001, np.sqrt(others + 1.0001))
+    units = jp.loo(key, {"mixed": (model, fit)}).attrs["units"]["mixed"]
+    np.testing.assert_allclose(units["elpd"], exact, atol=0.05)

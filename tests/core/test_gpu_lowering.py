@@ -80,7 +80,7 @@ def kernels():
     )
     many = Metropolis(n_chains=2, n_draws=50)._begin(noisy, u, stream(jax.random.key(0)))
     innovations = Innovations(np.ones((2, 3), bool), np.ones((2, 3, 1)), np.zeros((2, 3)))
-    moves = many.chains, innovations, many.mixture.log_density, 50.0
+    moves = many.chains, innovations, many.mixture.log_density, 50.0, np.ones(2, bool)
     yield "pmmh", lambda key: advance(noisy, stream(key), *moves)
     with_paths = noisy.replace(draws_paths=True)
     yield "smc2", lambda key: filter_draws(with_paths, stream(key), u, None, 0, np.array([3, 3]))
@@ -88,7 +88,13 @@ def kernels():
     yield (
         "if2",
         lambda key: if2.iterate(
-            noisy.likelihood, space, stream(key), np.zeros((2, 1, 8), np.float32), {}, u
+            noisy.likelihood,
+            space,
+            stream(key),
+            np.zeros((2, 1, 8), np.float32),
+            {},
+            u,
+            u[:, 0] == 0,
         ),
     )
     yield (

@@ -18,7 +18,7 @@ from jaxpop.inference.algorithms.weights import (
     resample_indices,
 )
 from jaxpop.inference.checkpoints import storable
-from jaxpop.inference.posterior import Posterior
+from jaxpop.inference.posterior import Posterior, Scores
 from jaxpop.random.streams import Stream
 
 _POINTS_FOR_A_COORDINATE = 10  # effective ones, to which a mixture is fitted
@@ -30,6 +30,20 @@ _PATCHES = 2
 _COVER = 2.0
 _PATCH_COMPONENTS = 4
 _PATCH_SHARES = (0.02, 0.2)
+
+
+def _best_of_the_rest(scores: Scores, peers: Scores) -> Any:
+    """Return what each point might have scored on the counts that its filters never reached.
+
+    A filter stops once all its paths have been cut. Each later count gets the best of its peers.
+    """
+    if not np.any(scores.cut):
+        return 0.0
+    has_died = ~np.isfinite(scores.reports.log_weight)
+    is_unreached = np.cumsum(has_died, axis=-1) > has_died
+    by_count = peers.reports.log_weight[np.isfinite(peers.lp)]
+    best = by_count.max(axis=0) if len(by_count) else 0.0
+    return np.sum(is_unreached * best, axis=(1, 2))
 
 
 @storable
@@ -49,10 +63,18 @@ class Draws(NamedTuple):
 
     @classmethod
     def scored(
-        cls, posterior: Posterior, stream: Stream, u: np.ndarray, log_proposal: Any, floor: Any
+        cls,
+        posterior: Posterior,
+        stream: Stream,
+        u: np.ndarray,
+        log_proposal: Any,
+        floor: Any,
+        peers: Scores | None = None,
     ) -> "Draws":
+        """Score these points. `peers` are the scores of some likely ones, if these are not."""
         scores = posterior.score(stream, u, floor)
-        figures = scores.lp, scores.log_likelihood, scores.lp_if_uncut, scores.cut, scores.states
+        if_uncut = scores.lp_if_uncut + _best_of_the_rest(scores, peers or scores)
+        figures = scores.lp, scores.log_likelihood, if_uncut, scores.cut, scores.states
         streams = np.tile(np.asarray(stream), (len(u), 1))
         return cls(u, log_proposal, *figures, streams, np.resize(floor, len(u)))
 

@@ -21,6 +21,7 @@ _LONGEST_STEP = 1.0  # in any one log or logit, so that a climber seldom leaps a
 _SHRINKING = 0.25
 _LEAST_GAIN = 0.01  # in log units
 _QUIET_STEPS = 3  # in a row that gain less, after which a climber has arrived
+_STEEPEST = 1e100  # whose square float64 still holds
 _NUDGE = 1e-6  # of a forward difference in float64
 
 
@@ -79,7 +80,8 @@ def climb_alone(
 
     def scored(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         heights, gradients = slopes(points)
-        return heights, np.where(free & (np.abs(gradients) < 1e100), gradients, 0)
+        gradients = np.asarray(gradients, float)
+        return heights, np.where(free & (np.abs(gradients) < _STEEPEST), gradients, 0)
 
     u = np.array(starts, float)
     heights, gradients = scored(u)

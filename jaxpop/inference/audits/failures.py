@@ -81,6 +81,8 @@ def with_cut_paths_run_on(
     order = np.argsort(shares)
     pending = order[np.cumsum(shares[order]) > settings.share_that_matters / 4][::-1]
     before, draws = logsumexp(draws.log_weights), jax.tree.map(np.copy, draws)
+    likeliest = np.argsort(-draws.log_likelihood)[: posterior.batch]
+    peers = posterior.score(Stream(*draws.stream[0]), draws.u[likeliest])
     while len(pending):
         matters = np.isin(np.arange(len(shares)), pending[: settings.draws_to_run_on_at_once])
         pending = pending[settings.draws_to_run_on_at_once :]
@@ -89,7 +91,7 @@ def with_cut_paths_run_on(
             # An endless floor gives up on the other draws at once.
             floors = np.where(matters[batch], draws.floor[batch], np.inf)
             proposed = draws.u[batch], draws.log_proposal[batch]
-            again = Draws.scored(roomier, Stream(*keys), *proposed, floors)
+            again = Draws.scored(roomier, Stream(*keys), *proposed, floors, peers)
             for old, new in zip(jax.tree.leaves(draws), jax.tree.leaves(again), strict=True):
                 old[batch[matters[batch]]] = new[matters[batch]]
         if len(pending) and logsumexp(draws.log_weights) > before + settings.share_that_matters:

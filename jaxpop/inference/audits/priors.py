@@ -6,7 +6,6 @@ m / sqrt(1 - v) says how surprising the counts are to it.
 """
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtri
 
 from jaxpop.core.cautions import Caution
@@ -27,7 +26,7 @@ _NEAR_A_BOUND = 2.0  # a prior's Normal score, beyond which lies a fortieth of a
 def _normal_scores(u: np.ndarray, grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     """Return where each draw of one coordinate lies in its prior, from the density on a grid."""
     density = np.exp(np.nan_to_num(log_density - np.nanmax(log_density), nan=-np.inf))
-    below = cumulative_trapezoid(density, grid, initial=0)
+    below = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1])))
     least = np.exp(-(_FURTHEST_SCORE**2) / 2)
     return ndtri(np.clip(np.interp(u, grid, below / below[-1]), least, 1 - least))
 

@@ -18,8 +18,8 @@ _LONGEST_RIDGE = 1e4  # in conditional sds. A regression on the calendar year ha
 def _refusal(space: Space, are_unbounded: np.ndarray) -> JaxpopError:
     sites = dict.fromkeys(np.repeat(space.sites, space.sizes)[are_unbounded])
     return JaxpopError(
-        f"There is no posterior: {listing(sites)} has a flat prior, and the counts put no bound on "
-        "it. Give it a proper prior, which for effects the log link does by itself."
+        f"There is no posterior: the prior of {listing(sites)} is flat, and the counts set no "
+        "bound. Give a proper prior, which for effects the log link does by itself."
     )
 
 

@@ -96,6 +96,8 @@ class ScoreSearches(Stage[Searches]):
         posterior, u = known.at(known.paths[:, -1], np.arange(len(known.paths)))
         values, errors = score_points(runner.stream(), posterior, u, known.n_replicates)
         if not np.isfinite(values).any():
+            if posterior.likelihood.is_noisy:
+                raise posterior.refusal(runner.stream(), u[0], runner.job.data)
             cause = " ".join(map(str, score_closely(runner, posterior, u[0], _BATCH).cautions[:1]))
             raise ImpossibleCountsError(f"Every start failed. At the first: {cause}")
         return known.replace(values=values, errors=errors), Verdict.DONE

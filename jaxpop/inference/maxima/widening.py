@@ -14,7 +14,7 @@ from jaxpop.inference.maxima.optimum import Optimum, log_likelihood_of
 from jaxpop.inference.settings import Settings
 from jaxpop.random.streams import Stream
 
-_DISTANCES = 4.0 ** np.arange(1, 21)  # in half widths of the range, out to a million million
+_DISTANCES = 4.0 ** np.arange(1, 41)  # in half widths of the range, out to 1e24 of them
 _FALL = 2.0  # in log units, at which a parameter has plainly left the top
 _NOISY_FALL = 20.0  # which no filter's noise passes for
 

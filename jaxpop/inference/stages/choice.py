@@ -49,7 +49,8 @@ def _cheapest(
         least = min((each.cost(settings) for each in tried.values()), default=np.inf)
         if any(map(is_pointless, tried.values())):
             break
-        if least >= max(settings.trifling_work, candidate.cost(settings) / 2):
+        trifling = settings.trifling_work * candidate.posterior.likelihood.compiling
+        if least >= max(trifling, candidate.cost(settings) / 2):
             with contextlib.suppress(TooLargeError):
                 tried[index] = candidate.measured(stream.child(index), draws)
     if not tried:

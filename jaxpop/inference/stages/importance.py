@@ -28,11 +28,11 @@ from jaxpop.inference.audits.failures import Failures, hidden_shares, with_cut_p
 from jaxpop.inference.candidates import EVENT_GROWTH, Candidate, measure_noise
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.landscape import Landscape
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import LoopState, Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.other_modes import Anchors
 from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, particles_for
 from jaxpop.random.streams import Stream
 
@@ -83,12 +83,12 @@ class _Sampler:
     runner: Runner
     candidate: Candidate
     efficiency: float  # before the filter's noise, below which a mixture is refitted
-    anchors: Anchors | None = None
+    landscape: Landscape | None = None
 
     def _anchored(self, mixture: Mixture) -> Mixture:
         """Keep some draws for each mode, since a fit to the others could neglect it."""
         share = self.runner.settings.share_for_modes
-        return mixture.beside(self.anchors.mixture, share) if self.anchors else mixture
+        return mixture.beside(self.landscape.mixture, share) if self.landscape else mixture
 
     def _more_draws(self, stream: Stream, posterior: Posterior, state: _State) -> Draws:
         likelihood, floor = posterior.likelihood, -np.inf
@@ -240,7 +240,9 @@ class ImportanceSample(Stage[Knowledge]):
         ):
             ess = min(ess, runner.settings.ess_of_a_costly_approximation)
         mixture = fit_mixture(runner.stream().numpy(), known.points)
-        sampler = _Sampler(runner, candidate, runner.settings.good_efficiency, known.note(Anchors))
+        sampler = _Sampler(
+            runner, candidate, runner.settings.good_efficiency, known.note(Landscape)
+        )
         state = sampler.run(mixture, ess, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
@@ -269,7 +271,7 @@ class ImportanceSample(Stage[Knowledge]):
     def _exactly(self, runner: Runner, known: Knowledge) -> tuple[Knowledge, Verdict]:
         candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
-        sampler = _Sampler(runner, candidate, efficiency, known.note(Anchors))
+        sampler = _Sampler(runner, candidate, efficiency, known.note(Landscape))
         aim = known.ess
         if not candidate.posterior.likelihood.is_costly:
             work = runner.settings.draws_for_an_effective_one * candidate.work

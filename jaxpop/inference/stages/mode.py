@@ -189,17 +189,17 @@ class FindModes(Stage[Knowledge]):
                 if LikelihoodFacts.of(k).suits_gradients(runner.settings)
             )
             posterior = next(suitable).posterior
-        fixed = known.note(FixedSolver)
+        fixed = note.record if (note := known.note(FixedSolver)) else {}
 
         def search(stream: Stream) -> tuple:
-            roomy = posterior.as_recorded(fixed.record) if fixed else with_room(posterior)
+            roomy = with_room(posterior.as_recorded({**posterior.likelihood.record(), **fixed}))
             compile_gradient(roomy)
             # These three fill the wait for that kernel with what the checks of the draws will need.
             roomy.compile_details()
             roomy.read(np.zeros((1, roomy.space.size)))
             importlib.import_module("arviz_stats.base")
             settled, landscape = find_modes(
-                stream.child(0), roomy, runner.job.data, bool(fixed), runner.settings
+                stream.child(0), roomy, runner.job.data, "steps" in fixed, runner.settings
             )
             for mode in landscape.modes:
                 settled = _with_room_for_the_tails(stream.child(2), settled, mode)

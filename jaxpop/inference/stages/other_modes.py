@@ -1,11 +1,9 @@
 """Looking for any mode that a tempered population has lost, or never found."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.inference.algorithms.mixture import Mixture
 from jaxpop.inference.algorithms.weights import nan_to_neg_inf
 from jaxpop.inference.audits.propriety import require_a_posterior
 from jaxpop.inference.facts import Facts
@@ -14,12 +12,6 @@ from jaxpop.inference.landscape import explored, peak_search
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.random.streams import Stream
-
-
-class Anchors(NamedTuple):
-    """A law about the modes, which keeps a share of every later proposal."""
-
-    mixture: Mixture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +56,4 @@ class SeekOtherModes(Stage[Knowledge]):
             [known.points, mixture.draw(runner.stream().numpy(), len(known.points))]
         )
         shuffled = runner.stream().numpy().permutation(points)
-        return known.replace(points=shuffled).noting(
-            Anchors(mixture), landscape.listed
-        ), Verdict.DONE
+        return known.replace(points=shuffled).noting(landscape, landscape.listed), Verdict.DONE

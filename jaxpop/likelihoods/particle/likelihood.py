@@ -47,6 +47,7 @@ _USUAL_PARTICLES = 128
 _PARTICLES_FOR_EXACT_COUNTS = 8192  # of a bootstrap filter, which has to hit each count by luck
 _BRIDGES_FOR_A_COUNT = 2.5
 _PLAIN_PATHS_OF_A_BRIDGE = 4  # the least that one is worth
+_FEW_SPECIES = 4  # beyond which a bridge's unrolled matrices take ever longer to compile
 _MANY_PARTICLES = 2048  # if so many find no possible point, more will not
 
 
@@ -186,6 +187,11 @@ class Particles(Likelihood):
         if self._proposal == "bridge":
             plain = min(plain / _PLAIN_PATHS_OF_A_BRIDGE, _BRIDGES_FOR_A_COUNT * n_counts)
         return max(plain, FEWEST_PARTICLES)
+
+    @property
+    def compiling(self) -> float:
+        n_species = len(self.model.initial) if self._proposal == "bridge" else 1
+        return max(n_species / _FEW_SPECIES, 1) ** 2
 
     @property
     def lanes(self) -> int:

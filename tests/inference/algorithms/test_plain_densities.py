@@ -102,10 +102,10 @@ def test_the_same_loop_climbs_by_gradients_and_through_noise(rng):
     def noisy(u):
         return bowl(u) + rng.normal(0, 0.3, len(u))
 
-    assert not climb_surface(rng, noisy, start + 5, 8)[2]
     top, precision, has_settled = climb_surface(rng, noisy, start)
     assert has_settled and bowl(top[None])[0] > -0.05
     np.testing.assert_allclose(precision, PRECISION, rtol=0.2)
+    assert not climb_surface(rng, noisy, start + 5, 8)[2]
 
 
 def skewed_hill(u):

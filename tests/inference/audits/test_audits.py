@@ -26,7 +26,7 @@ def test_few_events_break_the_closure_at_any_count(key, tmp_path):
     alive = 100 - np.searchsorted([7, 12, 30, 31, 44, 58], DAYS, side="right")
     data, priors = jp.Counts({"y": alive}, DAYS), {"mu": dist.LogNormal(-7.0, 2.0)}
     with pytest.warns(jp.JaxpopWarning, match="few events.*'mu' too narrow.*jp.pmmh"):
-        fit = jp.nuts(key, COHORT, priors, data, n_draws=500)
+        fit = jp.nuts(key, COHORT, priors, data, likelihood="joint", n_draws=500)
     assert fit.converged and fit.diagnostics["closure_check"] == "failed"
     fit.save(tmp_path / "fit.nc")
     jp.write_report(tmp_path / "report.html", fit)
@@ -37,8 +37,10 @@ def test_few_events_break_the_closure_at_any_count(key, tmp_path):
         assert note in text and "too narrow" in text
 
 
-@pytest.mark.study
-def test_the_remedy_for_few_events_gives_the_exact_posterior(key):
+@pytest.mark.slow
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("method", ["nuts", "metropolis", "pmmh"])
+def test_with_no_approximation_named_few_events_give_the_exact_posterior(key, method):
     alive = 100 - np.searchsorted([7, 12, 30, 31, 44, 58], DAYS, side="right")
     grid = np.linspace(1e-6, 0.005, 2000)
     scores = stats.binom.logpmf(alive[:, None], np.r_[100, alive[:-1]][:, None], np.exp(-grid))
@@ -46,9 +48,9 @@ def test_the_remedy_for_few_events_gives_the_exact_posterior(key):
         grid, scores.sum(0) + stats.lognorm.logpdf(grid, 2, scale=np.exp(-7))
     )
     priors = {"mu": dist.LogNormal(-7.0, 2.0)}
-    fit = jp.pmmh(key, COHORT, priors, jp.Counts({"y": alive}, DAYS), n_draws=1500)
+    fit = getattr(jp, method)(key, COHORT, priors, jp.Counts({"y": alive}, DAYS), n_draws=1500)
     assert_posterior(fit, [mean], [sd])
-    assert "Approximate" not in repr(fit)
+    assert fit.standing is jp.Standing.EXACT and fit.draws["mu"].shape == (4, 1500)
 
 
 def arrivals(key, observe, truth):
@@ -64,7 +66,7 @@ def test_counts_that_are_not_bell_shaped_break_the_closure(key):
     model, data = arrivals(key, observe, {"a": 15, "z": 0.3})
     priors = {"a": dist.LogNormal(2.5, 1.0), "z": dist.Uniform(0, 1)}
     with pytest.warns(jp.JaxpopWarning, match="bell shape.*too high"):
-        jp.metropolis(key, model, priors, data)
+        jp.metropolis(key, model, priors, data, likelihood="closure")
 
 
 @pytest.mark.study
@@ -77,7 +79,7 @@ def test_a_tail_that_the_closure_cuts_off_is_found_beyond_the_draws(key):
     data = jp.Counts({"y": [int(digit) for digit in "201130012011000002101103203101"]}, DAYS[:30])
     priors = {"level": dist.LogNormal(np.log(30), 0.7), "rate": dist.LogNormal(np.log(0.5), 0.7)}
     with pytest.warns(jp.JaxpopWarning, match="cuts off a tail.*jp.pmmh"):
-        jp.metropolis(key, model, priors, data)
+        jp.metropolis(key, model, priors, data, likelihood="closure")
 
 
 @pytest.mark.slow
@@ -85,7 +87,9 @@ def test_a_tail_that_the_closure_cuts_off_is_found_beyond_the_draws(key):
 @pytest.mark.sweep(1)
 def test_a_closure_that_is_close_is_named_but_not_warned_of(key, a, outcome):
     model, data = arrivals(key, lambda x, p: {"y": dist.Poisson(x["N"])}, {"a": a})
-    fit = jp.nuts(key, model, {"a": dist.LogNormal(2.0, 1.0)}, data, n_draws=500)
+    fit = jp.nuts(
+        key, model, {"a": dist.LogNormal(2.0, 1.0)}, data, likelihood="closure", n_draws=500
+    )
     assert fit.diagnostics["closure_check"] == outcome and "Approximate" in repr(fit)
 
 
@@ -94,7 +98,12 @@ def test_few_events_are_warned_of_where_particles_cost_too_much(key):
     alive = 100 - np.cumsum(np.random.default_rng(0).poisson(0.1, (150, 60)), axis=1)
     with pytest.warns(jp.JaxpopWarning, match="probably a poor approximation.*few events"):
         jp.nuts(
-            key, COHORT, {"mu": dist.LogNormal(-7.0)}, jp.Counts({"y": alive}, DAYS), n_draws=300
+            key,
+            COHORT,
+            {"mu": dist.LogNormal(-7.0)},
+            jp.Counts({"y": alive}, DAYS),
+            likelihood="closure",
+            n_draws=300,
         )
 
 
@@ -129,7 +138,7 @@ def test_a_rate_at_which_the_solver_blows_up_is_not_impossible(key):
     fit = jp.metropolis(key, RELAXING, priors, SETTLED)
     found, error = np.log(fit.draws["k"]), 4 * sd / np.sqrt(fit.summary()["ess"][0])
     assert abs(found.mean() - mean) < error and abs(found.std() - sd) < error
-    with pytest.warns(jp.JaxpopWarning, match="steps=12"):
+    with pytest.warns(jp.JaxpopWarning, match="3 integration steps.*Raise steps"):
         jp.metropolis(key, RELAXING, priors, SETTLED, steps=3)
 
 
@@ -145,14 +154,12 @@ SQUARED = still(1.0).replace(observe=lambda x, p: {"y": dist.Normal(x["x"] ** 2,
 TWO_MODES = SQUARED, {"theta": dist.Normal(1.5, 3.0)}, jp.Counts({"y": [9.0] * 4}, range(4))
 
 
-@pytest.mark.parametrize(
-    "method", ["nuts", "metropolis", pytest.param("pmmh", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["metropolis", "pmmh"])
 @pytest.mark.sweep(1)
 @pytest.mark.slow
 def test_a_mode_that_the_draws_leave_out_is_reported(method):
     for key in jax.random.split(jax.random.key(0), 3):
-        with pytest.warns(jp.JaxpopWarning, match="mode.*jp.smc2"):
+        with pytest.warns(jp.JaxpopWarning, match="mode.*jp.fit weighs"):
             fit = getattr(jp, method)(key, *TWO_MODES)
         assert not fit.converged and fit.diagnostics["modes"] == 2
     with pytest.warns(jp.JaxpopWarning, match="draw_from did not cover each of its modes"):
@@ -160,8 +167,9 @@ def test_a_mode_that_the_draws_leave_out_is_reported(method):
 
 
 @pytest.mark.slow
-def test_the_remedy_for_two_modes_weighs_both(key):
-    fit = jp.smc2(key, *TWO_MODES)
+@pytest.mark.parametrize("method", ["fit", "nuts", "smc2"])
+def test_two_modes_are_weighed(key, method):
+    fit = getattr(jp, method)(key, *TWO_MODES)
     error = 0.45 / np.sqrt(fit.summary()["ess"][0])
     assert abs(np.mean(fit.draws["theta"] > 0) - 1 / (1 + np.exp(-1))) < 4 * error
 

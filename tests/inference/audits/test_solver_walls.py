@@ -1,11 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from oracles import assert_mean
-from scipy import stats
+from scipy import special, stats
 
 import jaxpop as jp
+from jaxpop.processes.rosenbrock import rosenbrock
 
 TIMES = np.array(
     [1.01, 1.97, 2.92, 3.12, 5.33, 5.5, 6.38, 6.74, 8.41, 10.74, 10.79, 11.24, 14.19, 14.99]
@@ -37,3 +39,52 @@ def test_draws_that_pile_up_on_a_false_ridge_are_made_again_with_more_steps():
     # The posterior is so skewed that a run's effective size understates its error by a fifth.
     for column, exact in zip(("mean", "sd"), exact_moments(), strict=True):
         assert_mean([fit.summary()[column] for fit in fits], exact)
+
+
+def test_implicit_steps_are_of_the_third_order_and_bear_any_rate():
+    """The first equation follows sin(t) at the given rate, and the second is logistic."""
+
+    def errors(rate, steps):
+        def field(t, y):
+            return jnp.stack([rate * (jnp.sin(t) - y[0]) + jnp.cos(t), y[1] * (1 - y[1])])
+
+        with jax.enable_x64(True):
+            end = np.ravel(rosenbrock(field, jnp.array([[1.0], [0.1]]), 0.0, 2.0, steps))
+        return np.abs(end - [np.sin(2) + np.exp(-2 * rate), 1 / (1 + 9 * np.exp(-2))])
+
+    np.testing.assert_allclose(np.log2(errors(1.0, 64) / errors(1.0, 128)), 3, atol=0.2)
+    assert errors(1e9, 16).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("method", ["fit", "nuts"])
+def test_a_rate_that_the_counts_bound_only_from_below_keeps_its_whole_tail(key, method):
+    logs, times = np.linspace(-3, 14, 4000), np.arange(1, 9)
+    counts = np.random.default_rng(0).poisson(100, len(times))
+    lp = stats.poisson.logpmf(counts, -100 * np.expm1(-np.outer(np.exp(logs), times))).sum(axis=1)
+    weights = special.softmax(lp + stats.norm.logpdf(logs, 1, 2.5))
+    network = jp.Network("0 -> N @ 100 * k\nN -> 0 @ k * N")
+    model = jp.Model(jp.ODE(network), {"N": 0}, lambda x, p: {"y": dist.Poisson(x["N"])})
+    fit = getattr(jp, method)(
+        key, model, {"k": dist.LogNormal(1.0, 2.5)}, jp.Counts({"y": counts}, times)
+    )
+    beyond = np.mean(np.log(fit.draws["k"]) > np.interp(0.975, weights.cumsum(), logs))
+    assert fit.standing is jp.Standing.EXACT and fit.diagnostics["implicit"]
+    assert abs(beyond - 0.025) < 4 * 0.156 / fit.summary()["ess"][0] ** 0.5
+
+
+@pytest.mark.study
+def test_a_fast_turnover_gets_the_events_that_it_needs(key):
+    """At any such rate the counts are independent and Poisson, so the rate keeps its prior."""
+    network = jp.Network("0 -> N @ 3 * k\nN -> 0 @ k * N")
+    model = jp.Model(
+        jp.Gillespie(network),
+        {"N": dist.Normal(3, 1e-3)},
+        lambda x, p: {"y": dist.Normal(x["N"], 3.0)},
+    )
+    data = jp.Counts({"y": [2.0, 4.0]}, [1, 2])
+    fit = jp.fit(key, model, {"k": dist.LogNormal(8.6, 0.5)}, data, ess=400)
+    assert fit.standing is jp.Standing.EXACT and fit.diagnostics["max_events"] > 2**15
+    logs, error = np.log(fit.draws["k"]), 4 * 0.5 / 400**0.5
+    assert abs(logs.mean() - 8.6) < error and abs(logs.std() - 0.5) < error

@@ -94,12 +94,13 @@ def test_a_poor_approximation_is_tempered_to_the_exact_posterior(key):
 def test_a_master_equation_that_outgrows_its_limit_gives_way_to_particles(key, monkeypatch):
     adapted_to, calls = Master.adapted_to, itertools.count()
 
-    def outgrown_once_chosen(*arguments):
+    def outgrown_once_chosen(*arguments, **_):
         if next(calls):
             raise TooLargeError
         return adapted_to(*arguments)
 
     monkeypatch.setattr(Master, "adapted_to", outgrown_once_chosen)
+    monkeypatch.setattr(Master, "shaped", lambda *_: True)
     fit = fit_with({"worth_of_no_noise": 1e6}, key, ARRIVALS, PRIORS, DATA)
     assert_exact(fit, "filter", *exact_arrivals())
     assert "too_large" in [stage.verdict for stage in fit.plan]

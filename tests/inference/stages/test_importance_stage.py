@@ -28,7 +28,7 @@ def weighed(job, mixture, ess, efficiency=0.4, **settings):
     posterior = Posterior.build(likelihood, job.priors, job.data)
     with Runner.open(job, settings=Settings(**settings)) as runner:
         state = importance._Sampler(runner, Candidate.priced(posterior), efficiency).run(
-            mixture, ess
+            mixture, ess, ess
         )
         return state, importance._as_sample(runner, state, posterior, "")
 
@@ -53,7 +53,7 @@ def test_cut_paths_that_matter_run_on_unless_the_user_set_the_budget(key, monkey
     )
     priors, data = {"turnover": dist.LogNormal(3.0, 0.5)}, jp.Counts({"count": [1]}, [1.0])
     job, sizes = Job("fit", key, model, priors, data, {}), np.arange(30)
-    sample = weighed(job, student(3.0, 0.6), 1000, most_draws_to_run_on=1000)[1]
+    sample = weighed(job, student(3.0, 0.6), 1000)[1]
     exact = np.log(stats.poisson.pmf(sizes, 1) @ stats.poisson.pmf(1, sizes))
     if max_events:
         assert sample.cautions[0].code is Code.CUT_PATHS_MATTER and sample.evidence[0] < exact - 0.1

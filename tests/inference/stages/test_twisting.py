@@ -11,6 +11,7 @@ from scipy import linalg, stats
 import jaxpop as jp
 from jaxpop.inference.job import Job
 from jaxpop.inference.recipes.fit import make_plan
+from jaxpop.inference.routes import ROUTES
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stages import twisting
@@ -45,7 +46,7 @@ def forward(arrivals):
 
 def untaught(key, model, priors, data):
     job = Job("fit", key, model, priors, data, {"ess": 1000})
-    return job, make_plan(job, Settings())[1]
+    return job, make_plan(job, Settings(), 1000, ROUTES)[1]
 
 
 def taught(key, model, priors, data, draws):
