@@ -47,7 +47,7 @@ def _time_with_audits(fit: Callable[[], jp.Fit]) -> tuple[jp.Fit, float, float]:
 def _series(method: Any, model: jp.Model, truth: dict[str, float], n: int) -> Callable[[], jp.Fit]:
     data = jp.simulate(KEY, model, truth, np.arange(1, n + 1)).counts()
     priors = {name: dist.LogNormal(np.log(value), 1.0) for name, value in truth.items()}
-    return functools.partial(method, KEY, model, priors, data, progress=False)
+    return functools.partial(method, KEY, model, priors, data, likelihood="closure", progress=False)
 
 
 def _counted(reactions: str, start: int, law: Callable[[Any], Any] = dist.Poisson) -> jp.Model:
@@ -58,7 +58,10 @@ def _counted(reactions: str, start: int, law: Callable[[Any], Any] = dist.Poisso
 
 def _fits() -> Iterator[tuple[str, Callable[[], jp.Fit]]]:
     trial = jp.catalog.aphid(), COTTON_PRIORS, jp.datasets.cotton_trial(KEY)
-    yield "The cotton trial, `nuts`", functools.partial(jp.nuts, KEY, *trial, progress=False)
+    yield (
+        "The cotton trial, `nuts`",
+        functools.partial(jp.nuts, KEY, *trial, likelihood="joint", progress=False),
+    )
     arrivals = "0 -> N @ a\nN -> 0 @ mu * N"
     for level in 100, 5:
         yield (

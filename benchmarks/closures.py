@@ -100,7 +100,9 @@ def closures() -> Iterator[Row]:
         for seed in range(_SERIES):
             counts = _series(case, np.random.default_rng(seed))
             data = jp.Counts({"y": counts}, 1 + np.arange(_COUNTS))
-            fit = jp.metropolis(jax.random.key(seed), model, priors, data, progress=False)
+            fit = jp.metropolis(
+                jax.random.key(seed), model, priors, data, likelihood="closure", progress=False
+            )
             log_draws = np.log([fit.draws[k].ravel() for k in centres])
             mean, sd = _exact_moments(case, counts, log_draws)
             shift = np.abs(log_draws.mean(axis=1) - mean) / sd

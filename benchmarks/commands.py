@@ -80,7 +80,7 @@ def _row(label: str, runs: list[_Run], staged: bool = True) -> Row:
 
 def commands() -> Iterator[Row]:
     fit = ["fit", str(data_file("cotton/lamesa_weeks_3_to_7.csv").resolve()), "--model", "aphid"]
-    fit += ["--time", "Time", "--count", "Aphids", "--method", "nuts"]
+    fit += ["--time", "Time", "--count", "Aphids", "--method", "nuts", "--likelihood", "joint"]
     fit += ["--effects", FORMULA, "--reference", "Water=Low"]
     with tempfile.TemporaryDirectory() as folder:
         package = Path(folder)

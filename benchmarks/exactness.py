@@ -95,7 +95,7 @@ def fit_references() -> Iterator[Row]:
 def bridges() -> Iterator[Row]:
     """Each cotton plot at the posterior mean, where one path in hundreds meets each count."""
     key, model, data = jax.random.key(0), jp.catalog.aphid(), cotton_data("simulated_trial")
-    fit = jp.nuts(key, model, COTTON_PRIORS, data, n_draws=250, progress=False)
+    fit = jp.nuts(key, model, COTTON_PRIORS, data, likelihood="joint", n_draws=250, progress=False)
     point, by_plot = {k: fit.unit_params[k].mean(axis=(0, 1))[None] for k in COTTON_PRIORS}, {}
     for proposal, n in ("guided", 256), ("bootstrap", 8192):
         run = jp.particle_filter(

@@ -70,7 +70,7 @@ def cotton() -> Iterator[Row]:
     matrix = Design.build(FORMULA, data.units, {"Water": "Low"}).matrix(data.units, 27)
 
     def ours() -> np.ndarray:
-        fit = jp.nuts(KEY, jp.catalog.aphid(), COTTON_PRIORS, data)
+        fit = jp.nuts(KEY, jp.catalog.aphid(), COTTON_PRIORS, data, likelihood="joint")
         means.update({name: table.mean(axis=(0, 1)) for name, table in fit.draws.items()})
         return _draws(fit)
 
@@ -78,7 +78,7 @@ def cotton() -> Iterator[Row]:
         with jax.enable_x64(True):
             return stock_numpyro.sample(matrix, data.times[0], data.values["count"], means)
 
-    sides = {"`jp.nuts`, defaults": ours, "NumPyro NUTS over `diffeqsolve`": stock}
+    sides = {"`jp.nuts`, joint": ours, "NumPyro NUTS over `diffeqsolve`": stock}
     return _rows(race(sides, LONG_ROUNDS, "cold"))
 
 
@@ -91,7 +91,7 @@ def gibbs() -> Iterator[Row]:
 
     sides = {
         "`jp.nuts`, Gaussian filter": side(jp.nuts, {}, likelihood="closure"),
-        "`jp.nuts`, joint": side(jp.nuts, {}),
+        "`jp.nuts`, joint": side(jp.nuts, {}, likelihood="joint"),
         "`jp.gibbs`, joint": side(jp.gibbs, {"n_warmup": 25, "thin": 1}, thin=150, n_warmup=100),
     }
     return _rows(race(sides, LONG_ROUNDS, "ready"))

@@ -16,7 +16,13 @@ def trials() -> Iterator[Row]:
     truth, rows = jp.datasets.cotton_intervals().set_index(["parameter", "term"]).mean(axis=1), []
     for seed in range(20):
         one, other = jax.random.split(jax.random.key(100 + seed))
-        fit = jp.nuts(one, jp.catalog.aphid(), COTTON_PRIORS, jp.datasets.cotton_trial(other))
+        fit = jp.nuts(
+            one,
+            jp.catalog.aphid(),
+            COTTON_PRIORS,
+            jp.datasets.cotton_trial(other),
+            likelihood="joint",
+        )
         table = fit.summary().set_index(["parameter", "term"]).loc[truth.index]
         covered = truth.between(table["q2.5"], table["q97.5"]).mean()
         rows.append(

@@ -58,7 +58,7 @@ CYCLING = following(lambda t: 1 + 0.3 * jnp.sin(2 * np.pi * t / 8))
 DECLINING = following(lambda t: 0.98**t)
 
 NUTS = functools.partial(jp.nuts, n_chains=2, n_draws=800)
-IF2 = functools.partial(jp.if2, n_starts=2, n_iterations=20, n_particles=300, refine=False)
+IF2 = functools.partial(jp.if2, n_starts=2, n_iterations=20, n_particles=300)
 
 
 class Case(NamedTuple):

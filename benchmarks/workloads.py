@@ -97,7 +97,7 @@ def workloads(folder: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
         priors = {"lam": dist.LogNormal(0.5, 1.0), "mu": dist.LogNormal(-7.0, 1.0)}
         data = jp.Counts({"count": [28, 193, 790, 580, 190]}, np.arange(5) * 1.14)
         model, key = jp.catalog.aphid(), jax.random.key(0)
-        return lambda: jp.nuts(key, model, priors, data, progress=False).draws
+        return lambda: jp.nuts(key, model, priors, data, likelihood="joint", progress=False).draws
 
     ensembles = {
         f"{name}, {n:,} {kind}": functools.partial(ensemble, name, kind == "by tau-leap", n)

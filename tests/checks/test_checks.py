@@ -139,5 +139,5 @@ def test_the_closure_check_passes_large_counts_and_flags_small_ones(key):
     priors = {"lam": dist.LogNormal(0.0, 0.05), "mu": dist.LogNormal(-4.0, 0.05)}
     data = jp.Counts({"count": [[40, 36, 19], [1, 1, 1]]}, [0, 1, 2])
     with pytest.warns(jp.JaxpopWarning, match="1 of 2 units: 'unit 1"):
-        table = jp.check_closure(key, model, jp.nuts(key, model, priors, data))
+        table = jp.check_closure(key, model, jp.nuts(key, model, priors, data, likelihood="joint"))
     assert table["matters"].tolist() == [False, True]

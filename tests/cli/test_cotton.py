@@ -31,12 +31,7 @@ def test_the_command_reproduces_the_reference_posteriors(
         "Aphids",
     ]
     command += ["--effects", FORMULA, "--reference", "Water=Low", "--out", str(tmp_path)]
-    assert (
-        main(
-            command + ["--method", "nuts"] + ["--likelihood", "closure"] * (likelihood == "closure")
-        )
-        == 0
-    )
+    assert main(command + ["--method", "nuts", "--likelihood", likelihood]) == 0
     ours = pd.read_csv(tmp_path / "summary.csv")
     reference = pd.read_csv(shared(f"cotton/{name}_posterior.csv"))
     assert list(ours) == ["parameter", "term", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat"]

@@ -197,7 +197,7 @@ def test_nuts_samples_a_linear_map_exactly(key, gompertz):
 def test_nuts_checks_laplaces_method_against_the_model(key, ricker_counts):
     data = jp.Counts({"count": ricker_counts}, range(40))
     priors = {"r": dist.LogNormal(3, 1), "sigma": dist.LogNormal(-1, 0.5), "phi": 10.0}
-    fit = jp.nuts(key, jp.catalog.ricker(), priors, data, n_draws=500)
+    fit = jp.nuts(key, jp.catalog.ricker(), priors, data, likelihood="laplace", n_draws=500)
     assert fit.diagnostics["laplace_check"] == "passed"
     assert "Approximate: the likelihood is by Laplace's method" in repr(fit)
     exact = jp.pmmh(
@@ -218,7 +218,7 @@ def test_nuts_warns_where_laplaces_method_is_poor(key):
     with pytest.warns(
         jp.JaxpopWarning, match="Laplace's approximation, is a poor.*'level' too low"
     ):
-        jp.nuts(key, model, {"level": dist.Normal(0, 10)}, data, n_draws=500)
+        jp.nuts(key, model, {"level": dist.Normal(0, 10)}, data, likelihood="laplace", n_draws=500)
 
 
 def test_what_it_cannot_take_is_refused_with_the_cause(key):

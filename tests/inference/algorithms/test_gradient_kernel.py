@@ -74,8 +74,8 @@ def test_transitions_leave_a_skewed_posterior_as_it_is(key, step_size):
 
 @pytest.mark.study
 def test_nuts_stops_at_the_effective_size_that_was_asked_for(key):
-    fit = jp.nuts(key, ARRIVALS, PRIORS, DATA, ess=600, n_chains=5)
+    fit = jp.nuts(key, ARRIVALS, PRIORS, DATA, likelihood="closure", ess=600, n_chains=5)
     chains, draws = fit.draws["alpha"].shape
     assert chains == 5 and draws < 700 and fit.summary()["ess"].min() >= 600 and fit.converged
-    capped = jp.nuts(key, ARRIVALS, PRIORS, DATA, ess=10**6, n_draws=510)
+    capped = jp.nuts(key, ARRIVALS, PRIORS, DATA, likelihood="closure", ess=10**6, n_draws=510)
     assert capped.draws["alpha"].shape == (4, 510)

@@ -80,8 +80,9 @@ def test_initial_values_constraints_and_failed_starts(key, tmp_path):
         "share": dist.Uniform(),
         "noise": np.array([1e-3, 1e-3, -1]),
     }
-    with pytest.warns(jp.JaxpopWarning, match="1 of 3 starts failed"):
+    with pytest.warns(jp.JaxpopWarning, match="1 of 3 starts failed|nothing has shown"):
         best = jp.if2(key, model, box, data, n_starts=3, refine=False)
+    assert len(best.warnings["sampler"]) == 2
     assert sorted(best.summary()["status"]) == ["model gave NaN", "ok", "ok"]
     slope, intercept = np.polyfit(times, y, 1)
     expected = {"start": intercept, "drift": slope, "share": 0.95, "noise": 1e-3}

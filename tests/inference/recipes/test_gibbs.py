@@ -27,7 +27,7 @@ def test_the_bridge_is_right_on_close_counts_and_says_when_it_sticks(key, six_pl
     close = jp.Counts({"count": [60, 71, 84, 95, 112]}, np.arange(5) / 10)
     priors = {"lam": dist.LogNormal(0.7, 0.3), "mu": dist.LogNormal(-5.0, 0.5)}
     assert_agree(
-        jp.nuts(key, model, priors, close).summary(),
+        jp.nuts(key, model, priors, close, likelihood="joint").summary(),
         jp.gibbs(key, model, priors, close, latent_update="bridge").summary(),
     )
 

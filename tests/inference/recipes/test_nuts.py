@@ -10,7 +10,11 @@ import jaxpop as jp
 def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots):
     model, priors, data, fit = six_plots
     in_days = jp.nuts(
-        key, model, priors, jp.Counts(data.values, 7 * data.times + 180, data.units)
+        key,
+        model,
+        priors,
+        jp.Counts(data.values, 7 * data.times + 180, data.units),
+        likelihood="joint",
     ).summary()
     assert_agree(fit.summary(), in_days.assign(mean=7 * in_days["mean"], sd=7 * in_days["sd"]))
     started = model.replace(initial={"N": 500, "C": 500})
@@ -18,7 +22,7 @@ def test_the_same_defaults_work_in_days_and_for_tens_of_thousands(key, six_plots
         units=data.units
     )
     assert large.values["count"].max() > 20_000
-    table = jp.nuts(key, model, priors, large).summary()
+    table = jp.nuts(key, model, priors, large, likelihood="joint").summary()
     assert ((table["mean"] - [0.25, 0, 0, 0, 3e-6, 0, 0, 0]).abs() < 3.5 * table["sd"]).all()
 
 
@@ -58,6 +62,6 @@ def test_all_seven_weeks_at_lamesa(key, published_data):
 
     data = jp.datasets.lamesa()
     model, priors = lamesa_model(data)
-    fit = jp.nuts(key, model, priors, data)
+    fit = jp.nuts(key, model, priors, data, likelihood="closure")
     assert fit.summary()["r_hat"].max() < 1.01 and fit.diagnostics["divergences"] == 0
     assert 0.8 <= jp.residuals(key, model, fit)["covered"].mean() <= 0.97
