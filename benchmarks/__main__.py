@@ -16,7 +16,7 @@ TABLES = {
         "simulators": ["gillespie", "tau_leap", "cores"],
         "filters": ["filters", "scaling"],
         "epidemics": ["influenza"],
-        "automatic": ["fit_beside_pmmh", "jags", "tmb", "hard_fits"],
+        "automatic": ["fit_beside_pmmh", "jags", "tmb", "hard_fits", "time_limits"],
         "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
         "surveys": ["sites"],
         "commands": ["commands", "reading"],

@@ -27,6 +27,7 @@ from benchmarks.harness import (
 
 HERE = Path(__file__).parent
 HARD_CASES = ["cotton", "pea_aphids", "lamesa", "influenza"]
+SLOW_CASES = ["long_chain", "long_series", "rare_arrivals", "crested_tits", "mallards"]
 Run = dict[str, Any]  # what program.py prints
 _JAGS_ITERATIONS = 30_000
 _TMB_STARTS = "2.5 1700 .45 .9\n2.1 2800 .3 1.1\n2.9 1100 .7 .75\n2.3 2200 .55 .8\n"
@@ -134,3 +135,16 @@ def hard_fits() -> Iterator[Row]:
             "Peak memory, GB": ours["gigabytes"],
             "Route": ours["diagnostics"]["route"],
         }
+
+
+def time_limits() -> Iterator[Row]:
+    data_file("ecology/crested_tit.csv")
+    for case in HARD_CASES + SLOW_CASES:
+        row = {"Case": case.replace("_", " ").capitalize()}
+        for limit in 20, 60:
+            run = run_case(case, "fit", once=True, time_limit=limit)
+            ending = "Refused" if "refusal" in run else run["diagnostics"]["route"].split(":")[0]
+            row |= {f"Seconds, of {limit}": run["first"], f"Result at {limit}": ending}
+            if ending == "Exact" and "unfinished" not in run["diagnostics"]:
+                break
+        yield row

@@ -86,6 +86,74 @@ def pea_aphids(folder: Path) -> Case:
     return jp.catalog.aphid("negative-binomial"), priors, data
 
 
+def long_chain(_: Path) -> Case:
+    """Thirty stages in a row, whose closure has 495 equations."""
+    names = [f"X{k}" for k in range(30)]
+    moves = (f"{k} -> {later} @ k * {k}" for k, later in zip(names, [*names[1:], 0], strict=True))
+    model = jp.Model(
+        jp.Gillespie(jp.Network("\n".join(["0 -> X0 @ lam", *moves]))),
+        dict.fromkeys(names, 0),
+        lambda x, p: {"count": dist.Poisson(x[names[-1]] + 0.1)},
+    )
+    paths = jp.simulate(jax.random.key(0), model, {"lam": 10.0, "k": 1.0}, 6 * np.arange(1, 11))
+    return model, {"lam": dist.LogNormal(2.0, 0.5), "k": dist.LogNormal(0.0, 0.3)}, paths.counts()
+
+
+def long_series(_: Path) -> Case:
+    """Five hundred counts of a population near 200, of which half are seen."""
+    model = jp.Model(
+        jp.Gillespie(jp.Network("0 -> N @ lam\nN -> 0 @ 0.5 * N")),
+        {"N": 200},
+        lambda x, p: {"count": dist.Binomial(x["N"], 0.5)},
+    )
+    paths = jp.simulate(jax.random.key(0), model, {"lam": 100.0}, np.arange(1, 501))
+    return model, {"lam": dist.LogNormal(2.0, 2.0)}, paths.counts()
+
+
+def rare_arrivals(_: Path) -> Case:
+    model = jp.Model(jp.Gillespie(jp.Network("0 -> N @ lam")), {"N": 0}, lambda x, p: {"y": x["N"]})
+    counts = np.random.default_rng(0).poisson(0.0003, (5000, 5)).cumsum(axis=1)
+    return model, {"lam": dist.Gamma(1.0, 10.0)}, jp.Counts({"y": counts}, np.arange(1, 6))
+
+
+def crested_tits(folder: Path) -> Case:
+    """A random walk at each site, with a shock of each year that all of them share."""
+
+    def step(x, p, t):
+        shock = p["shared"] * p["years"][(t - 1998.5).astype(int)]
+        return {"x": dist.Normal(x["x"] + p["trend"] + shock, p["own"])}
+
+    model = jp.Model(
+        jp.Map(step),
+        {"x": lambda x, p: dist.Normal(p["start"], p["spread"])},
+        lambda x, p: {"count": dist.Poisson(jax.numpy.exp(x["x"]))},
+        t0=1999,
+    )
+    priors = dict.fromkeys(["shared", "own"], dist.HalfNormal(0.3)) | {
+        "trend": dist.Normal(0.0, 0.2),
+        "start": dist.Normal(1.0, 2.0),
+        "spread": dist.HalfNormal(2.0),
+        "years": dist.Normal(np.zeros(17), 1.0),
+    }
+    return (
+        model,
+        priors,
+        jp.read_counts(folder / "ecology/crested_tit.csv", "year", "count", "site"),
+    )
+
+
+def mallards(folder: Path) -> Case:
+    """A closed population at each site, counted three times."""
+    model = jp.Model(
+        jp.Map(lambda x, p, t: dict(x)),
+        {"N": lambda x, p: dist.Poisson(p["mean"])},
+        lambda x, p: {"count": dist.Binomial(x["N"], p["detection"])},
+    )
+    priors = {"mean": dist.LogNormal(0.0, 1.0), "detection": dist.Uniform(0.0, 1.0)}
+    file = folder / "ecology/mallard.csv"
+    return model, priors, jp.read_counts(file, "year", "count", "site", duplicates="replicates")
+
+
 def main(case: str, method: str, written_options: str, folder: str) -> None:
     jp.use_all_cores()
     warnings.simplefilter("ignore")
@@ -93,7 +161,16 @@ def main(case: str, method: str, written_options: str, folder: str) -> None:
     brief = {"n_draws": 50, "n_warmup": 0} if method == "pmmh" else {}
     for extra in [{}] if options.pop("once", False) else [brief, {}]:
         start, processor_start = time.perf_counter(), time.process_time()
-        fit = getattr(jp, method)(jax.random.key(0), *arguments, **options | extra, progress=False)
+        try:
+            fit = getattr(jp, method)(
+                jax.random.key(0), *arguments, **options | extra, progress=False
+            )
+        except jp.JaxpopError as refusal:
+            if "time_limit" not in options:
+                raise
+            return print(
+                json.dumps({"first": time.perf_counter() - start, "refusal": str(refusal)})
+            )
         seconds.append(time.perf_counter() - start)
     cores = (time.process_time() - processor_start) / seconds[-1]
     status = Path("/proc/self/status").read_text()

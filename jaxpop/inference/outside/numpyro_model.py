@@ -1,4 +1,4 @@
-"""The posterior of `jp.nuts` as an ordinary NumPyro model."""
+"""The posterior that `jp.nuts` follows, as an ordinary NumPyro model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ from jaxpop.random.streams import Stream
 
 
 class NumPyroModel:
-    """A NumPyro model that takes no arguments, with the posterior that `jp.nuts` samples.
+    """A NumPyro model that takes no arguments, with a posterior that `jp.nuts` can follow.
 
         model = jp.NumPyroModel(model, priors, data, likelihood="joint")
         kernel = NUTS(model, init_strategy=init_to_value(values=model.start), dense_mass=True)
