@@ -1,7 +1,6 @@
 """`jp.fit` against exact posteriors: the zoo of the tests, and the published references."""
 
 import collections
-import time
 from collections.abc import Iterator
 
 import jax
@@ -52,12 +51,10 @@ def zoo() -> Iterator[Row]:
     all_ranks: list[float] = []
     totals: collections.Counter[str] = collections.Counter()
     for number, (name, family) in enumerate(ZOO.items()):
-        errors, exact, ranks, seconds, ways = [], [], [], [], collections.Counter()
+        errors, exact, ranks, ways = [], [], [], collections.Counter()
         for seed in range(100 * number, 100 * number + n_data_sets):
             data, truth, key = family.case(seed)
-            start = time.perf_counter()
             fit = jp.fit(key, family.model, family.priors, data, progress=False)
-            seconds.append(time.perf_counter() - start)
             draws = family.draws(fit)
             errors.append(errors_of(fit, draws, family.answer(data)))
             exact.append(fit.standing is jp.Standing.EXACT)
@@ -75,7 +72,6 @@ def zoo() -> Iterator[Row]:
             **_worst(errors),
             **counts,
             "Ranks uniform, p": _uniformity(ranks),
-            "Seconds": sum(seconds),
         }
     yield {"Family": f"All {len(all_ranks)}", **totals, "Ranks uniform, p": _uniformity(all_ranks)}
 
