@@ -28,7 +28,7 @@ priors = {"a": dist.LogUniform(1.0, 500.0), "b": dist.Beta(2.0, 2.0),
 data = jp.Counts({"y": [96, 120, 85, 104, 99]}, [1, 2, 3, 4, 5])
 means = [jp.nuts(key, model, priors, data, n_draws=100).draws["a"].mean() for _ in range(2)]
 cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-print(json.dumps([means[0], events.count("cache_misses"), told, cores]))
+print(json.dumps([float(means[0]), events.count("cache_misses"), told, cores]))
 """
 
 

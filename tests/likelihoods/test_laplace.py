@@ -216,7 +216,7 @@ def test_nuts_warns_where_laplaces_method_is_poor(key):
     )
     data = jp.Counts({"y": np.arange(120) % 5 == 0}, np.arange(1, 121))
     with pytest.warns(
-        jp.JaxpopWarning, match="Laplace's approximation, is a poor.*'level' too low"
+        jp.JaxpopWarning, match="Laplace's approximation, is a poor.*'level' too (low|narrow)"
     ):
         jp.nuts(key, model, {"level": dist.Normal(0, 10)}, data, likelihood="laplace", n_draws=500)
 

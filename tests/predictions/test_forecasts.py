@@ -224,6 +224,7 @@ def test_outcomes_give_the_time_of_extinction(key):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The prior of")  # which are counted below
 def test_intervals_cover_the_next_counts_of_a_hundred_series(key):
     model, n = jp.catalog.gompertz(), 100
     priors = {
@@ -237,10 +238,13 @@ def test_intervals_cover_the_next_counts_of_a_hundred_series(key):
         for i, (k, v) in enumerate(priors.items())
     }
     series, covered = jp.simulate(key, model, truths, np.arange(1, 16), n).observations["count"], []
+    n_conflicts = 0
     for own, counts in zip(jax.random.split(key, n), np.asarray(series), strict=True):
         fit = jp.fit(
             own, model, priors, jp.Counts({"count": counts[:10]}, np.arange(1, 11)), ess=500
         )
         low, _, high = jp.forecast(own, model, fit, times=np.arange(11, 16)).interval("count")[:, 0]
         covered.append((low <= counts[10:]) & (counts[10:] <= high))
+        n_conflicts += bool(fit.warnings["priors"])
+    assert n_conflicts <= 2  # of which 0.2 are expected, since the truths come from the priors
     assert 0.85 <= jnp.mean(jnp.array(covered)) <= 0.95

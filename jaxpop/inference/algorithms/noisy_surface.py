@@ -49,9 +49,12 @@ _RESHAPING_LIMITS = 0.3, 25
 _NEGLIGIBLE_GAIN = 0.02  # in log units, beyond what noise alone would promise
 # A sample whose volume changes by a factor outside these is still adapting.
 _STEADY_VOLUME = (0.5, 1.7)
+_LEVEL_ROUNDS = 15  # whose median height is known to about a third of one round's error
+_LEVEL_RISE = 0.2  # in log units, which is as well as a final score is known
 
 
 class _Surface(NamedTuple):
+    height: float  # at the centre of the sample
     slope: np.ndarray
     curvature: np.ndarray  # the negative Hessian
     noise: float  # the residual sd
@@ -67,7 +70,7 @@ def _fit_surface(z: np.ndarray, values: np.ndarray) -> _Surface:
     coefficients = np.linalg.lstsq(design, values)[0]
     noise = np.sqrt(np.sum((design @ coefficients - values) ** 2) / (len(z) - len(coefficients)))
     slope, curvature = quadratic_part(coefficients, z.shape[1])
-    return _Surface(slope, curvature, float(noise))
+    return _Surface(float(coefficients[0]), slope, curvature, float(noise))
 
 
 def sample_size(size: int) -> int:
@@ -112,6 +115,7 @@ class _Noisy:
     n_closing: int = 0
     has_settled: bool = False
     surface: _Surface | None = None
+    heights: list[float] = dataclasses.field(default_factory=list)
     closing_precisions: list[np.ndarray] = dataclasses.field(default_factory=list)
     scored: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
@@ -131,6 +135,7 @@ class _Noisy:
             return Quadratic(np.zeros(len(u)), precision)
         self.foothold = u
         self.surface = _fit_surface(z[usable], values[usable])
+        self.heights.append(self.surface.height)
         inverse = np.linalg.inv(self.factor)
         return Quadratic(self.surface.slope @ inverse, inverse.T @ self.surface.curvature @ inverse)
 
@@ -147,6 +152,17 @@ class _Noisy:
             if self.n_closing:
                 self.closing_precisions.append(local.precision)
         return u, height, self.n_closing >= _CLOSING_ROUNDS
+
+
+def _has_stayed_level(heights: list[float]) -> bool:
+    """Say whether the last rounds were no higher than those before.
+
+    On a curved ridge that is level, each round promises a gain that the next does not find.
+    """
+    if len(heights) < 2 * _LEVEL_ROUNDS:
+        return False
+    before, last = np.reshape(heights[-2 * _LEVEL_ROUNDS :], (2, -1))
+    return bool(np.median(last) - np.median(before) < _LEVEL_RISE)
 
 
 def _first_possible(
@@ -177,4 +193,4 @@ def climb_surface(
         end = local_maximum(points, values, end, objective.factor, flattest)
     end = _first_possible(log_likelihood, end, objective.foothold)
     precision = np.mean(objective.closing_precisions or [np.zeros((size, size))], axis=0)
-    return end, precision, objective.has_settled
+    return end, precision, objective.has_settled or _has_stayed_level(objective.heights)

@@ -37,7 +37,8 @@ _WANTED_ROUNDS = 24  # which follow a long ridge
 #: Of the log-likelihood. A refinement's filters are not halved once they are this noisy, since
 #: their bias would then tilt its surface.
 _NOISY_VARIANCE = 1.0
-#: A round with fewer points than this averages less noise away, so it bears less in proportion.
+#: A round with half this many points bears an eighth of that. With half, its end was seen to
+#: slide 0.4 log units down a gentle slope.
 _POINTS_TO_BEAR_NOISE = 64
 
 
@@ -131,7 +132,7 @@ class RefineLeaders(Stage[Searches]):
         budget = self.budget / len(known.leaders)
         variance = _variance_near_the_top(known, agreement)
         affordable = max(budget / (n_points * _WANTED_ROUNDS), FEWEST_PARTICLES)
-        bearable = _NOISY_VARIANCE * min(n_points / _POINTS_TO_BEAR_NOISE, 1)
+        bearable = _NOISY_VARIANCE * min(n_points / _POINTS_TO_BEAR_NOISE, 1) ** 3
         while n > affordable and variance < bearable:
             n //= 2
             variance *= 2

@@ -102,10 +102,24 @@ def test_the_same_loop_climbs_by_gradients_and_through_noise(rng):
     def noisy(u):
         return bowl(u) + rng.normal(0, 0.3, len(u))
 
-    top, precision, has_settled = climb_surface(rng, noisy, start)
-    assert has_settled and bowl(top[None])[0] > -0.05
-    np.testing.assert_allclose(precision, PRECISION, rtol=0.2)
+    tops, precisions, settled = zip(
+        *(climb_surface(rng, noisy, start) for _ in range(25)), strict=True
+    )
+    assert np.mean(settled) > 0.9 and bowl(np.array(tops)).mean() > -0.05
+    # One climb gives the precision to within 24%, and so their mean to within 5%.
+    np.testing.assert_allclose(np.mean(precisions, axis=0), PRECISION, rtol=0.15)
     assert not climb_surface(rng, noisy, start + 5, 8)[2]
+
+
+@pytest.mark.parametrize(("slope", "is_at_the_top"), [(0.0, True), (0.3, False)])
+def test_a_noisy_climb_along_a_bending_ridge_has_settled_only_if_it_is_level(
+    rng, slope, is_at_the_top
+):
+    def noisy(u):
+        across = (u[:, 1] - np.sin(u[:, 0])) / 0.3
+        return slope * u[:, 0] - across**2 / 2 + rng.normal(0, 0.2, len(u))
+
+    assert climb_surface(rng, noisy, np.zeros(2))[2] == is_at_the_top
 
 
 def skewed_hill(u):

@@ -159,8 +159,12 @@ TWO_MODES = SQUARED, {"theta": dist.Normal(1.5, 3.0)}, jp.Counts({"y": [9.0] * 4
 @pytest.mark.slow
 def test_a_mode_that_the_draws_leave_out_is_reported(method):
     for key in jax.random.split(jax.random.key(0), 3):
-        with pytest.warns(jp.JaxpopWarning, match="mode.*jp.fit weighs"):
+        with pytest.warns(jp.JaxpopWarning) as told:
             fit = getattr(jp, method)(key, *TWO_MODES)
+        # A chain that happens to cross leaves no mode out, but cannot weigh the two.
+        has_crossed = len(np.unique(np.sign(fit.draws["theta"]))) == 2
+        wanted = "R-hat is" if has_crossed else "jp.fit weighs every mode"
+        assert any(wanted in str(each.message) for each in told)
         assert not fit.converged and fit.diagnostics["modes"] == 2
     with pytest.warns(jp.JaxpopWarning, match="draw_from did not cover each of its modes"):
         jp.sir(key, *TWO_MODES, draw_from=fit)

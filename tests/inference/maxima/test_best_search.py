@@ -22,10 +22,10 @@ DATA = jp.Counts({"count": [0.4, 1.3, 1.9, 3.2]}, [1, 2, 3, 4])
     ("box", "heights", "variances", "wanted_particles"),
     [
         # Each halving of the 128 particles doubles their variance, and the rounds that can be had.
-        pytest.param(ONE_FREE, [0, -1, -1, -2], [2.2, 0.2, 0.1, 0.2], 32, id="leader misjudged"),
-        pytest.param(ONE_FREE, [0, -50, -60, -70], [0.2, 9, 9, 9], 32, id="noisy far down"),
+        pytest.param(ONE_FREE, [0, -1, -1, -2], [2, 0.05, 0.02, 0.05], 32, id="leader misjudged"),
+        pytest.param(ONE_FREE, [0, -50, -60, -70], [0.05, 9, 9, 9], 32, id="noisy far down"),
         pytest.param(ONE_FREE, [0, -1, -1, -2], [0.1, 3, 3, 3], 128, id="noisy at the top"),
-        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.3] * 4, 64, id="32 points, halved once"),
+        pytest.param(ONE_FREE, [0, -1, -1, -2], [0.1] * 4, 64, id="32 points, halved once"),
         pytest.param(THREE_FREE, [0, -1, -1, -2], [0.3] * 4, 32, id="64 points, halved twice"),
     ],
 )

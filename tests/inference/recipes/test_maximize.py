@@ -188,7 +188,7 @@ def test_searches_by_particles_carry_on_past_an_impossible_value(key):
     assert best.log_likelihood == pytest.approx(
         stats.binom.logpmf(counts, 20, 0.45).sum(), abs=0.02
     )
-    with pytest.raises(jp.JaxpopError, match="Every start failed"):
+    with pytest.raises(jp.JaxpopError, match=r"At every value.*at time 3.*\(y = 12\)"):
         jp.maximize(key, model, box | {"size": 10}, data, n_starts=2)
 
 
