@@ -60,7 +60,7 @@ class Code(Template):
     )
 
     NO_ESTIMATES = SAMPLER, (
-        "There are no estimates, since the draws are worth only {ess:.0f} independent one(s). "
+        "There are no estimates, since the effective sample size is only {ess:.0f}. "
         "{reason}"
     )
     NO_MAXIMUM = SAMPLER, "There are no estimates, since the search had not ended. {reason}"

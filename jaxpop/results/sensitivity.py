@@ -64,7 +64,7 @@ def sensitivity_table(
 
 
 def sensitivity_notes(table: "pd.DataFrame") -> list[str]:
-    """Say which results the priors sway. A conflict has a warning of its own."""
+    """Say which results the priors sway. A conflict is one, and has its own warning too."""
     sentences = {
         PRIORS_DECIDE: "The priors decide {names}, on which the counts say little.",
         PRIORS_MATTER: "The priors matter for {names}, whose estimates or limits they move.",
@@ -72,7 +72,8 @@ def sensitivity_notes(table: "pd.DataFrame") -> list[str]:
     }
     notes = []
     for diagnosis, sentence in sentences.items():
-        rows = table[table["diagnosis"] == diagnosis].sort_values("prior", ascending=False)
+        is_meant = table["diagnosis"].replace(CONFLICT, PRIORS_MATTER) == diagnosis
+        rows = table[is_meant].sort_values("prior", ascending=False)
         names = list((rows["parameter"] + " " + rows["term"]).str.strip())
         more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
         notes += [sentence.format(names=listing(names[:_MOST_NAMED]) + more)] * bool(names)

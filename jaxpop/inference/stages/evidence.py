@@ -15,6 +15,7 @@ from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.stage import Stage, Verdict
 from jaxpop.random.streams import Stream
+from jaxpop.results.standing import casts_doubt
 
 _PROPOSALS = 4096  # which leave the evidence an error of about 0.02
 LEAST_SHARE = 1e-3  # of the posterior, for a mode's draws and warnings to be kept
@@ -76,6 +77,8 @@ def combined(rng: np.random.Generator, samples: list[Sample], n_draws: int | Non
     # A mean's variance comes from each cell's draws, and from the error in its weight.
     variance = sum(w**2 / min(each.ess, max(w * n_chains * n_draws, 1)) for w, each in kept)
     variance += np.sum(weights * (1 - weights) * errors**2) / 2
+    # Of the modes' warnings of one kind, the gravest stands for all.
+    cautions = sorted((caution for _, each in kept for caution in each.cautions), key=casts_doubt)
     return largest.replace(
         u=tables.pop("u"),
         sample_stats=tables,
@@ -84,7 +87,7 @@ def combined(rng: np.random.Generator, samples: list[Sample], n_draws: int | Non
         is_resampled=True,
         has_weighed_modes=True,
         evidence=(float(logsumexp(levels)), float(np.linalg.norm(weights * errors))),
-        cautions=[caution for _, each in kept for caution in each.cautions],
+        cautions=list({caution.code: caution for caution in cautions}.values()),
     )
 
 
