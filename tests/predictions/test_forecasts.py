@@ -245,6 +245,6 @@ def test_intervals_cover_the_next_counts_of_a_hundred_series(key):
         )
         low, _, high = jp.forecast(own, model, fit, times=np.arange(11, 16)).interval("count")[:, 0]
         covered.append((low <= counts[10:]) & (counts[10:] <= high))
-        n_conflicts += bool(fit.warnings["priors"])
+        n_conflicts += bool(fit.warnings.get("priors"))
     assert n_conflicts <= 2  # of which 0.2 are expected, since the truths come from the priors
     assert 0.85 <= jnp.mean(jnp.array(covered)) <= 0.95

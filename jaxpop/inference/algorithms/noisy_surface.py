@@ -162,7 +162,9 @@ def _has_stayed_level(heights: list[float]) -> bool:
     if len(heights) < 2 * _LEVEL_ROUNDS:
         return False
     before, last = np.reshape(heights[-2 * _LEVEL_ROUNDS :], (2, -1))
-    return bool(np.median(last) - np.median(before) < _LEVEL_RISE)
+    # The usual change from one round to the next is about two errors of this difference.
+    by_chance = np.median(np.abs(np.diff(heights[-2 * _LEVEL_ROUNDS :])))
+    return bool(np.median(last) - np.median(before) < _LEVEL_RISE + by_chance)
 
 
 def _first_possible(

@@ -33,6 +33,8 @@ _BATCH = 16  # points in one call, since a few searches' ends are all that there
 _BENEFIT_OF_DOUBT = 5
 #: In log units. A refinement may lose this too, which matters when the scores have no noise.
 _NEGLIGIBLE_LOSS = 0.1
+#: In log units. A top that scores no further below a search's own end bears that end out.
+_SAME_TOP = 0.5
 _WANTED_ROUNDS = 24  # which follow a long ridge
 #: Of the log-likelihood. A refinement's filters are not halved once they are this noisy, since
 #: their bias would then tilt its surface.
@@ -174,7 +176,8 @@ class RefineLeaders(Stage[Searches]):
         errors[leaders[kept]] = after_errors[kept]
         is_refined = np.isin(np.arange(len(paths)), leaders[kept])
         known = known.replace(paths=paths, values=values, errors=errors, is_refined=is_refined)
-        has_settled = np.isin(np.arange(len(paths)), leaders[kept & settled])
+        is_near = after > values[leaders] - _SAME_TOP
+        has_settled = np.isin(np.arange(len(paths)), leaders[settled & is_near])
         return known.replace(has_settled=has_settled), Verdict.DONE
 
 
