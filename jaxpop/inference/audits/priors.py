@@ -19,6 +19,9 @@ _GRID = np.sinh(np.linspace(-18, 18, 1024))
 _FALSE_ALARMS = 0.002  # the chance of one, over all the priors
 _LEAST_PULL = 0.2  # in sds, by which a mean moves for each e-fold of the prior's power
 _LEAST_LEARNT = 0.02  # of a prior's variance, below which a sample cannot tell how much it is
+#: A curved posterior can keep all of a prior's variance though the counts said much, so the draws
+#: alone show a conflict only if their mean is about two of the prior's sds out.
+_LEAST_LEARNT_BY_DRAWS = 1 / 3
 _FURTHEST_SCORE = 8.0  # which a sum over the grid can still resolve
 _NEAR_A_BOUND = 2.0  # a prior's Normal score, beyond which lies a fortieth of a uniform range
 
@@ -39,7 +42,7 @@ def _surprise(scores: np.ndarray, log_likelihood: np.ndarray | None, ess: float)
     """
     error, mean = 2 * np.sqrt(2 / ess), abs(scores.mean())
     learnt = abs(1 - scores.var()) + error * scores.var()
-    by_draws = mean / max(learnt, _LEAST_LEARNT) ** 0.5
+    by_draws = mean / max(learnt, _LEAST_LEARNT_BY_DRAWS) ** 0.5
     if log_likelihood is None or learnt > 2 * error:
         return by_draws
     z = (scores - scores.mean()) / scores.std()
