@@ -35,6 +35,7 @@ _BENEFIT_OF_DOUBT = 5
 _NEGLIGIBLE_LOSS = 0.1
 #: In log units. A top that scores no further below a search's own end bears that end out.
 _SAME_TOP = 0.5
+_ATTEMPTS = 2  # at a refinement, since a noisy one can slide off onto a lower plateau
 _WANTED_ROUNDS = 24  # which follow a long ridge
 #: Of the log-likelihood. A refinement's filters are not halved once they are this noisy, since
 #: their bias would then tilt its surface.
@@ -149,23 +150,26 @@ class RefineLeaders(Stage[Searches]):
         def refine(stream: Stream) -> tuple:
             streams = map(stream.child, itertools.count())
             ends = known.paths[leaders, -1]
-            settled = np.zeros(len(leaders), bool)
-            for place, leader in enumerate(leaders):
+            settled, is_near = np.zeros((2, len(leaders)), bool)
+            for _ in range(_ATTEMPTS):
+                for place in np.flatnonzero(~is_near):
+                    leader = leaders[place]
 
-                def log_likelihood(u: np.ndarray, leader: int = leader) -> np.ndarray:
-                    posterior, points = known.at(u, leader)
-                    scores = posterior.with_particles(n_particles).score(next(streams), points)
-                    return scores.by_unit.sum(axis=1)
+                    def log_likelihood(u: np.ndarray, leader: int = leader) -> np.ndarray:
+                        posterior, points = known.at(u, leader)
+                        scores = posterior.with_particles(n_particles).score(next(streams), points)
+                        return scores.by_unit.sum(axis=1)
 
-                rng = next(streams).numpy()
-                ends[place], _, settled[place] = noisy_surface.climb_surface(
-                    rng, log_likelihood, ends[place]
+                    ends[place], _, settled[place] = noisy_surface.climb_surface(
+                        next(streams).numpy(), log_likelihood, known.paths[leader, -1]
+                    )
+                after, errors = score_points(
+                    next(streams), *known.at(ends, leaders), known.n_replicates
                 )
-            return (
-                ends,
-                settled,
-                *score_points(next(streams), *known.at(ends, leaders), known.n_replicates),
-            )
+                is_near = after > known.values[leaders] - _SAME_TOP
+                if (is_near | np.isneginf(known.values[leaders])).all():
+                    break
+            return ends, settled & is_near, after, errors
 
         ends, settled, after, after_errors = runner.once("fitting a surface", refine)
         least = known.values[leaders] - _NEGLIGIBLE_LOSS - _BENEFIT_OF_DOUBT * after_errors
@@ -176,8 +180,7 @@ class RefineLeaders(Stage[Searches]):
         errors[leaders[kept]] = after_errors[kept]
         is_refined = np.isin(np.arange(len(paths)), leaders[kept])
         known = known.replace(paths=paths, values=values, errors=errors, is_refined=is_refined)
-        is_near = after > values[leaders] - _SAME_TOP
-        has_settled = np.isin(np.arange(len(paths)), leaders[settled & is_near])
+        has_settled = np.isin(np.arange(len(paths)), leaders[settled])
         return known.replace(has_settled=has_settled), Verdict.DONE
 
 
