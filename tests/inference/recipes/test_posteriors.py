@@ -109,5 +109,5 @@ def test_bad_priors_and_impossible_counts_are_refused(key):
     counted = ARRIVALS.replace(process=jp.Map(lambda x, p, t: {"N": dist.Poisson(p["r"] * x["N"])}))
     with pytest.raises(jp.JaxpopError, match="Laplace.*pmmh"):
         jp.nuts(key, counted, {"r": dist.LogNormal()}, DATA.select(until=0))
-    with pytest.raises(jp.JaxpopError, match=r"None of the parameters.*time 0 .*count = 5"):
+    with pytest.raises(jp.JaxpopError, match=r"At every value.*time 0 .*count = 5"):
         jp.smc2(key, ARRIVALS.replace(initial={"N": 0}), PRIORS, DATA, n_draws=8)
