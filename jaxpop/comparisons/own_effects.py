@@ -17,7 +17,7 @@ from jaxpop.results.draws import effects_of, params_of, pooled, spread_rows
 from jaxpop.results.fit import Fit
 
 _NEAR_POINTS = 32  # of a Sobol sequence, which is balanced at a power of two
-_PRIOR_POINTS = 16
+_PRIOR_POINTS = 16  # a third of all the points, which bounds each weight
 _FREEDOM = 5  # of the Student-t by which the near points are laid
 _WIDENING = 1.2  # of its scale, over the scatter of the draws
 _LEAST_SD = 1e-9  # which stands for a unit that has no effect of its own

@@ -16,15 +16,15 @@ _FAR = 1.5 ** np.arange(9)  # in logs or logits, beyond a range that is only a g
 _NEAR = 3.0 ** np.arange(-0.5, 4)  # in sds, on each side of the point
 _SPLIT = 4  # parts, into which an interval is cut where the scan zigzags
 _MOST_SPLITS = 4  # which resolve some thousands of hills
-_MOST_VALUES = 4000
+_MOST_VALUES = 4000  # of one scan, which bounds its cost
 _ZIGZAG = 3  # turns within so many values of each other may hide more between them
 _RIPPLE = 1e-3  # in log units, below which a rise is a solver's noise
 _DEPTH = 10.0  # in log units, below the top, beyond which the shape is of no interest
 _FOOT = 3.0  # in log units, below a point, at which its hill ends
-_JUMP_SPLIT = 8
+_JUMP_SPLIT = 8  # parts of a cut, which divide a slope's rise by as many
 _JUMP_ROUNDS = 7  # after which no slope can pass for a jump, in an interval 2 million times shorter
-_LEAST_JUMP = 0.003
-_KNOTS = 256
+_LEAST_JUMP = 0.003  # in log units, below which a step changes no weight that matters
+_KNOTS = 256  # each of which holds under half a percent of a proposal
 _EVEN_SHARE = 0.2  # of a proposal, which is spread over the scan whatever its heights
 
 

@@ -40,8 +40,8 @@ _WANTED_ROUNDS = 24  # which follow a long ridge
 #: Of the log-likelihood. A refinement's filters are not halved once they are this noisy, since
 #: their bias would then tilt its surface.
 _NOISY_VARIANCE = 1.0
-#: A round with half this many points bears an eighth of that. With half, its end was seen to
-#: slide 0.4 log units down a gentle slope.
+#: A round with half this many points bears an eighth of that variance. Any noisier, its end can
+#: slide tenths of a log unit down a gentle slope.
 _POINTS_TO_BEAR_NOISE = 64
 
 
