@@ -24,7 +24,7 @@ from jaxpop.priors.batches import prior_draws
 from jaxpop.random.streams import Stream
 
 _PRIOR_DRAWS = 256  # which show each coordinate's range, and from which climbers are chosen
-_MOST_SCANNED = 100  # coordinates, counted from the first, so that long arrays cost little
+_MOST_SCANNED = 100  # coordinates, so that long arrays cost little
 _LEAST_GAIN = 0.01  # in log units, which is ample for a start
 _FREEDOM = 5.0  # of a Student-t about a mode, whose tails then cover a skewed one
 _SPACING = 8  # points of a ridge, for each of a mixture's components along it
@@ -94,7 +94,8 @@ def peak_search(
         samples = np.asarray(prior_draws(space, stream.child(_OWN_CHILD), _PRIOR_DRAWS), float)
     # With non-centred effects, the joint mode inflates their scale. Warm-up finds that instead.
     movable = ~space.is_scale
-    scanned = np.flatnonzero(movable & ~space.is_noise)[:_MOST_SCANNED]
+    order = space.foremost_first
+    scanned = np.sort(order[(movable & ~space.is_noise)[order]][:_MOST_SCANNED])
     depth = settings.depth_of_modes * (1 if movable.all() else 2)
     return PeakSearch(
         heights,

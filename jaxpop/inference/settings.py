@@ -53,6 +53,8 @@ class Settings:
     #: this many times the wanted draws are taken, as far as this work allows.
     good_measure: float = 6.0
     work_for_good_measure: float = 2e9
+    #: The share of that work for a filter or a master equation, whose prices are nearer the truth.
+    good_measure_share_if_costly: float = 0.1
     #: A named method may spend two seconds on the check of its approximation.
     affordable_check: float = 2e8
     #: The factor in work that an answer with no noise is worth, since its weights are so even.
@@ -150,11 +152,13 @@ class Settings:
     aimed_level_error: float = 0.07
     #: A posterior that moves by more sds has left the points at which its gap was measured.
     largest_shift: float = 1.5
+    #: With this share of the draws beyond them, a 2.5% tail could be off by nearly half.
+    largest_unmeasured_share: float = 0.01
     #: The variance of the gap that a polynomial may leave. Being uncorrelated with every term, that
     #: part moves no mean or sd to first order.
     largest_misfit: float = 1.0
     #: A correction that still moves the posterior after so many rounds is not converging.
-    most_corrections: int = 4
+    most_corrections: int = 6
 
     # Markov chains
 

@@ -41,10 +41,14 @@ class Correction(NamedTuple):
     """
 
     logged: Any  # (parameters,): which of them enter by their logs
+    #: (units, parameters): added before a log is taken. A gap stops changing as a rate nears zero,
+    #: so a rate that the counts bound only from above stays within reach however small it gets.
+    floors: Any
     centres: Any  # (units, parameters)
     whiteners: Any  # (units, parameters, parameters)
     coefficients: Any  # (units, terms)
     ceilings: Any  # (units,): the largest gap that was measured, just past which it levels off
+    reach: Any  # the squared distance from the centre within which it was measured
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
     #: that a sampler cannot run off to where the polynomial was never measured.
     trust_radius: Any
@@ -55,18 +59,26 @@ class Correction(NamedTuple):
         return cls(
             np.zeros(n_parameters, bool),
             np.zeros(shape),
+            np.zeros(shape),
             np.zeros((*shape, n_parameters)),
             np.zeros((n_units, len(term_factors(n_parameters)))),
             np.zeros(n_units),
             np.float64(0),
+            np.float64(0),
         )
 
     def scaled(self, values: Any, xp: Any = np) -> Any:
-        return xp.where(self.logged, xp.log(xp.where(self.logged, values, 1)), values)
+        return xp.where(self.logged, xp.log(xp.where(self.logged, values + self.floors, 1)), values)
 
     def whitened(self, values: Any, xp: Any = np) -> Any:
         gaps = self.scaled(values, xp) - self.centres
         return xp.sum(self.whiteners * gaps[..., None, :], axis=-1)
+
+    def squared_distances(self, values: Any, xp: Any = np) -> Any:
+        return xp.sum(self.whitened(values, xp) ** 2, axis=-1)
+
+    def is_beyond_reach(self, values: Any) -> np.ndarray:
+        return self.squared_distances(values) > self.reach
 
     def terms(self, values: Any, xp: Any = np) -> Any:
         z = self.whitened(values, xp)
@@ -76,7 +88,7 @@ class Correction(NamedTuple):
         return factors[..., first] * factors[..., second] * factors[..., third]
 
     def gaps(self, values: Any, xp: Any = np) -> Any:
-        beyond = xp.maximum(xp.sum(self.whitened(values, xp) ** 2, axis=-1) - self.trust_radius, 0)
+        beyond = xp.maximum(self.squared_distances(values, xp) - self.trust_radius, 0)
         polynomial = xp.sum(self.terms(values, xp) * self.coefficients, axis=-1)
         excess = xp.maximum(polynomial - self.ceilings, 0)
         return polynomial - excess + xp.tanh(excess) - beyond**2 / 8

@@ -25,9 +25,8 @@ _IMPLICIT_STEPS = 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512
 _SPREAD_DRAWS = 32  # at which the level and the tilt are read
 _EDGE = 0.01  # the share of the draws that lies beyond each coordinate's edge
 _PUSHES = 2.0 ** np.arange(-3, 3)  # in sds, from that edge to the points that are probed
-_MOST_PROBED = 50  # coordinates, counted from the first, so that the parameters come before noise
+_MOST_PROBED = 50  # coordinates, counted from the first, so that long arrays cost little
 PLAUSIBLE_FALL = 3.0  # in log units: a probe no further below its edge is in the posterior
-_FALSE_FALL = 1.0  # in log units, by which finer steps must differ to show a wall
 _PAST_A_WALL = 16  # times the steps, with which to look there
 
 
@@ -66,6 +65,7 @@ class Tolerance(NamedTuple):
     level: float
     tilt: float = np.inf
     share_of_level: float = 0.0  # allowed on top of `level`, since large values round coarsely
+    false_fall: float = 1.0  # in log units, by which finer steps must differ to show a wall
 
     def allows(self, coarse: Reading, fine: Reading) -> Any:
         xp = jnp if isinstance(fine.level, jax.core.Tracer) else np
@@ -84,6 +84,8 @@ FOR_AN_EXACT_SAMPLER = Tolerance(refinement=4, level=0.02, tilt=0.015)
 #: Once there are draws, they are made again only if the harm would show beside their error.
 FOR_DRAWS = Tolerance(refinement=4, level=np.inf, tilt=0.2)
 FOR_EXACT_DRAWS = Tolerance(refinement=4, level=0.05, tilt=0.04)
+#: A learnt correction takes in whatever smooth error the steps leave, so only a blow-up does harm.
+FOR_CORRECTED_DRAWS = Tolerance(refinement=4, level=np.inf, false_fall=5.0)
 #: A maximum is warned of only if the harm would show in its log-likelihood.
 FOR_A_FINISHED_FIT = Tolerance(refinement=4, level=0.05)
 
@@ -123,7 +125,7 @@ def rays(draws: np.ndarray, pushes: np.ndarray = _PUSHES) -> tuple[np.ndarray, n
     return edges, edges[:, None] + pushes[:, None] * moves[:, None]
 
 
-def _has_a_wall(log_density: Density, solver: Solver, draws: np.ndarray) -> bool:
+def _has_a_wall(log_density: Density, solver: Solver, draws: np.ndarray, false_fall: float) -> bool:
     """Say whether the density falls away beyond the draws only because the steps blow up there."""
     edges, probes = rays(draws)
     if not len(edges):
@@ -141,8 +143,8 @@ def _has_a_wall(log_density: Density, solver: Solver, draws: np.ndarray) -> bool
     finer = solver.finer(4 if solver.is_implicit else _PAST_A_WALL)
     at_edges, beyond = np.split(log_density(finer, distinct)[places.ravel()], 2)
     level = np.minimum(heights[lines, 0], at_edges)
-    is_cut = beyond > np.maximum(level - PLAUSIBLE_FALL, heights[lines, first] + _FALSE_FALL)
-    return bool(np.any(is_cut | (level < heights[lines, 0] - _FALSE_FALL)))
+    is_cut = beyond > np.maximum(level - PLAUSIBLE_FALL, heights[lines, first] + false_fall)
+    return bool(np.any(is_cut | (level < heights[lines, 0] - false_fall)))
 
 
 def suits_draws(
@@ -157,7 +159,7 @@ def suits_draws(
         return False
     # An error whose sd over the draws is s moves the posterior by about s of its own sds.
     is_close = abs(errors.mean()) < tolerance.level and errors.std() < tolerance.tilt
-    return is_close and not _has_a_wall(log_density, solver, draws)
+    return is_close and not _has_a_wall(log_density, solver, draws, tolerance.false_fall)
 
 
 def settled_steps(log_likelihood: Callable[[jax.Array], jax.Array]) -> jax.Array:

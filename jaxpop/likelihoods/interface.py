@@ -318,8 +318,8 @@ class Likelihood(abc.ABC):
         tolerances = integration_steps.FOR_A_SAMPLER, integration_steps.FOR_DRAWS
         if self.kind.accuracy == "exact":
             tolerances = integration_steps.FOR_AN_EXACT_SAMPLER, integration_steps.FOR_EXACT_DRAWS
-        if self.is_corrected:  # the correction takes in any tilt, so only a wall can do harm
-            tolerances = (integration_steps.FOR_DRAWS._replace(tilt=np.inf),) * 2
+        if self.is_corrected:
+            tolerances = (integration_steps.FOR_CORRECTED_DRAWS,) * 2
         return integration_steps.suits_draws(
             lambda solver, points: probe(self.with_solver(solver), points)[0],
             solver,

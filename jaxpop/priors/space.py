@@ -159,6 +159,11 @@ class Space:
         return np.repeat(are_noise, self.sizes)
 
     @property
+    def foremost_first(self) -> np.ndarray:
+        """Order the coordinates for a check of only some. Long arrays come late, and noise last."""
+        return np.lexsort((np.repeat(self.sizes, self.sizes), self.is_noise))
+
+    @property
     def is_scale(self) -> np.ndarray:
         """Say which coordinates are the learnt scales of effects."""
         return np.repeat([site.endswith(SCALE_SITES) for site in self.sites], self.sizes)

@@ -25,6 +25,7 @@ POINTS_FOR_A_TERM = 4  # at the start. A degree is fitted once it has one fewer 
 _STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover a shift
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
 _FAR_TRUST = 3  # times that reach, for a posterior that will stay put
+_FLOOR = 0.2  # of a positive parameter's median, below which it counts as itself and not by its log
 _NEWTON_STEPS = 12  # of at most one log unit each
 _LARGEST_RESIDUAL = 3.0  # so that no one wild ratio decides a fit
 
@@ -62,8 +63,11 @@ def degrees_of_terms(n_parameters: int) -> np.ndarray:
 
 def design(values: np.ndarray, logged: np.ndarray) -> tuple[Correction, np.ndarray]:
     """Return a correction of zero whose terms are near 1 at these values, and where to measure."""
-    frame = Correction.none(*values.shape[1:])._replace(logged=logged)
-    scaled = frame.scaled(values[np.isfinite(values).all(axis=(1, 2))])
+    values = values[np.isfinite(values).all(axis=(1, 2))]
+    floors = _FLOOR * np.median(values, axis=0)
+    frame = Correction.none(*values.shape[1:])
+    frame = frame._replace(logged=logged, floors=floors, reach=_usual_reach(len(logged)))
+    scaled = frame.scaled(values)
     offsets = scaled - scaled.mean(axis=0)
     # An element that never varies, such as a correlation matrix's 1, takes no part.
     varies = offsets.std(axis=0) > 1e-14 * np.maximum(logged, np.abs(scaled).max(axis=0))
@@ -75,9 +79,27 @@ def design(values: np.ndarray, logged: np.ndarray) -> tuple[Correction, np.ndarr
     # A draw that is far out already is left there, since the gap can grow wildly beyond.
     whitened = np.sum(frame.whiteners * offsets[..., None, :], axis=-1)
     squares = np.sum(whitened**2, axis=-1, keepdims=True)
-    reach = _usual_reach(values.shape[-1]) * _OUTERMOST
+    reach = frame.reach * _OUTERMOST
     stretched = frame.centres + offsets * np.clip(np.sqrt(reach / (squares + 1e-300)), 1, _STRETCH)
-    return frame, np.where(logged, np.exp(np.where(logged, stretched, 0)), stretched)
+    positive = np.exp(np.where(logged, stretched, 0)) - floors
+    # Stretching past a floor would make a value negative, so each keeps a share of itself.
+    return frame, np.where(logged, np.maximum(positive, _FLOOR * values), stretched)
+
+
+def extension(
+    correction: Correction, seen: Measurements, values: np.ndarray
+) -> tuple[Correction, Measurements, np.ndarray]:
+    """Return a frame that reaches further, the measurements that it keeps, and where to measure.
+
+    This is for a posterior with a long tail. Half of the points are the draws that strayed into it.
+    Earlier points as far out are dropped, since the gap may be wild there, where no draw goes.
+    """
+    strays = values[correction.is_beyond_reach(values).any(axis=1)]
+    points = np.concatenate([np.resize(strays, values.shape), values])
+    is_far = correction.is_beyond_reach(seen.values)[:, None]
+    seen = seen._replace(log_ratios=np.where(is_far, np.nan, seen.log_ratios))
+    reach = max(_FAR_TRUST * correction.reach, correction.squared_distances(strays).max())
+    return correction._replace(reach=reach), seen, points
 
 
 def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> _Regression:
@@ -121,13 +143,13 @@ def fit_discrepancy(
 ) -> Discrepancy | None:
     """Fit the lowest degree, from two up, that leaves a small misfit or that the points allow.
 
-    Only points within the usual reach count. The result is None if some unit has too few of them.
+    Only points within the frame's reach count. The result is None if some unit has too few of them.
     """
     size = len(frame.logged)
     log_ratios = np.transpose(seen.log_ratios, (1, 2, 0))
     with np.errstate(invalid="ignore"):
         terms = frame.terms(seen.values).swapaxes(0, 1)
-        is_near = _usual_reach(size) > np.sum(frame.whitened(seen.values) ** 2, axis=-1).T
+        is_near = ~frame.is_beyond_reach(seen.values).T & np.isfinite(terms).all(axis=-1)
     usable = ~np.isnan(log_ratios).any(axis=0) & is_near
     terms = np.where(usable[..., None], terms, 0)
     log_ratios = np.where(usable, log_ratios, 0)
@@ -171,5 +193,5 @@ def effects_of(
 
 def with_trust_radius(correction: Correction, will_move: bool) -> Correction:
     """Hold a posterior that will move near the measurements, and leave any other room to spare."""
-    reach = _usual_reach(len(correction.logged)) * (_OUTERMOST if will_move else _FAR_TRUST)
+    reach = correction.reach * (_OUTERMOST if will_move else _FAR_TRUST)
     return correction._replace(trust_radius=np.float64(reach))

@@ -10,11 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from jaxpop.likelihoods.particle.resampling import systematic
-
 _LARGEST_EXPONENT = 700  # that float64 can take
-
-_systematic = jax.jit(systematic, static_argnames="n")
 
 
 def nan_to_neg_inf(logs: Any) -> np.ndarray:
@@ -106,6 +102,7 @@ def mean_and_error(log_estimates: np.ndarray) -> tuple[float, float]:
 
 def resample_indices(rng: np.random.Generator, log_weights: np.ndarray, n: int) -> np.ndarray:
     """Draw `n` indices by systematic resampling, shuffled so that repeats are not neighbours."""
-    with jax.enable_x64(True):
-        chosen = _systematic(softmax(np.asarray(log_weights, float)), 1 - rng.random(), n)
-    return rng.permutation(np.asarray(chosen, int))
+    # This is NumPy's work, since the filters' kernel would be compiled again for every size.
+    totals = np.cumsum(softmax(np.asarray(log_weights, float)))
+    points = (np.arange(1, n + 1) - rng.random()) / n
+    return rng.permutation(np.searchsorted(totals / totals[-1], points))

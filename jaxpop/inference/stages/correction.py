@@ -34,6 +34,15 @@ def correctable(posterior: Posterior) -> Posterior[Corrected]:
     return posterior.using(Corrected.of(posterior.likelihood, len(posterior.space.free_numbers)))
 
 
+def has_strayed(posterior: Posterior, draws: np.ndarray, settings: Settings) -> bool:
+    """Say whether too many draws lie where the correction of some unit was never measured."""
+    if not posterior.likelihood.is_corrected:
+        return False
+    values = posterior.unit_values(draws[:: max(len(draws) // _MOST_DRAWS, 1)])
+    shares = posterior.likelihood.correction.is_beyond_reach(values).mean(axis=0)
+    return bool(shares.max() > settings.largest_unmeasured_share)
+
+
 class Learnt(NamedTuple):
     """A correction, and what it does to the posterior at which it was measured."""
 
@@ -63,6 +72,7 @@ class _Regressor:
     draws: np.ndarray
     frame: Correction
     settings: Settings
+    may_move: bool
 
     def measure(self, stream: Stream, values: np.ndarray) -> Measurements:
         approximate, u = self.approximate.uncorrected.over_units(values)
@@ -82,7 +92,8 @@ class _Regressor:
         largest, error, level_error = discrepancy.effects_of(
             found, likelihood.correction, values, columns
         )
-        will_move = bool(abs(largest.shift) > settings.largest_shift + 2 * largest.error)
+        is_far = abs(largest.shift) > settings.largest_shift + 2 * largest.error
+        will_move = bool(self.may_move and is_far)
         correction = discrepancy.with_trust_radius(found.correction, will_move)
         return Learnt(
             self.approximate.using(likelihood.with_correction(correction)),
@@ -104,10 +115,12 @@ def learn_correction(
     aimed_error: float,
     aimed_level_error: float = np.inf,
     earlier: Measurements | None = None,
+    extends: bool = False,
 ) -> Learnt:
     """Measure each unit's gap until its error is small, or it is plain that the draws will move.
 
-    `exact` is over each unit's own parameters, as `Posterior.over_units` gives it.
+    `exact` is over each unit's own parameters, as `Posterior.over_units` gives it. If it `extends`
+    the correction in hand, that keeps its frame, and is measured in the tails where draws strayed.
     """
     approximate = correctable(approximate)
     values = approximate.unit_values(draws)
@@ -115,9 +128,13 @@ def learn_correction(
     extremes = approximate.unit_values(draws.mean(axis=0) + np.concatenate([axes, -axes]))
     # A parameter is taken by its log only if no point of the space makes it negative.
     logged = np.asarray(~(np.concatenate([values, extremes]) <= 0).any(axis=(0, 1)))
-    frame, points = discrepancy.design(values, logged)
+    if earlier and extends:
+        correction = approximate.likelihood.correction
+        frame, earlier, points = discrepancy.extension(correction, earlier, values)
+    else:
+        frame, points = discrepancy.design(values, logged)
     points = runner.stream().numpy().permutation(points)
-    regressor = _Regressor(approximate, exact, draws, frame, runner.settings)
+    regressor = _Regressor(approximate, exact, draws, frame, runner.settings, not extends)
     n_terms = int(np.sum(discrepancy.degrees_of_terms(len(logged)) <= 2))
     fewest = max(discrepancy.POINTS_FOR_A_TERM * n_terms, _FEWEST_POINTS)
 
@@ -151,6 +168,7 @@ class _Rounds(NamedTuple):
     number: int
     learnt: Learnt
     measured_at: Sample
+    has_strayed: bool = False
 
 
 def _too_rough(known: Knowledge) -> tuple[Knowledge, Verdict]:
@@ -183,6 +201,7 @@ class CorrectUnits(Stage[Knowledge]):
                 aimed_error,
                 level_error,
                 rounds.learnt.seen if rounds else None,
+                extends=bool(rounds and rounds.has_strayed),
             )
         if not np.isfinite(learnt.error) and learnt.was_cut_short:
             return known, Verdict.STOPPED
@@ -215,12 +234,14 @@ class ConfirmCorrection(Stage[Knowledge]):
         assert exact is not None and rounds is not None and known.approximate is not None
         if not sample.is_finished and not sample.ess >= runner.settings.usable_ess:
             return known, Verdict.STOPPED
-        if any(map(casts_doubt, sample.cautions)) and not known.approximate.cautions:
-            return _too_rough(known)
         learnt = rounds.learnt
         shift = rounds.measured_at.error_against(sample, 0).shift
         if abs(shift) >= runner.settings.largest_shift + 1:
             return known.replace(error=None, has_a_large_gap=True), Verdict.HAS_MOVED
+        if has_strayed(learnt.posterior, sample.draws, runner.settings):
+            return known.noting(rounds._replace(has_strayed=True)), Verdict.HAS_MOVED
+        if any(map(casts_doubt, sample.cautions)) and not known.approximate.cautions:
+            return _too_rough(known)
         known = known.replace(error=known.approximate.error_against(sample, learnt.error))
         route = (
             f"{sample.route} on {known.posterior.likelihood.title}, corrected for each unit by "

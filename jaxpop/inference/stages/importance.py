@@ -272,11 +272,10 @@ class ImportanceSample(Stage[Knowledge]):
         candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
         sampler = _Sampler(runner, candidate, efficiency, known.note(Landscape))
-        aim = known.ess
-        if not candidate.posterior.likelihood.is_costly:
-            work = runner.settings.draws_for_an_effective_one * candidate.work
-            aim = known.ess_worth_having(work, runner.settings)
-        state = sampler.run(mixture, aim, known.ess)
+        work = runner.settings.draws_for_an_effective_one * candidate.work
+        if candidate.posterior.likelihood.is_costly:
+            work /= runner.settings.good_measure_share_if_costly
+        state = sampler.run(mixture, known.ess_worth_having(work, runner.settings), known.ess)
         posterior = candidate.posterior.as_recorded(state.record)
         route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
         known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)

@@ -25,6 +25,7 @@ from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
+from jaxpop.inference.stages.correction import has_strayed
 from jaxpop.inference.stages.evidence import LEAST_SHARE, combined, evidence_of
 from jaxpop.inference.stages.mode import scattered
 from jaxpop.priors.space import Space
@@ -43,6 +44,9 @@ _LEAPFROG = 5000
 _CALL = 20_000
 _USUAL_GRADIENTS = 10  # of one draw
 _WORTH_GOING_ON = 1.3  # times the effective size so far
+#: Chains that have reached less of the wanted effective size mix slowly, and have far to go. Most
+#: often they have found a long tail that the warm-up did not see, so they learn the shape again.
+_SHARE_WORTH_RESHAPING = 1 / 3
 _TIME_FOR_GOOD_MEASURE = 0.5  # the share of the time limit, after which no extra draws are taken
 
 
@@ -317,7 +321,15 @@ class Nuts(Stage[Knowledge]):
         trace = state.kept()
         if trace["diverging"].mean() > settings.hopeless_divergences:
             return state
+        # No more draws are spent on a correction that has to be measured again.
+        is_whole = len(cell.landscape.modes) == 1 and not self.is_pilot
+        if is_whole and has_strayed(posterior, np.concatenate(trace["u"]), settings):
+            return state
         reached, r_hat = _mixing(posterior, trace["u"])
+        if reached < _SHARE_WORTH_RESHAPING * ess and not self.is_pilot:
+            # Reviews grow apart geometrically, so the adaptation dies away and the draws can stay.
+            tables = (np.concatenate(trace[name]) for name in ("u", "gradient"))
+            state = state.replace(factor=_learnt_shape(state, *tables))
         state = state.extended(reached, 1.0 if self.is_pilot else r_hat, ess, CHUNK)
         most = state.n_warmup + whole_chunks(self.n_draws, CHUNK) if self.n_draws else state.total
         return state.replace(total=min(state.total, most))

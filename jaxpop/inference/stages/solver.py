@@ -1,7 +1,6 @@
 """Making sure that no setting of a likelihood's solver shaped its posterior."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -35,16 +34,23 @@ class AuditSolver(Stage[Knowledge]):
         if sample.ess < runner.settings.least_ess and not sample.is_finished:
             return known, Verdict.STOPPED
 
+        # Only the first columns have their tails probed, so the foremost coordinates go there.
+        order = posterior.space.foremost_first
+        draws, back = sample.draws[:, order], np.argsort(order)
+
+        def density(u: np.ndarray) -> np.ndarray:
+            return log_densities(posterior, u[:, back])
+
         def probe(other: Likelihood, u: np.ndarray) -> tuple[np.ndarray, Any]:
+            u = u[:, back]
             if self.after_gradients and not other.truncates:
                 return nan_to_neg_inf(log_densities(posterior.using(other), u)), None
             return posterior.probe(stream, other, u)
 
         audited = sample.replace(awaits_an_audit=False)
         with posterior.precision():
-            if not likelihood.shaped(probe, sample.draws):
-                density = functools.partial(log_densities, posterior)
-                is_cut_short = self.after_gradients and stop_at_nan(density, sample.draws)
+            if not likelihood.shaped(probe, draws):
+                is_cut_short = self.after_gradients and stop_at_nan(density, draws)
                 cautions = [Code.STOPS_AT_NAN()] if is_cut_short else []
                 return known.amended(audited.adding({}, cautions)), Verdict.DONE
             if not self.may_refine:
@@ -52,7 +58,7 @@ class AuditSolver(Stage[Knowledge]):
                 if runner.job.options.get("steps"):
                     caution = Code.COARSE_STEPS(steps=int(likelihood.steps))
                 return known.amended(audited.adding({}, [caution])), Verdict.DONE
-            finer = likelihood.adapted_to(probe, sample.draws, only_finer=True)
+            finer = likelihood.adapted_to(probe, draws, only_finer=True)
 
         known = known.amended(audited.adding({}, [Code.UNSETTLED_SOLVER()]))
         number = fixed.n_refinements if (fixed := known.note(FixedSolver)) else 0

@@ -7,6 +7,7 @@ from oracles import assert_mean
 from scipy import special, stats
 
 import jaxpop as jp
+from jaxpop.likelihoods import integration_steps
 from jaxpop.processes.rosenbrock import rosenbrock
 
 TIMES = np.array(
@@ -88,3 +89,21 @@ def test_a_fast_turnover_gets_the_events_that_it_needs(key):
     assert fit.standing is jp.Standing.EXACT and fit.diagnostics["max_events"] > 2**15
     logs, error = np.log(fit.draws["k"]), 4 * 0.5 / 400**0.5
     assert abs(logs.mean() - 8.6) < error and abs(logs.std() - 0.5) < error
+
+
+@pytest.mark.parametrize(("error", "suits"), [(3.5, True), (np.inf, False)])
+def test_a_correction_excuses_a_smooth_error_in_a_tail_but_not_a_blow_up(error, suits):
+    def log_density(solver, u):
+        is_off = (solver.steps < 8) & (u[:, 0] > 3)
+        return -(u[:, 0] ** 2) / 20 - np.where(is_off, error, 0)
+
+    draws, solver = np.linspace(-3, 3, 200)[:, None], integration_steps.Solver(2)
+    assert (
+        integration_steps.suits_draws(
+            log_density, solver, draws, integration_steps.FOR_CORRECTED_DRAWS
+        )
+        == suits
+    )
+    assert not integration_steps.suits_draws(
+        log_density, solver, draws, integration_steps.FOR_DRAWS
+    )

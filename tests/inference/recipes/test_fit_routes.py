@@ -344,3 +344,15 @@ def test_bad_input_is_refused_before_any_work(key, monkeypatch):
         jp.fit(key, ARRIVALS, PRIORS, DATA, ess=1e3)
     with pytest.raises(jp.JaxpopError, match="must be a NumPyro distribution"):
         jp.fit(key, ARRIVALS, PRIORS | {"alpha": (1, 2)}, DATA)
+
+
+@pytest.mark.study
+def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_data):
+    """The closure lets a block's deaths vanish. Filters find that far less likely than it does."""
+    from jaxpop.cli.demo import lamesa_model
+
+    data = jp.datasets.lamesa()
+    fit = jp.fit(jax.random.key(1), *lamesa_model(data), data)
+    assert fit.standing is jp.Standing.EXACT
+    # A correction that is only extrapolated there gives 7%, and is 3 log units too high.
+    assert np.mean(fit.unit_params["mu"] < 1e-4, axis=(0, 1)).max() < 0.025
