@@ -148,13 +148,23 @@ def _has_a_wall(log_density: Density, solver: Solver, draws: np.ndarray, false_f
 
 
 def suits_draws(
-    log_density: Density, solver: Solver, draws: np.ndarray, tolerance: Tolerance
+    log_density: Density,
+    solver: Solver,
+    draws: np.ndarray,
+    tolerance: Tolerance,
+    in_use: Solver | None = None,
 ) -> bool:
-    """Say whether more steps would leave a posterior with these draws as it is, tails and all."""
+    """Say whether more steps would leave a posterior with these draws as it is, tails and all.
+
+    Two solvers that both blow up agree. So no draw may be lost that the solver `in_use` can score.
+    """
     some = draws[:: max(len(draws) // _SPREAD_DRAWS, 1)][:_SPREAD_DRAWS]
     coarse, fine = (log_density(k, some) for k in (solver, solver.finer(tolerance.refinement)))
     is_possible = np.isfinite(coarse) | np.isfinite(fine)
-    errors = coarse[is_possible] - fine[is_possible]
+    if in_use and in_use != solver and not is_possible.all():
+        is_possible |= np.isfinite(log_density(in_use, some))
+    with np.errstate(invalid="ignore"):
+        errors = coarse[is_possible] - fine[is_possible]
     if not (len(errors) and np.isfinite(errors).all()):
         return False
     # An error whose sd over the draws is s moves the posterior by about s of its own sds.

@@ -325,6 +325,7 @@ class Likelihood(abc.ABC):
             solver,
             draws,
             tolerances[is_an_audit],
+            in_use=self.solver,
         )
 
     def adapted_to(self, probe: Probe, draws: np.ndarray, only_finer: bool = False) -> Self:

@@ -107,3 +107,13 @@ def test_a_correction_excuses_a_smooth_error_in_a_tail_but_not_a_blow_up(error, 
     assert not integration_steps.suits_draws(
         log_density, solver, draws, integration_steps.FOR_DRAWS
     )
+
+
+def test_two_solvers_that_both_blow_up_do_not_pass_for_agreeing():
+    def log_density(solver, u):
+        return np.where(solver.is_implicit | (u[:, 0] < -2.9), 0.0, -np.inf)
+
+    draws, tolerance = np.linspace(-3, 3, 200)[:, None], integration_steps.FOR_AN_EXACT_SAMPLER
+    explicit, implicit = integration_steps.Solver(8), integration_steps.Solver(8, True)
+    assert not integration_steps.suits_draws(log_density, explicit, draws, tolerance, implicit)
+    assert integration_steps.suits_draws(log_density, implicit, draws, tolerance, explicit)
