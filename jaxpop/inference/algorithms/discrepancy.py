@@ -15,7 +15,7 @@ To first order, a posterior mean then moves by its covariance with the change in
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from jaxpop.inference.algorithms.approximation_error import ApproximationError, Columns
 from jaxpop.inference.checkpoints import storable
@@ -25,7 +25,7 @@ POINTS_FOR_A_TERM = 4  # at the start. A degree is fitted once it has one fewer 
 _STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover a shift
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
 _FAR_TRUST = 3  # times that reach, for a posterior that will stay put
-_FLOOR = 0.2  # of a positive parameter's median, below which it counts as itself and not by its log
+_FLOOR = 0.5  # of a positive parameter's median, below which it counts as itself and not by its log
 _NEWTON_STEPS = 12  # of at most one log unit each
 _LARGEST_RESIDUAL = 3.0  # so that no one wild ratio decides a fit
 
@@ -138,11 +138,10 @@ def _lack_of_fit(terms: np.ndarray, fitted: _Regression, size: int) -> tuple[flo
     return float(by_unit.sum()), float(np.sqrt(np.sum(weights**2 * (shared - by_unit) ** 2)))
 
 
-def fit_discrepancy(
-    frame: Correction, seen: Measurements, small_misfit: float
-) -> Discrepancy | None:
-    """Fit the lowest degree, from two up, that leaves a small misfit or that the points allow.
+def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None:
+    """Fit the highest degree that the points allow.
 
+    A lower one will not do because each unit's misfit is small, since like units err alike.
     Only points within the frame's reach count. The result is None if some unit has too few of them.
     """
     size = len(frame.logged)
@@ -156,14 +155,10 @@ def fit_discrepancy(
     if (usable & np.isfinite(log_ratios).any(axis=0)).sum(axis=1).min() < 2 * (size + 1):
         return None
     degrees = degrees_of_terms(size)
-    for degree in range(1, degrees.max() + 1):
-        n_terms = int(np.sum(degrees <= degree))
-        if degree > 1 and usable.sum(axis=1).min() < (POINTS_FOR_A_TERM - 1) * n_terms:
-            break
-        fitted = _regress(terms[..., :n_terms], log_ratios)
-        misfit, misfit_error = _lack_of_fit(terms, fitted, size)
-        if degree > 1 and misfit < small_misfit + misfit_error:
-            break
+    sizes = np.cumsum(np.bincount(degrees))[1:]
+    allowed = sizes[(POINTS_FOR_A_TERM - 1) * sizes <= usable.sum(axis=1).min()]
+    fitted = _regress(terms[..., : max(allowed, default=sizes[0])], log_ratios)
+    misfit, misfit_error = _lack_of_fit(terms, fitted, size)
     coefficients = np.pad(
         fitted.coefficients, ((0, 0), (0, len(degrees) - len(fitted.coefficients.T)))
     )
@@ -178,12 +173,14 @@ def effects_of(
     """Say how a correction would move a posterior that was sampled under an `earlier` one.
 
     `values` and `columns` are of its draws. Returns the largest shift, the largest error of any
-    mean in sds, and the error of the log evidence.
+    mean or mean Normal score in sds, and the error of the log evidence.
     """
     z = np.array([(row - row.mean()) / max(row.std(), 1e-300) for row in columns.values()])
     change = found.correction.gaps(values) - earlier.gaps(values)
     terms = found.correction.terms(values).swapaxes(0, 1)[..., : found.covariances.shape[-1]]
-    slopes = np.vstack([z, np.ones(len(values))]) @ terms / len(values)
+    # A long tail inflates an sd, and so hides an error in the quantiles. Normal scores show that.
+    scores = special.ndtri((stats.rankdata(z, axis=1) - 0.5) / len(values))
+    slopes = np.vstack([z, scores, np.ones(len(values))]) @ terms / len(values)
     *errors, level_error = np.sqrt(np.sum(slopes @ found.covariances * slopes, axis=(0, 2)))
     shifts = z @ change.sum(axis=1) / len(values)
     worst = np.abs(shifts).argmax()

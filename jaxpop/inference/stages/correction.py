@@ -34,13 +34,12 @@ def correctable(posterior: Posterior) -> Posterior[Corrected]:
     return posterior.using(Corrected.of(posterior.likelihood, len(posterior.space.free_numbers)))
 
 
-def has_strayed(posterior: Posterior, draws: np.ndarray, settings: Settings) -> bool:
-    """Say whether too many draws lie where the correction of some unit was never measured."""
+def unmeasured_share(posterior: Posterior, draws: np.ndarray) -> float:
+    """Return the share of the draws that lie where a correction was not measured, at worst."""
     if not posterior.likelihood.is_corrected:
-        return False
+        return 0.0
     values = posterior.unit_values(draws[:: max(len(draws) // _MOST_DRAWS, 1)])
-    shares = posterior.likelihood.correction.is_beyond_reach(values).mean(axis=0)
-    return bool(shares.max() > settings.largest_unmeasured_share)
+    return float(posterior.likelihood.correction.is_beyond_reach(values).mean(axis=0).max())
 
 
 class Learnt(NamedTuple):
@@ -84,7 +83,7 @@ class _Regressor:
 
     def estimate(self, seen: Measurements) -> Learnt:
         settings, likelihood = self.settings, self.approximate.likelihood
-        found = discrepancy.fit_discrepancy(self.frame, seen, settings.largest_misfit / 4)
+        found = discrepancy.fit_discrepancy(self.frame, seen)
         if found is None:
             return Learnt(self.approximate, seen)
         draws = self.draws[:: max(len(self.draws) // _MOST_DRAWS, 1)]
@@ -238,9 +237,12 @@ class ConfirmCorrection(Stage[Knowledge]):
         shift = rounds.measured_at.error_against(sample, 0).shift
         if abs(shift) >= runner.settings.largest_shift + 1:
             return known.replace(error=None, has_a_large_gap=True), Verdict.HAS_MOVED
-        if has_strayed(learnt.posterior, sample.draws, runner.settings):
+        # Even a few strays can be what made the chains diverge.
+        is_doubtful = any(map(casts_doubt, sample.cautions)) and not known.approximate.cautions
+        allowed = 0 if is_doubtful else runner.settings.largest_unmeasured_share
+        if unmeasured_share(learnt.posterior, sample.draws) > allowed:
             return known.noting(rounds._replace(has_strayed=True)), Verdict.HAS_MOVED
-        if any(map(casts_doubt, sample.cautions)) and not known.approximate.cautions:
+        if is_doubtful:
             return _too_rough(known)
         known = known.replace(error=known.approximate.error_against(sample, learnt.error))
         route = (

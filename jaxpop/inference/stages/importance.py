@@ -212,6 +212,13 @@ def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) 
     )
 
 
+def _ess_worth_having(known: Knowledge, candidate: Candidate, settings: Settings) -> float:
+    work = settings.draws_for_an_effective_one * candidate.work
+    if candidate.posterior.likelihood.is_costly:
+        work /= settings.good_measure_share_if_costly
+    return known.ess_worth_having(work, settings)
+
+
 @dataclasses.dataclass(frozen=True)
 class ImportanceSample(Stage[Knowledge]):
     exactly: bool = False
@@ -243,7 +250,8 @@ class ImportanceSample(Stage[Knowledge]):
         sampler = _Sampler(
             runner, candidate, runner.settings.good_efficiency, known.note(Landscape)
         )
-        state = sampler.run(mixture, ess, ess)
+        aim = _ess_worth_having(known, candidate, runner.settings)
+        state = sampler.run(mixture, aim if known.posterior.likelihood.is_corrected else ess, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
         if not (sample := _as_sample(runner, state, known.posterior, route)):
@@ -272,10 +280,8 @@ class ImportanceSample(Stage[Knowledge]):
         candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
         sampler = _Sampler(runner, candidate, efficiency, known.note(Landscape))
-        work = runner.settings.draws_for_an_effective_one * candidate.work
-        if candidate.posterior.likelihood.is_costly:
-            work /= runner.settings.good_measure_share_if_costly
-        state = sampler.run(mixture, known.ess_worth_having(work, runner.settings), known.ess)
+        aim = _ess_worth_having(known, candidate, runner.settings)
+        state = sampler.run(mixture, aim, known.ess)
         posterior = candidate.posterior.as_recorded(state.record)
         route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"
         known = known.preferring(candidate._replace(posterior=posterior)).replace(obstacle=None)

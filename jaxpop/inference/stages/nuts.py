@@ -25,7 +25,7 @@ from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
 from jaxpop.inference.settings import Settings
 from jaxpop.inference.stage import Stage, Verdict
-from jaxpop.inference.stages.correction import has_strayed
+from jaxpop.inference.stages.correction import unmeasured_share
 from jaxpop.inference.stages.evidence import LEAST_SHARE, combined, evidence_of
 from jaxpop.inference.stages.mode import scattered
 from jaxpop.priors.space import Space
@@ -322,9 +322,10 @@ class Nuts(Stage[Knowledge]):
         if trace["diverging"].mean() > settings.hopeless_divergences:
             return state
         # No more draws are spent on a correction that has to be measured again.
-        is_whole = len(cell.landscape.modes) == 1 and not self.is_pilot
-        if is_whole and has_strayed(posterior, np.concatenate(trace["u"]), settings):
-            return state
+        if len(cell.landscape.modes) == 1 and not self.is_pilot:
+            unmeasured = unmeasured_share(posterior, np.concatenate(trace["u"]))
+            if unmeasured > settings.largest_unmeasured_share:
+                return state
         reached, r_hat = _mixing(posterior, trace["u"])
         if reached < _SHARE_WORTH_RESHAPING * ess and not self.is_pilot:
             # Reviews grow apart geometrically, so the adaptation dies away and the draws can stay.

@@ -40,13 +40,13 @@ def test_a_tail_that_the_first_draws_missed_is_measured_once_draws_stray_into_it
     rng = np.random.default_rng(0)
     frame, points = discrepancy.design(draws(rng, 1000)[0], LOGGED)
     seen = measured(rng, points)
-    first = discrepancy.fit_discrepancy(frame, seen, 0).correction
+    first = discrepancy.fit_discrepancy(frame, seen).correction
     later, tail = draws(rng, 2000, in_the_tail=0.05)
     assert np.array_equal(first.is_beyond_reach(later)[:, 0], tail)
 
     frame, seen, points = discrepancy.extension(first, seen, later)
     seen = concatenated([seen, measured(rng, rng.permutation(points)[:400])])
-    second = discrepancy.fit_discrepancy(frame, seen, 0).correction
+    second = discrepancy.fit_discrepancy(frame, seen).correction
     assert not second.is_beyond_reach(later).any()
 
     before, after = (each.gaps(later) - true_gap(later) for each in (first, second))

@@ -24,6 +24,7 @@ from oracles import (
     MUSTARD,
     SERIES_A,
     assert_evidence,
+    assert_mean,
     assert_posterior,
     assert_same,
     gompertz_posterior,
@@ -355,4 +356,26 @@ def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_da
     fit = jp.fit(jax.random.key(1), *lamesa_model(data), data)
     assert fit.standing is jp.Standing.EXACT
     # A correction that is only extrapolated there gives 7%, and is 3 log units too high.
-    assert np.mean(fit.unit_params["mu"] < 1e-4, axis=(0, 1)).max() < 0.025
+    assert np.mean(fit.unit_params["mu"] < 1e-4, axis=(0, 1)).max() < 0.015
+
+
+@pytest.mark.study
+def test_a_correction_is_unbiased_for_a_rate_that_has_no_lower_bound(monkeypatch):
+    """Ten plots share the rate, so what a polynomial misses in each adds up."""
+    monkeypatch.setattr("jaxpop.likelihoods.master.likelihood.box_for", refuse)
+    times, logs = np.arange(1, 5), np.linspace(-14, 1, 151)
+    data = jp.simulate(jax.random.key(1), ARRIVALS, {"alpha": 0.1, "mu": 0.5}, times, 10).counts()
+    lp = stats.norm.logpdf(logs, -2, 3) + [
+        sum(
+            immigration_death_forward(times, row, rate, 0.5, 4, stats.poisson.pmf, 30)
+            for row in data.values["count"]
+        )
+        for rate in np.exp(logs)
+    ]
+    weights = special.softmax(lp)
+    median = np.interp(0.5, weights.cumsum() - weights / 2, logs)
+    priors = {"alpha": dist.LogNormal(-2.0, 3.0), "mu": 0.5}
+    settings = {"affordable_weights": 0, "large_gap": np.inf}
+    fits = [fit_with(settings, jax.random.key(k), ARRIVALS, priors, data) for k in range(20)]
+    assert all("corrected for each unit" in repr(fit) for fit in fits)
+    assert_mean([np.mean(np.log(fit.draws["alpha"]) < median) for fit in fits], 0.5)
