@@ -53,7 +53,7 @@ class Settings:
     #: this many times the wanted draws are taken, as far as this work allows.
     good_measure: float = 6.0
     work_for_good_measure: float = 2e9
-    #: The share of that work for a filter or a master equation, whose prices are nearer the truth.
+    #: A filter or a master equation gets this share of that work, which adds a second or two.
     good_measure_share_if_costly: float = 0.1
     #: A named method may spend two seconds on the check of its approximation.
     affordable_check: float = 2e8

@@ -141,7 +141,7 @@ def _lack_of_fit(terms: np.ndarray, fitted: _Regression, size: int) -> tuple[flo
 def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None:
     """Fit the highest degree that the points allow.
 
-    A lower one will not do because each unit's misfit is small, since like units err alike.
+    A small misfit in each unit does not excuse a lower one, since like units err alike.
     Only points within the frame's reach count. The result is None if some unit has too few of them.
     """
     size = len(frame.logged)

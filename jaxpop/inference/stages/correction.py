@@ -158,6 +158,9 @@ def learn_correction(
     first = _State(earlier, total=fewest)
     state = runner.repeat("measuring each unit's gap", lambda _: first, step)
     assert state.seen is not None
+    if extends and state.done < fewest:
+        # The earlier points alone would give a small error, though the tail is still unmeasured.
+        return Learnt(approximate, state.seen, was_cut_short=True)
     return regressor.estimate(state.seen)._replace(was_cut_short=not state.is_finished)
 
 
