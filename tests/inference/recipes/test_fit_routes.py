@@ -348,6 +348,7 @@ def test_bad_input_is_refused_before_any_work(key, monkeypatch):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:.* transitions diverged")  # the standing holds them to a few
 def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_data):
     """The closure lets a block's deaths vanish. Filters find that far less likely than it does."""
     from jaxpop.cli.demo import lamesa_model
