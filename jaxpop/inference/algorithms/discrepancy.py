@@ -15,7 +15,8 @@ To first order, a posterior mean then moves by its covariance with the change in
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxpop.inference.algorithms.approximation_error import ApproximationError, Columns
 from jaxpop.inference.checkpoints import storable
@@ -179,7 +180,7 @@ def effects_of(
     change = found.correction.gaps(values) - earlier.gaps(values)
     terms = found.correction.terms(values).swapaxes(0, 1)[..., : found.covariances.shape[-1]]
     # A long tail inflates an sd, and so hides an error in the quantiles. Normal scores show that.
-    scores = special.ndtri((stats.rankdata(z, axis=1) - 0.5) / len(values))
+    scores = special.ndtri((scipy.stats.rankdata(z, axis=1) - 0.5) / len(values))
     slopes = np.vstack([z, scores, np.ones(len(values))]) @ terms / len(values)
     *errors, level_error = np.sqrt(np.sum(slopes @ found.covariances * slopes, axis=(0, 2)))
     shifts = z @ change.sum(axis=1) / len(values)
