@@ -354,7 +354,7 @@ def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_da
     from jaxpop.cli.demo import lamesa_model
 
     data = jp.datasets.lamesa()
-    fit = jp.fit(jax.random.key(1), *lamesa_model(data), data)
+    fit = jp.fit(jax.random.key(1), *lamesa_model(data), data, time_limit=3600)
     assert fit.standing is jp.Standing.EXACT
     # A correction that is only extrapolated there gives 7%, and is 3 log units too high.
     assert np.mean(fit.unit_params["mu"] < 1e-4, axis=(0, 1)).max() < 0.015
