@@ -5,7 +5,7 @@ again from the top, and the loops that had finished answer from the checkpoint. 
 its place in that order, and so are its random numbers.
 
 The time limit is a deadline under every kernel. A step that meets it is dropped, and its loop ends
-on the state before.
+on the state before. One that plainly would meet it is not begun, which leaves its time for checks.
 """
 
 import contextlib
@@ -32,6 +32,7 @@ from jaxpop.inference.settings import Settings
 from jaxpop.random.streams import Stream
 
 CHECKPOINT_SECONDS = 5.0  # so little is lost, and yet writing takes little of the time
+_STEPS_THAT_SHOW_A_PACE = 2  # since the first may compile
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
 
 
@@ -193,13 +194,15 @@ class Runner:
 
     def _advance(self, place: int, stream: Stream, step: Callable) -> None:
         quickest = np.inf
-        while True:
+        for n_timed in itertools.count():
             if deadline.now() - self._saved_at > CHECKPOINT_SECONDS:
                 self._save()
             before, number = self._loops[place]
             if before.is_finished:
                 return
             self._require_leave()
+            if n_timed >= _STEPS_THAT_SHOW_A_PACE and quickest > deadline.seconds_left():
+                return
             began = self.elapsed
             state = step(stream.child(number), before)
             self._keep(place, state, number + 1)

@@ -36,13 +36,14 @@ def count(clock):
     return count
 
 
-def test_a_loop_stops_short_of_the_limit_and_leaves_time_for_checks(job, count):
+def test_a_loop_stops_short_of_the_limit_and_leaves_time_for_checks(job, count, clock):
     with Runner.open(job, time_limit=50) as runner:
-        assert count(runner).done == 48
-        with pytest.raises(StoppedError):
-            count(runner)
+        assert count(runner).done == 47
         with runner.checking():
             assert count(runner).done == 3
+        clock.seconds += 1
+        with pytest.raises(StoppedError):
+            count(runner)
     assert "50 s passed while counting, which alone would need roughly 50 s more" in str(
         runner.why_it_stopped
     )
@@ -58,10 +59,21 @@ def test_a_step_that_meets_the_deadline_is_dropped(job, clock):
         assert runner.repeat("", lambda _: Tally(total=99), step).done == 2
 
 
+def test_a_slow_step_is_not_begun_where_it_would_take_the_time_of_the_checks(job, clock):
+    def step(stream, state):
+        clock.seconds += 3 if state.done else 11  # the first compiles
+        return state.replace(done=state.done + 1)
+
+    with Runner.open(job, time_limit=20) as runner:
+        assert runner.repeat("", lambda _: Tally(total=99), step).done == 3
+        with runner.checking():
+            assert deadline.seconds_left() == 3
+
+
 def test_a_loop_that_cannot_become_useful_in_time_is_given_up(job, count):
     with Runner.open(job, time_limit=10) as runner:
         assert count(runner, useful_from=50).done == 1
-        assert count(runner, useful_from=5).done == 9
+        assert count(runner, useful_from=5).done == 8
 
 
 def test_a_loop_that_carries_on_drops_the_later_ones_that_rested_on_it(job, count, tmp_path):
@@ -73,7 +85,7 @@ def test_a_loop_that_carries_on_drops_the_later_ones_that_rested_on_it(job, coun
 
     unbroken, _ = run(np.inf, None)
     assert run(5, tmp_path / "run.npz")[0] != unbroken
-    assert run(np.inf, tmp_path / "run.npz") == (unbroken, 15 + 3)
+    assert run(np.inf, tmp_path / "run.npz") == (unbroken, 16 + 3)
     assert run(np.inf, tmp_path / "run.npz") == (unbroken, 0)
 
 

@@ -27,6 +27,7 @@ _STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
 _FAR_TRUST = 3  # times that reach, for a posterior that will stay put
 _FLOOR = 0.5  # of a positive parameter's median, below which it counts as itself and not by its log
+_LEAST_KEPT = 0.5  # of a positive value that is stretched, which could otherwise pass its floor
 _NEWTON_STEPS = 12  # of at most one log unit each
 _LARGEST_RESIDUAL = 3.0  # so that no one wild ratio decides a fit
 
@@ -83,8 +84,7 @@ def design(values: np.ndarray, logged: np.ndarray) -> tuple[Correction, np.ndarr
     reach = frame.reach * _OUTERMOST
     stretched = frame.centres + offsets * np.clip(np.sqrt(reach / (squares + 1e-300)), 1, _STRETCH)
     positive = np.exp(np.where(logged, stretched, 0)) - floors
-    # Stretching past a floor would make a value negative, so each keeps a share of itself.
-    return frame, np.where(logged, np.maximum(positive, _FLOOR * values), stretched)
+    return frame, np.where(logged, np.maximum(positive, _LEAST_KEPT * values), stretched)
 
 
 def extension(

@@ -71,7 +71,7 @@ class _Regressor:
     draws: np.ndarray
     frame: Correction
     settings: Settings
-    may_move: bool
+    extends: bool  # a correction into its tails, which is no reason to move its frame
 
     def measure(self, stream: Stream, values: np.ndarray) -> Measurements:
         approximate, u = self.approximate.uncorrected.over_units(values)
@@ -92,7 +92,7 @@ class _Regressor:
             found, likelihood.correction, values, columns
         )
         is_far = abs(largest.shift) > settings.largest_shift + 2 * largest.error
-        will_move = bool(self.may_move and is_far)
+        will_move = bool(is_far and not self.extends)
         correction = discrepancy.with_trust_radius(found.correction, will_move)
         return Learnt(
             self.approximate.using(likelihood.with_correction(correction)),
@@ -104,6 +104,13 @@ class _Regressor:
             will_move=will_move,
             is_too_rough=found.misfit > settings.largest_misfit + 2 * found.misfit_error,
         )
+
+
+def _never_negative(posterior: Posterior, draws: np.ndarray) -> np.ndarray:
+    """Say which of a unit's parameters are positive at every point of the space."""
+    axes = _FAR_COORDINATE * np.eye(draws.shape[1])
+    points = np.concatenate([draws, draws.mean(axis=0) + axes, draws.mean(axis=0) - axes])
+    return np.asarray(~(posterior.unit_values(points) <= 0).any(axis=(0, 1)))
 
 
 def learn_correction(
@@ -123,18 +130,14 @@ def learn_correction(
     """
     approximate = correctable(approximate)
     values = approximate.unit_values(draws)
-    axes = _FAR_COORDINATE * np.eye(draws.shape[1])
-    extremes = approximate.unit_values(draws.mean(axis=0) + np.concatenate([axes, -axes]))
-    # A parameter is taken by its log only if no point of the space makes it negative.
-    logged = np.asarray(~(np.concatenate([values, extremes]) <= 0).any(axis=(0, 1)))
     if earlier and extends:
         correction = approximate.likelihood.correction
         frame, earlier, points = discrepancy.extension(correction, earlier, values)
     else:
-        frame, points = discrepancy.design(values, logged)
+        frame, points = discrepancy.design(values, _never_negative(approximate, draws))
     points = runner.stream().numpy().permutation(points)
-    regressor = _Regressor(approximate, exact, draws, frame, runner.settings, not extends)
-    n_terms = int(np.sum(discrepancy.degrees_of_terms(len(logged)) <= 2))
+    regressor = _Regressor(approximate, exact, draws, frame, runner.settings, extends)
+    n_terms = int(np.sum(discrepancy.degrees_of_terms(len(frame.logged)) <= 2))
     fewest = max(discrepancy.POINTS_FOR_A_TERM * n_terms, _FEWEST_POINTS)
 
     def step(stream: Stream, state: _State) -> _State:
@@ -150,7 +153,7 @@ def learn_correction(
         excess = np.fmax(found.error / aimed_error, found.level_error / aimed_level_error)
         usable_error = max(runner.settings.usable_correction_error, aimed_error)
         return state.replace(
-            total=int(n * min(excess**2, _MOST_GROWTH)),
+            total=int(n * np.clip(excess**2, 1, _MOST_GROWTH)),
             useful_from=n * min((found.error / usable_error) ** 2, _MOST_GROWTH),
             review_at=_REVIEW_EVERY * n,
         )

@@ -250,8 +250,9 @@ class ImportanceSample(Stage[Knowledge]):
         sampler = _Sampler(
             runner, candidate, runner.settings.good_efficiency, known.note(Landscape)
         )
-        aim = _ess_worth_having(known, candidate, runner.settings)
-        state = sampler.run(mixture, aim if known.posterior.likelihood.is_corrected else ess, ess)
+        is_the_answer = known.posterior.likelihood.is_corrected
+        aim = _ess_worth_having(known, candidate, runner.settings) if is_the_answer else ess
+        state = sampler.run(mixture, aim, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
         if not (sample := _as_sample(runner, state, known.posterior, route)):
