@@ -154,7 +154,7 @@ class Settings:
     largest_shift: float = 1.5
     #: With this share of the draws beyond them, a 2.5% tail could be off by nearly half.
     largest_unmeasured_share: float = 0.01
-    #: The variance of the gap that a polynomial may leave. Being uncorrelated with every term, that
+    #: The variance of the gap that a regression may leave. Being uncorrelated with every term, that
     #: part moves no mean or sd to first order.
     largest_misfit: float = 1.0
     #: A correction that still moves the posterior after so many rounds is not converging.

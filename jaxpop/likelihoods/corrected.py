@@ -1,7 +1,8 @@
 """An approximate likelihood, plus a smooth estimate of each unit's gap from the exact one.
 
 A unit's gap depends only on its own few parameters, however many the whole trial has. So a low
-polynomial in those can follow it over the posterior.
+polynomial in those can follow it over the posterior. One more term is the unit's approximate
+log-likelihood itself. Where that bends or dips as no polynomial does, the exact one seldom follows.
 """
 
 import dataclasses
@@ -19,6 +20,8 @@ from jaxpop.model.process import Params
 from jaxpop.random.streams import Stream
 
 _REACH = 4.0  # in sds of the points that were fitted, beyond which the polynomial levels off
+_SCORE_REACH = 30.0  # in log units, which is further than the score of any such point falls
+_FAR = 1e3  # times a reach, at which a term is level and its fourth power is still finite
 _MOST_FOR_A_CUBIC, _MOST_FOR_PRODUCTS = 4, 16  # parameters
 
 
@@ -32,10 +35,16 @@ def term_factors(n_parameters: int) -> np.ndarray:
     return rows
 
 
+def _levelling_off(z: Any, reach: float, xp: Any) -> Any:
+    z = xp.clip(z, -_FAR * reach, _FAR * reach)
+    return z / xp.sqrt(xp.sqrt(1 + (z / reach) ** 4))
+
+
 class Correction(NamedTuple):
     """A polynomial for the gap of each unit.
 
     Its methods take each unit's free parameters, in order of name, as (..., units, parameters).
+    `scores` are the approximate log-likelihoods there, as (..., units).
 
     `xp` is NumPy for a driver, or `jax.numpy` in a kernel.
     """
@@ -46,7 +55,8 @@ class Correction(NamedTuple):
     floors: Any
     centres: Any  # (units, parameters)
     whiteners: Any  # (units, parameters, parameters)
-    coefficients: Any  # (units, terms)
+    usual_scores: Any  # (units,)
+    coefficients: Any  # (units, terms), of which the last is that of the score
     ceilings: Any  # (units,): the largest gap that was measured, just past which it levels off
     reach: Any  # the squared distance from the centre within which it was measured
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
@@ -61,7 +71,8 @@ class Correction(NamedTuple):
             np.zeros(shape),
             np.zeros(shape),
             np.zeros((*shape, n_parameters)),
-            np.zeros((n_units, len(term_factors(n_parameters)))),
+            np.zeros(n_units),
+            np.zeros((n_units, len(term_factors(n_parameters)) + 1)),
             np.zeros(n_units),
             np.float64(0),
             np.float64(0),
@@ -80,16 +91,17 @@ class Correction(NamedTuple):
     def is_beyond_reach(self, values: Any) -> np.ndarray:
         return self.squared_distances(values) > self.reach
 
-    def terms(self, values: Any, xp: Any = np) -> Any:
-        z = self.whitened(values, xp)
-        z = z / xp.sqrt(xp.sqrt(1 + (z / _REACH) ** 4))
+    def terms(self, values: Any, scores: Any, xp: Any = np) -> Any:
+        z = _levelling_off(self.whitened(values, xp), _REACH, xp)
         factors = xp.concatenate([xp.ones_like(z[..., :1]), z], axis=-1)
         first, second, third = term_factors(len(self.logged)).T
-        return factors[..., first] * factors[..., second] * factors[..., third]
+        products = factors[..., first] * factors[..., second] * factors[..., third]
+        height = _levelling_off(scores - self.usual_scores, _SCORE_REACH, xp)
+        return xp.concatenate([products, height[..., None]], axis=-1)
 
-    def gaps(self, values: Any, xp: Any = np) -> Any:
+    def gaps(self, values: Any, scores: Any, xp: Any = np) -> Any:
         beyond = xp.maximum(self.squared_distances(values, xp) - self.trust_radius, 0)
-        polynomial = xp.sum(self.terms(values, xp) * self.coefficients, axis=-1)
+        polynomial = xp.sum(self.terms(values, scores, xp) * self.coefficients, axis=-1)
         excess = xp.maximum(polynomial - self.ceilings, 0)
         return polynomial - excess + xp.tanh(excess) - beyond**2 / 8
 
@@ -159,5 +171,5 @@ class Corrected(Likelihood):
 
     def by_unit(self, stream: Stream | None, point: Point) -> jax.Array:
         columns = [jnp.broadcast_to(point.free[name], self.n_units) for name in sorted(point.free)]
-        gaps = self.correction.gaps(jnp.stack(columns, axis=1), jnp)
-        return self.uncorrected.by_unit(stream, point) + gaps
+        scores = self.uncorrected.by_unit(stream, point)
+        return scores + self.correction.gaps(jnp.stack(columns, axis=1), scores, jnp)

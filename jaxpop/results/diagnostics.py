@@ -32,6 +32,17 @@ def ess_and_r_hat(table: np.ndarray) -> tuple[float, float]:
         return float(array_stats.ess(table)), float(array_stats.rhat(halves))
 
 
+def tail_ess(table: np.ndarray) -> float:
+    """Return the effective size of the worse end of a 95% interval, or infinity if it has none."""
+    from arviz_stats.base import array_stats
+
+    if table.shape[1] < _FEWEST_DRAWS:
+        return np.inf
+    with np.errstate(all="ignore"):
+        size = array_stats.ess(table, method="tail", prob=(0.025, 0.975))
+    return float(np.nan_to_num(size, nan=np.inf))
+
+
 def summary_table(
     columns: Mapping[tuple[str, str], np.ndarray], ess_limit: float
 ) -> "pd.DataFrame":

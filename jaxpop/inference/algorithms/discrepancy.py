@@ -1,7 +1,8 @@
 """The regression of each unit's exact likelihood, over the approximate one, on a polynomial.
 
 Weights multiply over units, so in a trial of many plots they soon degenerate. But a unit's ratio
-depends only on its own few parameters. With `x` their polynomial terms,
+depends only on its own few parameters. With `x` their polynomial terms and its approximate
+log-likelihood,
 
     mean of (estimated exact likelihood / approximate likelihood) = exp(x @ coefficients).
 
@@ -26,15 +27,18 @@ POINTS_FOR_A_TERM = 4  # at the start. A degree is fitted once it has one fewer 
 _STRETCH = 1.5  # of the draws, since wider points pin a slope better, and cover a shift
 _OUTERMOST = 0.7  # the share of the usual squared reach, to which a point may be stretched
 _FAR_TRUST = 3  # times that reach, for a posterior that will stay put
-_FLOOR = 0.5  # of a positive parameter's median, below which it counts as itself and not by its log
 _LEAST_KEPT = 0.5  # of a positive value that is stretched, which could otherwise pass its floor
 _NEWTON_STEPS = 12  # of at most one log unit each
 _LARGEST_RESIDUAL = 3.0  # so that no one wild ratio decides a fit
+#: The precision of the score's coefficient beforehand, over that of one point. It holds that to
+#: about zero where the score is itself nearly a polynomial, and so says nothing new.
+_SCORE_RIDGE = 1.0
 
 
 @storable
 class Measurements(NamedTuple):
     values: np.ndarray  # (points, units, parameters)
+    scores: np.ndarray  # (points, units), by the approximation
     log_ratios: np.ndarray  # (points, 2, units)
 
 
@@ -60,15 +64,20 @@ def _usual_reach(n_parameters: int) -> float:
 
 
 def degrees_of_terms(n_parameters: int) -> np.ndarray:
-    return np.count_nonzero(term_factors(n_parameters), axis=1)
+    """Return the degree of each term. The score counts as a cubic one, and so is fitted last."""
+    return np.append(np.count_nonzero(term_factors(n_parameters), axis=1), 3)
 
 
-def design(values: np.ndarray, logged: np.ndarray) -> tuple[Correction, np.ndarray]:
+def design(
+    values: np.ndarray, scores: np.ndarray, logged: np.ndarray
+) -> tuple[Correction, np.ndarray]:
     """Return a correction of zero whose terms are near 1 at these values, and where to measure."""
     values = values[np.isfinite(values).all(axis=(1, 2))]
-    floors = _FLOOR * np.median(values, axis=0)
+    # Below its median, a positive parameter counts more and more as itself, and less by its log.
+    floors = np.median(values, axis=0)
     frame = Correction.none(*values.shape[1:])
     frame = frame._replace(logged=logged, floors=floors, reach=_usual_reach(len(logged)))
+    frame = frame._replace(usual_scores=np.ma.median(np.ma.masked_invalid(scores), axis=0).data)
     scaled = frame.scaled(values)
     offsets = scaled - scaled.mean(axis=0)
     # An element that never varies, such as a correlation matrix's 1, takes no part.
@@ -103,15 +112,16 @@ def extension(
     return correction._replace(reach=reach), seen, points
 
 
-def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> _Regression:
+def _regress(terms: np.ndarray, log_ratios: np.ndarray, ridges: np.ndarray) -> _Regression:
     """Fit each unit's polynomial.
 
     `terms` is (units, points, terms), with zeros at a point that is not to count.
 
-    `log_ratios` is (2, units, points).
+    `log_ratios` is (2, units, points), and `ridges` holds the penalty of each term.
     """
     used = terms[..., 0] > 0
-    solver = np.linalg.inv(terms.mT @ terms + 1e-6 * np.eye(terms.shape[-1])) @ terms.mT
+    inverse = np.linalg.inv(terms.mT @ terms + np.diag(ridges + 1e-6))
+    solver = inverse @ terms.mT
     logs = np.logaddexp(*log_ratios) - np.log(2)
     finite = np.where(used & np.isfinite(logs), logs, np.nan)
     lowest = np.nanquantile(finite, 0.05, axis=1, keepdims=True)
@@ -119,7 +129,7 @@ def _regress(terms: np.ndarray, log_ratios: np.ndarray) -> _Regression:
     for _ in range(_NEWTON_STEPS):
         fitted = (terms @ coefficients)[..., 0]
         residuals = np.expm1(np.minimum(log_ratios - fitted, _LARGEST_RESIDUAL)) * used
-        step = solver @ residuals.mean(axis=0)[..., None]
+        step = solver @ residuals.mean(axis=0)[..., None] - (inverse * ridges) @ coefficients
         coefficients += step / np.maximum(np.abs(terms @ step).max(axis=1, keepdims=True), 1)
     leverage = np.minimum(np.sum(terms * solver.mT, axis=-1), 0.8)
     scaled = solver * (residuals.mean(axis=0) / np.sqrt(1 - leverage))[:, None]
@@ -148,7 +158,7 @@ def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None
     size = len(frame.logged)
     log_ratios = np.transpose(seen.log_ratios, (1, 2, 0))
     with np.errstate(invalid="ignore"):
-        terms = frame.terms(seen.values).swapaxes(0, 1)
+        terms = frame.terms(seen.values, seen.scores).swapaxes(0, 1)
         is_near = ~frame.is_beyond_reach(seen.values).T & np.isfinite(terms).all(axis=-1)
     usable = ~np.isnan(log_ratios).any(axis=0) & is_near
     terms = np.where(usable[..., None], terms, 0)
@@ -158,30 +168,34 @@ def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None
     degrees = degrees_of_terms(size)
     sizes = np.cumsum(np.bincount(degrees))[1:]
     allowed = sizes[(POINTS_FOR_A_TERM - 1) * sizes <= usable.sum(axis=1).min()]
-    fitted = _regress(terms[..., : max(allowed, default=sizes[0])], log_ratios)
+    n_terms = max(allowed, default=sizes[0])
+    ridges = np.append(np.zeros(len(degrees) - 1), _SCORE_RIDGE)
+    fitted = _regress(terms[..., :n_terms], log_ratios, ridges[:n_terms])
     misfit, misfit_error = _lack_of_fit(terms, fitted, size)
-    coefficients = np.pad(
-        fitted.coefficients, ((0, 0), (0, len(degrees) - len(fitted.coefficients.T)))
-    )
+    coefficients = np.pad(fitted.coefficients, ((0, 0), (0, len(degrees) - n_terms)))
     ceilings = np.where(usable, (terms @ coefficients[..., None])[..., 0], -np.inf).max(axis=1)
     correction = frame._replace(coefficients=coefficients, ceilings=ceilings, trust_radius=np.inf)
     return Discrepancy(correction, fitted.covariances, misfit, misfit_error)
 
 
 def effects_of(
-    found: Discrepancy, earlier: Correction, values: np.ndarray, columns: Columns
+    found: Discrepancy,
+    earlier: Correction,
+    values: np.ndarray,
+    scores: np.ndarray,
+    columns: Columns,
 ) -> tuple[ApproximationError, float, float]:
     """Say how a correction would move a posterior that was sampled under an `earlier` one.
 
-    `values` and `columns` are of its draws. Returns the largest shift, the largest error of any
-    mean or mean Normal score in sds, and the error of the log evidence.
+    `values`, `scores` and `columns` are of its draws. Returns the largest shift, the largest error
+    of any mean or mean Normal score in sds, and the error of the log evidence.
     """
     z = np.array([(row - row.mean()) / max(row.std(), 1e-300) for row in columns.values()])
-    change = found.correction.gaps(values) - earlier.gaps(values)
-    terms = found.correction.terms(values).swapaxes(0, 1)[..., : found.covariances.shape[-1]]
+    change = found.correction.gaps(values, scores) - earlier.gaps(values, scores)
+    terms = found.correction.terms(values, scores)[..., : found.covariances.shape[-1]]
     # A long tail inflates an sd, and so hides an error in the quantiles. Normal scores show that.
-    scores = special.ndtri((scipy.stats.rankdata(z, axis=1) - 0.5) / len(values))
-    slopes = np.vstack([z, scores, np.ones(len(values))]) @ terms / len(values)
+    normal = special.ndtri((scipy.stats.rankdata(z, axis=1) - 0.5) / len(values))
+    slopes = np.vstack([z, normal, np.ones(len(values))]) @ terms.swapaxes(0, 1) / len(values)
     *errors, level_error = np.sqrt(np.sum(slopes @ found.covariances * slopes, axis=(0, 2)))
     shifts = z @ change.sum(axis=1) / len(values)
     worst = np.abs(shifts).argmax()

@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxpop.inference.runner import LoopState
-from jaxpop.results.diagnostics import LARGEST_R_HAT, ess_and_r_hat
+from jaxpop.results.diagnostics import LARGEST_R_HAT, ess_and_r_hat, tail_ess
 
 _N_SPREAD_DRAWS = 20
 #: Times the effective size that was asked for, after which chains are not run on for their R-hat.
 _MOST_FOR_R_HAT = 6
+#: A tail's effective size must be this share of the whole's, which is 400 of the usual 1,000.
+_SHARE_FOR_A_TAIL = 0.4
 _GROWTH = (1.15, 2.5)  # of a run at one review, so that it is neither reviewed often nor overshoots
 
 
@@ -72,6 +74,12 @@ def spread_draws(draws: np.ndarray) -> np.ndarray:
 
 
 def mixing_of(columns: Iterable[np.ndarray], n_chains: int) -> tuple[float, float]:
-    """Return the least effective size and the largest R-hat. A column has the chains end to end."""
-    ess, r_hat = np.array([ess_and_r_hat(each.reshape(n_chains, -1)) for each in columns]).T
+    """Return the least effective size and the largest R-hat. A column has the chains end to end.
+
+    Chains can cross the bulk quickly and yet visit a long tail only now and then. The size is then
+    that which the tail warrants.
+    """
+    tables = [each.reshape(n_chains, -1) for each in columns]
+    ess, r_hat = np.array([ess_and_r_hat(each) for each in tables]).T
+    ess = np.minimum(ess, np.array([tail_ess(each) for each in tables]) / _SHARE_FOR_A_TAIL)
     return float(np.nan_to_num(ess, nan=1).min()), float(np.nan_to_num(r_hat, nan=np.inf).max())

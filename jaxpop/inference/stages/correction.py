@@ -69,6 +69,7 @@ class _Regressor:
     approximate: Posterior[Corrected]
     exact: Posterior  # over each unit's own parameters
     draws: np.ndarray
+    scores: np.ndarray  # of each unit at those draws, by the approximation alone
     frame: Correction
     settings: Settings
     extends: bool  # a correction into its tails, which is no reason to move its frame
@@ -79,17 +80,16 @@ class _Regressor:
         exact = nan_to_neg_inf(self.exact.score(stream, np.concatenate([u, u])).by_unit)
         with np.errstate(invalid="ignore"):
             ratios = exact.reshape(2, len(u), -1) - np.where(np.isfinite(base), base, np.nan)
-        return Measurements(values, ratios.swapaxes(0, 1))
+        return Measurements(values, base, ratios.swapaxes(0, 1))
 
     def estimate(self, seen: Measurements) -> Learnt:
         settings, likelihood = self.settings, self.approximate.likelihood
         found = discrepancy.fit_discrepancy(self.frame, seen)
         if found is None:
             return Learnt(self.approximate, seen)
-        draws = self.draws[:: max(len(self.draws) // _MOST_DRAWS, 1)]
-        values, columns = self.approximate.unit_values(draws), self.approximate.columns(draws)
+        values = self.approximate.unit_values(self.draws)
         largest, error, level_error = discrepancy.effects_of(
-            found, likelihood.correction, values, columns
+            found, likelihood.correction, values, self.scores, self.approximate.columns(self.draws)
         )
         is_far = abs(largest.shift) > settings.largest_shift + 2 * largest.error
         will_move = bool(is_far and not self.extends)
@@ -107,10 +107,15 @@ class _Regressor:
 
 
 def _never_negative(posterior: Posterior, draws: np.ndarray) -> np.ndarray:
-    """Say which of a unit's parameters are positive at every point of the space."""
+    """Say which of a unit's parameters are positive, so that no design may take them below zero.
+
+    One that rounds to zero at a far point, as a rate with random effects does, is still positive.
+    """
     axes = _FAR_COORDINATE * np.eye(draws.shape[1])
-    points = np.concatenate([draws, draws.mean(axis=0) + axes, draws.mean(axis=0) - axes])
-    return np.asarray(~(posterior.unit_values(points) <= 0).any(axis=(0, 1)))
+    extremes = posterior.unit_values(draws.mean(axis=0) + np.concatenate([axes, -axes]))
+    values = posterior.unit_values(draws)
+    is_negative = (np.concatenate([values, extremes]) < 0).any(axis=(0, 1))
+    return np.asarray(~is_negative & (np.median(values, axis=0) > 0).all(axis=0))
 
 
 def learn_correction(
@@ -130,13 +135,16 @@ def learn_correction(
     """
     approximate = correctable(approximate)
     values = approximate.unit_values(draws)
+    few = slice(None, None, max(len(draws) // _MOST_DRAWS, 1))
+    uncorrected, u = approximate.uncorrected.over_units(values[few])
+    scores = runner.once("scoring each unit", lambda own: uncorrected.score(own, u).by_unit)
     if earlier and extends:
         correction = approximate.likelihood.correction
         frame, earlier, points = discrepancy.extension(correction, earlier, values)
     else:
-        frame, points = discrepancy.design(values, _never_negative(approximate, draws))
+        frame, points = discrepancy.design(values, scores, _never_negative(approximate, draws))
     points = runner.stream().numpy().permutation(points)
-    regressor = _Regressor(approximate, exact, draws, frame, runner.settings, extends)
+    regressor = _Regressor(approximate, exact, draws[few], scores, frame, runner.settings, extends)
     n_terms = int(np.sum(discrepancy.degrees_of_terms(len(frame.logged)) <= 2))
     fewest = max(discrepancy.POINTS_FOR_A_TERM * n_terms, _FEWEST_POINTS)
 

@@ -35,9 +35,11 @@ from scipy import special, stats
 
 import jaxpop as jp
 from jaxpop.inference.posterior import Posterior
-from jaxpop.inference.stages import importance
+from jaxpop.inference.stages import correction, importance
+from jaxpop.inference.stages.choice import ForUnits
 from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.likelihoods.master.likelihood import Master
+from jaxpop.random.streams import Stream
 
 
 def fit_with(settings, key, *arguments):
@@ -349,15 +351,31 @@ def test_bad_input_is_refused_before_any_work(key, monkeypatch):
 
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.* transitions diverged")  # the standing holds them to a few
-def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_data):
+def test_the_correction_follows_the_plots_at_lamesa_into_their_tail(published_data, monkeypatch):
     """The closure lets a block's deaths vanish. Filters find that far less likely than it does."""
     from jaxpop.cli.demo import lamesa_model
 
+    confirm, seen = correction.ConfirmCorrection.run, []
+    monkeypatch.setattr(
+        correction.ConfirmCorrection, "run", lambda *a: seen.append(a[-1]) or confirm(*a)
+    )
     data = jp.datasets.lamesa()
     fit = jp.fit(jax.random.key(1), *lamesa_model(data), data, time_limit=3600)
     assert fit.standing is jp.Standing.EXACT
-    # A correction that is only extrapolated there gives 7%, and is 3 log units too high.
     assert np.mean(fit.unit_params["mu"] < 1e-4, axis=(0, 1)).max() < 0.015
+
+    # Fresh filters weigh the draws, both of the longest 2.5% tail and of the whole posterior.
+    sample, exact = seen[-1].sample, seen[-1].note(ForUnits).posterior
+    deaths = np.log(fit.unit_params["mu"]).reshape(len(sample.draws), -1)
+    lowest = np.argsort(deaths[:, stats.skew(deaths).argmin()])[: len(deaths) // 40]
+    rng, stream = np.random.default_rng(0), Stream.from_key(jax.random.key(2))
+    rows = np.concatenate([rng.choice(lowest, 64), rng.choice(len(deaths), 64)])
+    corrected, u = sample.posterior.over_units(sample.posterior.unit_values(sample.draws[rows]))
+    filters = [exact.score(stream.child(k), u).by_unit for k in range(12)]
+    ratios = np.exp(filters - corrected.score(stream, u).by_unit).mean(axis=0).prod(axis=1)
+    tail, whole = ratios.reshape(2, -1)
+    assert 0.5 < tail.mean() / whole.mean() < 1.5
+    assert whole.sum() ** 2 / np.sum(whole**2) > 0.75 * len(whole)
 
 
 @pytest.mark.study

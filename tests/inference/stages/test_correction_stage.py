@@ -1,9 +1,11 @@
 """Measuring a correction again in a tail, against a gap that is known."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from cases import ARRIVALS, DATA, PRIORS
 
+import jaxpop as jp
 from jaxpop.inference.algorithms.discrepancy import Measurements
 from jaxpop.inference.job import Job
 from jaxpop.inference.posterior import Posterior
@@ -19,7 +21,7 @@ def test_a_tail_counts_as_corrected_only_once_it_is_measured(
     def measure(_, stream, values):
         clock.seconds += 1
         noise = stream.numpy().normal(0, 0.05, (len(values), 2, 1))
-        return Measurements(values, noise - np.log(values / 5).mT ** 2)
+        return Measurements(values, np.zeros((len(values), 1)), noise - np.log(values / 5).mT ** 2)
 
     monkeypatch.setattr(correction._Regressor, "measure", measure)
     job, rng = Job("test", key, ARRIVALS, PRIORS, DATA, {}), np.random.default_rng(0)
@@ -38,5 +40,15 @@ def test_a_tail_counts_as_corrected_only_once_it_is_measured(
     assert (correction.unmeasured_share(second.posterior, strayed) == 0) == is_measured
     if is_measured:
         tail = np.exp(strayed[-40:, None])
-        gaps = second.posterior.likelihood.correction.gaps(tail)
-        np.testing.assert_allclose(gaps, -np.log(tail[..., 0] / 5) ** 2, atol=0.08)
+        gaps = second.posterior.likelihood.correction.gaps(tail, np.zeros((40, 1)))
+        np.testing.assert_allclose(gaps, -(np.log(tail[..., 0] / 5) ** 2), atol=0.08)
+
+
+def test_a_rate_with_random_effects_is_known_to_be_positive():
+    """Far out, its sd is so large that it rounds to zero."""
+    data = jp.Counts({"count": [[5, 3], [9, 8], [6, 12]]}, [1, 2])
+    rate = jp.Effects(link="log", baseline=dist.LogNormal(), random=["unit"])
+    priors = {"alpha": rate, "mu": dist.Normal(1.0, 0.2)}
+    posterior = Posterior.build(Closure.build(ARRIVALS, data), priors, data)
+    draws = np.random.default_rng(0).normal(size=(100, posterior.space.size))
+    assert correction._never_negative(posterior, draws).tolist() == [True, False]
