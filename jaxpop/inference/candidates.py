@@ -55,12 +55,12 @@ def measure_noise(
     stream: Stream, posterior: Posterior, draws: np.ndarray
 ) -> tuple[Noise, np.ndarray]:
     """Return the noise of two filters at each of the first draws, and their (2, points) lp."""
-    return _noise_of(_paired_scores(stream, posterior, draws))
+    return _noise_of(_paired_scores(stream, posterior, draws))[:2]
 
 
-def _noise_of(scores: Scores) -> tuple[Noise, np.ndarray]:
-    noise = Noise.between(*np.split(nan_to_neg_inf(scores.by_unit), 2))
-    return noise, nan_to_neg_inf(scores.lp).reshape(2, -1)
+def _noise_of(scores: Scores) -> tuple[Noise, np.ndarray, np.ndarray]:
+    by_unit = np.array(np.split(nan_to_neg_inf(scores.by_unit), 2))
+    return Noise.between(*by_unit), nan_to_neg_inf(scores.lp).reshape(2, -1), by_unit
 
 
 def _work_of_a_path(posterior: Posterior, events: float | None) -> float:
@@ -77,6 +77,7 @@ class Candidate(NamedTuple):
     noise: Noise | None = None
     #: Two estimates of the log density at each of the draws at which the noise was measured.
     paired_lp: Any = None
+    paired_by_unit: Any = None  # those of each unit's log-likelihood, as (2, points, units)
 
     @classmethod
     def priced(cls, posterior: Posterior, signs: Signs | None = None) -> "Candidate":
@@ -138,9 +139,10 @@ class Candidate(NamedTuple):
             return Candidate(self.posterior, self.work_of_a_path, *_noise_of(scores))
         adapted = self.posterior.adapted_to(stream, draws)
         growth = adapted.likelihood.resolution / self.posterior.likelihood.resolution
-        lp = nan_to_neg_inf(adapted.score(stream, draws[:SMALL_BATCH]).lp)
+        scores = adapted.score(stream, draws[:SMALL_BATCH])
+        pairs = (np.array([nan_to_neg_inf(each)] * 2) for each in (scores.lp, scores.by_unit))
         no_noise = Noise(np.zeros(adapted.likelihood.n_units))
-        return Candidate(adapted, growth * self.work_of_a_path, no_noise, np.array([lp, lp]))
+        return Candidate(adapted, growth * self.work_of_a_path, no_noise, *pairs)
 
 
 def by_price(

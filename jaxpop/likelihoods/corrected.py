@@ -57,7 +57,9 @@ class Correction(NamedTuple):
     whiteners: Any  # (units, parameters, parameters)
     usual_scores: Any  # (units,)
     coefficients: Any  # (units, terms), of which the last is that of the score
-    ceilings: Any  # (units,): the largest gap that was measured, just past which it levels off
+    #: (units,): the polynomial's largest value where it was measured, just past which it levels
+    #: off. The score's term is left out, so that a dip deeper than any seen is still filled in.
+    ceilings: Any
     reach: Any  # the squared distance from the centre within which it was measured
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
     #: that a sampler cannot run off to where the polynomial was never measured.
@@ -101,9 +103,10 @@ class Correction(NamedTuple):
 
     def gaps(self, values: Any, scores: Any, xp: Any = np) -> Any:
         beyond = xp.maximum(self.squared_distances(values, xp) - self.trust_radius, 0)
-        polynomial = xp.sum(self.terms(values, scores, xp) * self.coefficients, axis=-1)
+        parts = self.terms(values, scores, xp) * self.coefficients
+        polynomial = xp.sum(parts[..., :-1], axis=-1)
         excess = xp.maximum(polynomial - self.ceilings, 0)
-        return polynomial - excess + xp.tanh(excess) - beyond**2 / 8
+        return polynomial - excess + xp.tanh(excess) + parts[..., -1] - beyond**2 / 8
 
 
 @jax.tree_util.register_dataclass

@@ -41,6 +41,13 @@ class Measurements(NamedTuple):
     scores: np.ndarray  # (points, units), by the approximation
     log_ratios: np.ndarray  # (points, 2, units)
 
+    @classmethod
+    def of(cls, values: np.ndarray, scores: np.ndarray, exact: np.ndarray) -> "Measurements":
+        """Set two `exact` estimates, as (2, points, units), beside the approximation's scores."""
+        with np.errstate(invalid="ignore"):
+            ratios = exact - np.where(np.isfinite(scores), scores, np.nan)
+        return cls(values, scores, ratios.swapaxes(0, 1))
+
 
 class _Regression(NamedTuple):
     coefficients: np.ndarray
@@ -173,7 +180,8 @@ def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None
     fitted = _regress(terms[..., :n_terms], log_ratios, ridges[:n_terms])
     misfit, misfit_error = _lack_of_fit(terms, fitted, size)
     coefficients = np.pad(fitted.coefficients, ((0, 0), (0, len(degrees) - n_terms)))
-    ceilings = np.where(usable, (terms @ coefficients[..., None])[..., 0], -np.inf).max(axis=1)
+    polynomial = (terms[..., :-1] @ coefficients[:, :-1, None])[..., 0]
+    ceilings = np.where(usable, polynomial, -np.inf).max(axis=1)
     correction = frame._replace(coefficients=coefficients, ceilings=ceilings, trust_radius=np.inf)
     return Discrepancy(correction, fitted.covariances, misfit, misfit_error)
 

@@ -3,12 +3,15 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpop.core.codes import Code
+from jaxpop.core.devices import in_background
 from jaxpop.inference.algorithms.approximation_error import gap_variance
+from jaxpop.inference.algorithms.discrepancy import Measurements
 from jaxpop.inference.candidates import Candidate, by_price
 from jaxpop.inference.checkpoints import storable
 from jaxpop.inference.facts import Facts
@@ -34,6 +37,7 @@ class ForUnits(NamedTuple):
     """The exact likelihood over each unit's own parameters, with the particles that one needs."""
 
     posterior: Posterior
+    seen: Measurements  # by the filters that tuned it
 
 
 def _cheapest(
@@ -231,5 +235,13 @@ class ChooseForUnits(Stage[Knowledge]):
             return _out_of_reach(runner, known, draws)
         values = known.posterior.unit_values(draws)
         own = [each._replace(posterior=each.posterior.over_units(values)[0]) for each in candidates]
-        chosen = choose_exact(runner, own, known.posterior.over_units(values)[1], by_unit=True)
-        return known.noting(ForUnits(chosen[0].posterior)), Verdict.DONE
+        approximate, u = known.posterior.uncorrected.over_units(values)
+        compiling = in_background(approximate.compile_score)
+        try:
+            chosen = choose_exact(runner, own, u, by_unit=True)[0]
+        finally:
+            wait([compiling])
+        n = chosen.paired_by_unit.shape[1]
+        scores = runner.once("scoring each unit", lambda own: approximate.score(own, u[:n]).by_unit)
+        seen = Measurements.of(values[:n], scores, chosen.paired_by_unit)
+        return known.noting(ForUnits(chosen.posterior, seen)), Verdict.DONE

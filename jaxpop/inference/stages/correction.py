@@ -21,6 +21,8 @@ from jaxpop.random.streams import Stream
 from jaxpop.results.standing import casts_doubt
 
 _FEWEST_POINTS = 48  # from which the errors of a regression can be told
+#: Each point has two filters, so the most fill a batch. The fewest still keep the cores busy.
+_POINTS_OF_A_STEP = (SMALL_BATCH // 8, SMALL_BATCH // 2)
 _MOST_DRAWS = 1024  # over which a correction's effect is worked out
 _MOST_GROWTH = 100  # of the points, that one review may call for
 _REVIEW_EVERY = 1.3  # times the points so far, so that reviews take little of the time
@@ -76,11 +78,9 @@ class _Regressor:
 
     def measure(self, stream: Stream, values: np.ndarray) -> Measurements:
         approximate, u = self.approximate.uncorrected.over_units(values)
-        base = approximate.score(stream, u).by_unit
+        scores = approximate.score(stream, u).by_unit
         exact = nan_to_neg_inf(self.exact.score(stream, np.concatenate([u, u])).by_unit)
-        with np.errstate(invalid="ignore"):
-            ratios = exact.reshape(2, len(u), -1) - np.where(np.isfinite(base), base, np.nan)
-        return Measurements(values, base, ratios.swapaxes(0, 1))
+        return Measurements.of(values, scores, exact.reshape(2, len(u), -1))
 
     def estimate(self, seen: Measurements) -> Learnt:
         settings, likelihood = self.settings, self.approximate.likelihood
@@ -149,7 +149,7 @@ def learn_correction(
     fewest = max(discrepancy.POINTS_FOR_A_TERM * n_terms, _FEWEST_POINTS)
 
     def step(stream: Stream, state: _State) -> _State:
-        n = state.done + SMALL_BATCH // 2
+        n = state.done + int(np.clip(state.total - state.done, *_POINTS_OF_A_STEP))
         new = regressor.measure(stream, points[np.arange(state.done, n) % len(points)])
         seen = concatenated([state.seen, new]) if state.seen else new
         state = state.replace(seen=seen, done=n)
@@ -160,10 +160,10 @@ def learn_correction(
             return state.replace(total=n, useful_from=0)
         excess = np.fmax(found.error / aimed_error, found.level_error / aimed_level_error)
         usable_error = max(runner.settings.usable_correction_error, aimed_error)
+        growth = np.clip(np.square([excess, found.error / usable_error]), 1, _MOST_GROWTH)
+        total, useful_from = n + len(seen.values) * (growth - 1)
         return state.replace(
-            total=int(n * np.clip(excess**2, 1, _MOST_GROWTH)),
-            useful_from=n * min((found.error / usable_error) ** 2, _MOST_GROWTH),
-            review_at=_REVIEW_EVERY * n,
+            total=int(np.ceil(total)), useful_from=useful_from, review_at=_REVIEW_EVERY * n
         )
 
     first = _State(earlier, total=fewest)
@@ -213,7 +213,7 @@ class CorrectUnits(Stage[Knowledge]):
                 known.points,
                 aimed_error,
                 level_error,
-                rounds.learnt.seen if rounds else None,
+                rounds.learnt.seen if rounds else exact.seen,
                 extends=bool(rounds and rounds.has_strayed),
             )
         if not np.isfinite(learnt.error) and learnt.was_cut_short:

@@ -274,7 +274,8 @@ class Nuts(Stage[Knowledge]):
     ) -> _State:
         space, (landscape, number) = known.posterior.space, cell
         if so_far:
-            total = so_far.n_warmup + self._first_length(ess, len(so_far.u))
+            # Successive draws of NUTS can be opposed, and are then worth up to two each.
+            total = so_far.n_warmup + self._first_length(ess / 2, len(so_far.u))
             return so_far.replace(total=max(total, so_far.done + CHUNK))
         if tuned:
             u, earlier = tuned.latest[number].u, tuned.first[number]
