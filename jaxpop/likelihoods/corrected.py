@@ -1,8 +1,9 @@
 """An approximate likelihood, plus a smooth estimate of each unit's gap from the exact one.
 
 A unit's gap depends only on its own few parameters, however many the whole trial has. So a low
-polynomial in those can follow it over the posterior. One more term is the unit's approximate
-log-likelihood itself. Where that bends or dips as no polynomial does, the exact one seldom follows.
+polynomial in those can follow it over the posterior. Further terms are the unit's approximate
+log-likelihood, or score, alone and times each parameter. Where that bends or dips as no polynomial
+does, the exact one seldom follows.
 """
 
 import dataclasses
@@ -56,9 +57,9 @@ class Correction(NamedTuple):
     centres: Any  # (units, parameters)
     whiteners: Any  # (units, parameters, parameters)
     usual_scores: Any  # (units,)
-    coefficients: Any  # (units, terms), of which the last is that of the score
+    coefficients: Any  # (units, terms), of which the last are those of the score
     #: (units,): the polynomial's largest value where it was measured, just past which it levels
-    #: off. The score's term is left out, so that a dip deeper than any seen is still filled in.
+    #: off. The score's terms are left out, so that a dip deeper than any seen is still filled in.
     ceilings: Any
     reach: Any  # the squared distance from the centre within which it was measured
     #: The squared distance from the centre beyond which the likelihood is made to fall away, so
@@ -74,11 +75,16 @@ class Correction(NamedTuple):
             np.zeros(shape),
             np.zeros((*shape, n_parameters)),
             np.zeros(n_units),
-            np.zeros((n_units, len(term_factors(n_parameters)) + 1)),
+            np.zeros((n_units, len(term_factors(n_parameters)) + 1 + n_parameters)),
             np.zeros(n_units),
             np.float64(0),
             np.float64(0),
         )
+
+    @property
+    def n_powers(self) -> int:
+        """Return the number of the polynomial's terms, which come before those of the score."""
+        return len(term_factors(len(self.logged)))
 
     def scaled(self, values: Any, xp: Any = np) -> Any:
         return xp.where(self.logged, xp.log(xp.where(self.logged, values + self.floors, 1)), values)
@@ -99,14 +105,14 @@ class Correction(NamedTuple):
         first, second, third = term_factors(len(self.logged)).T
         products = factors[..., first] * factors[..., second] * factors[..., third]
         height = _levelling_off(scores - self.usual_scores, _SCORE_REACH, xp)
-        return xp.concatenate([products, height[..., None]], axis=-1)
+        return xp.concatenate([products, height[..., None] * factors], axis=-1)
 
     def gaps(self, values: Any, scores: Any, xp: Any = np) -> Any:
         beyond = xp.maximum(self.squared_distances(values, xp) - self.trust_radius, 0)
         parts = self.terms(values, scores, xp) * self.coefficients
-        polynomial = xp.sum(parts[..., :-1], axis=-1)
+        polynomial = xp.sum(parts[..., : self.n_powers], axis=-1)
         excess = xp.maximum(polynomial - self.ceilings, 0)
-        return polynomial - excess + xp.tanh(excess) + parts[..., -1] - beyond**2 / 8
+        return xp.sum(parts, axis=-1) - excess + xp.tanh(excess) - beyond**2 / 8
 
 
 @jax.tree_util.register_dataclass

@@ -30,7 +30,7 @@ _FAR_TRUST = 3  # times that reach, for a posterior that will stay put
 _LEAST_KEPT = 0.5  # of a positive value that is stretched, which could otherwise pass its floor
 _NEWTON_STEPS = 12  # of at most one log unit each
 _LARGEST_RESIDUAL = 3.0  # so that no one wild ratio decides a fit
-#: The precision of the score's coefficient beforehand, over that of one point. It holds that to
+#: The precision of the score's coefficients beforehand, over that of one point. It holds them to
 #: about zero where the score is itself nearly a polynomial, and so says nothing new.
 _SCORE_RIDGE = 1.0
 
@@ -71,8 +71,8 @@ def _usual_reach(n_parameters: int) -> float:
 
 
 def degrees_of_terms(n_parameters: int) -> np.ndarray:
-    """Return the degree of each term. The score counts as a cubic one, and so is fitted last."""
-    return np.append(np.count_nonzero(term_factors(n_parameters), axis=1), 3)
+    """Return the degree of each term. The score's count as cubic, and so are fitted last."""
+    return np.append(np.count_nonzero(term_factors(n_parameters), axis=1), [3] * (1 + n_parameters))
 
 
 def design(
@@ -176,11 +176,11 @@ def fit_discrepancy(frame: Correction, seen: Measurements) -> Discrepancy | None
     sizes = np.cumsum(np.bincount(degrees))[1:]
     allowed = sizes[(POINTS_FOR_A_TERM - 1) * sizes <= usable.sum(axis=1).min()]
     n_terms = max(allowed, default=sizes[0])
-    ridges = np.append(np.zeros(len(degrees) - 1), _SCORE_RIDGE)
+    ridges = np.where(np.arange(len(degrees)) < frame.n_powers, 0, _SCORE_RIDGE)
     fitted = _regress(terms[..., :n_terms], log_ratios, ridges[:n_terms])
     misfit, misfit_error = _lack_of_fit(terms, fitted, size)
     coefficients = np.pad(fitted.coefficients, ((0, 0), (0, len(degrees) - n_terms)))
-    polynomial = (terms[..., :-1] @ coefficients[:, :-1, None])[..., 0]
+    polynomial = np.sum((terms * coefficients[:, None])[..., : frame.n_powers], axis=-1)
     ceilings = np.where(usable, polynomial, -np.inf).max(axis=1)
     correction = frame._replace(coefficients=coefficients, ceilings=ceilings, trust_radius=np.inf)
     return Discrepancy(correction, fitted.covariances, misfit, misfit_error)

@@ -82,6 +82,6 @@ def test_a_dip_that_only_the_approximation_has_is_filled_in():
     gaps = exact(values) - approximate(values)
     left = gaps - found.correction.gaps(values, approximate(values))
     assert gaps.std() > 0.8 and left.std() < gaps.std() / 4
-    deeper = found.correction.gaps(values, approximate(values) - 5)
-    assert np.mean(deeper - found.correction.gaps(values, approximate(values))) > 4.5
+    deeper = found.correction.gaps(values, approximate(values) - 10)
+    assert np.mean(deeper - found.correction.gaps(values, approximate(values))) > 7
     assert found.correction.gaps(values[:1], np.full((1, 1), -np.inf)) < np.inf
