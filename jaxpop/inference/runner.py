@@ -114,7 +114,7 @@ class Runner:
             path = None if checkpoint is None else Path(checkpoint)
             runner = cls(job, settings or Settings(), bar, path, time_limit)
             try:
-                with runner.until_share(1 - runner.settings.checking_time_share):
+                with runner.until_share(1 - runner._checking_share):
                     yield runner
             finally:
                 runner.wait()
@@ -132,9 +132,15 @@ class Runner:
         """Work until this share of the time limit has passed."""
         return deadline.until(self._began + share * self.time_limit)
 
+    @property
+    def _checking_share(self) -> float:
+        least, most = self.settings.checking_time_share
+        seconds = self.settings.checking_seconds
+        return most if most * self.time_limit < seconds else max(least, seconds / self.time_limit)
+
     def checking(self) -> contextlib.AbstractContextManager:
         """Use the last of the time, which other work leaves for the checks of its result."""
-        margin = self.settings.checking_time_share * self.time_limit
+        margin = self._checking_share * self.time_limit
         return deadline.until(self._began + self.time_limit, margin if margin < np.inf else 0)
 
     @property

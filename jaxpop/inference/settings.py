@@ -22,8 +22,10 @@ class Settings:
 
     # Time
 
-    #: The share of the time limit that is kept for checking whatever has been found by then.
-    checking_time_share: float = 0.06
+    #: The range of the share of the time limit that is kept for checking what has been found.
+    checking_time_share: tuple[float, float] = (0.06, 0.12)
+    #: Within that range it is this long, since the checks of a large model compile two kernels.
+    checking_seconds: float = 2.5
     #: A plan is refused if it is priced at this many times the limit, since prices are rough.
     hopeless_plan: float = 5.0
     #: Seconds that a fit with no time limit may be priced at, which is a day.

@@ -73,7 +73,7 @@ def test_a_slow_step_is_not_begun_where_it_would_take_the_time_of_the_checks(job
 def test_a_loop_that_cannot_become_useful_in_time_is_given_up(job, count):
     with Runner.open(job, time_limit=10) as runner:
         assert count(runner, useful_from=50).done == 1
-        assert count(runner, useful_from=5).done == 8
+        assert count(runner, useful_from=5).done == 7
 
 
 def test_a_loop_that_carries_on_drops_the_later_ones_that_rested_on_it(job, count, tmp_path):
