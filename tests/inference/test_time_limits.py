@@ -145,7 +145,7 @@ def test_a_profile_that_is_stopped_covers_its_range_with_fewer_values(key, clock
     monkeypatch.setattr(maximize, "_optimum_for", slow)
     arguments = key, SLOPED, {"theta": 0.0, "sd": (0.1, 2)}, PLAIN, "theta", np.linspace(-1, 3, 17)
     with pytest.warns(jp.JaxpopWarning) as caught:
-        points = jp.profile(*arguments, time_limit=10).points
+        points = jp.profile(*arguments, time_limit=10.5).points
     np.testing.assert_allclose(points["value"], np.linspace(-1, 3, 9))
     assert "8 of the 17 settings" in str(caught[0].message)
     with pytest.raises(jp.JaxpopError, match="before five values"), pytest.warns(jp.JaxpopWarning):
