@@ -223,7 +223,7 @@ def _add_fit(commands: Any) -> None:
     )
     add(
         "--likelihood",
-        choices=["auto", "joint", "closure", "laplace", "master"],
+        choices=["auto", "joint", "closure", "direct", "laplace", "forward", "moments", "master"],
         help="with --method nuts: sample hidden counts (joint), or integrate them out",
     )
     add(

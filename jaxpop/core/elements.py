@@ -5,6 +5,7 @@ all models because each name holds one number, and arrays are rebuilt only for a
 """
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -61,6 +62,23 @@ def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
         if name not in numbers and all(part in numbers for part in parts):
             arrays[name] = jnp.stack([numbers[part] for part in parts]).reshape(shape)
     return arrays
+
+
+def pack(parts: Mapping[str, Any], shapes: Mapping[str, Shape]) -> Any:
+    """Return these arrays end to end, as one vector."""
+    import jax.numpy as jnp
+
+    rows = [jnp.broadcast_to(parts[name], shape).ravel() for name, shape in shapes.items()]
+    return jnp.concatenate(rows) if rows else jnp.zeros(0)
+
+
+def unpack(vector: Any, shapes: Mapping[str, Shape]) -> dict[str, Any]:
+    """Return the arrays that the start of a vector holds."""
+    ends = itertools.accumulate(map(math.prod, shapes.values()))
+    return {
+        name: vector[end - math.prod(shape) : end].reshape(shape)
+        for (name, shape), end in zip(shapes.items(), ends, strict=True)
+    }
 
 
 def read_element(tables: Mapping[str, Any], name: str, n_axes: int, what: str) -> np.ndarray:

@@ -23,6 +23,15 @@ _LIBRARIES = tuple(
 )
 
 
+def written_at(equation: core.JaxprEqn) -> str | None:
+    """Return the line of the user's code that gave rise to an equation, in words."""
+    traceback = equation.source_info.traceback
+    for frame in traceback.frames if traceback else ():
+        if not frame.file_name.startswith(_LIBRARIES):
+            return f"line {frame.line_num} of {Path(frame.file_name).name}"
+    return None
+
+
 def outputs_reading(
     function: Callable[[Mapping[str, Any]], Mapping[str, Any]], inputs: Mapping[str, Any]
 ) -> dict[str, tuple[str, ...]]:
@@ -187,7 +196,7 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
 
     def run() -> list[Any]:
         results.append(function(*arguments))
-        _map_arrays(gather, results[0])
+        map_arrays(gather, results[0])
         return list(arrays.values())
 
     traced = jax.make_jaxpr(run)()
@@ -195,20 +204,20 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     copies = [np.array(each) if isinstance(each, np.ndarray) else each for each in traced.consts]
     computed = dict(zip(arrays, jax.core.eval_jaxpr(traced.jaxpr, copies), strict=True))
-    return _map_arrays(lambda leaf: computed.get(id(leaf), leaf), results[0])
+    return map_arrays(lambda leaf: computed.get(id(leaf), leaf), results[0])
 
 
-def _map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
+def map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
     """Map over arrays as `jax.tree.map` does, but keep a dict's order and all of a distribution's
     attributes.
     """
     if isinstance(value, Mapping):
-        return {name: _map_arrays(function, part) for name, part in value.items()}
+        return {name: map_arrays(function, part) for name, part in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_map_arrays(function, part) for part in value)
+        return type(value)(map_arrays(function, part) for part in value)
     if hasattr(value, "tree_flatten") and hasattr(value, "__dict__"):
         rebuilt = copy.copy(value)
         if rebuilt is not value:  # NumPyro's plain constraints are shared, and copy to themselves
-            vars(rebuilt).update(_map_arrays(function, vars(value)))
+            vars(rebuilt).update(map_arrays(function, vars(value)))
         return rebuilt
     return function(value)

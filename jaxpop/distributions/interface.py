@@ -11,9 +11,9 @@ from jaxpop.distributions.introspection import (
     is_random,
     split_affine,
 )
+from jaxpop.distributions.marks import draw
 from jaxpop.distributions.moments import mean_and_variance, moments_or_nan
 from jaxpop.distributions.normal_scores import from_normal, unconstrained_spread
-from jaxpop.distributions.variates import draw
 
 __all__ = [
     "as_drawn",

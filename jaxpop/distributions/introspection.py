@@ -25,7 +25,9 @@ from jaxpop.core.devices import float_type
 RESHAPED = (dist.ExpandedDistribution, dist.Independent)
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 CENSORED = (dist.LeftCensoredDistribution, dist.RightCensoredDistribution)
+BERNOULLIS = (dist.BernoulliProbs, dist.BernoulliLogits)
 BINOMIALS = (dist.BinomialProbs, dist.BinomialLogits)
+MULTINOMIALS = (dist.MultinomialProbs, dist.MultinomialLogits)
 TRUNCATED = (
     dist.LeftTruncatedDistribution,
     dist.RightTruncatedDistribution,
@@ -73,6 +75,20 @@ def lost_fields(law: Any) -> list[str]:
 def support_of(law: Any) -> Any:
     """Return NumPyro's `support`, which a Levy loses on passing through JAX."""
     return dist.constraints.greater_than(law.loc) if type(law) is dist.Levy else law.support
+
+
+def opened(law: Any) -> Any:
+    """Return the law without a wrapper that only declares independent numbers to be one event."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    return law
+
+
+def plain(law: Any) -> Any:
+    """Return the law without the wrappers that only change its shape."""
+    while isinstance(law, RESHAPED):
+        law = law.base_dist
+    return law
 
 
 def layers(law: Any) -> list[Any]:

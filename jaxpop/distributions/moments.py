@@ -19,6 +19,7 @@ from jaxpop.distributions.introspection import (
     is_discrete,
     is_random,
     name_of,
+    plain,
     split_affine,
     with_floats,
 )
@@ -53,6 +54,27 @@ def mean_and_variance(law: Any) -> Moments:
         ) from None
 
 
+def smooth_moments(law: Any) -> Moments:
+    """Return `mean_and_variance`, in forms that are quick and have derivatives.
+
+    A rounded law gets the moments of the law inside it, with the variance of the rounding.
+    """
+    if not is_random(law):
+        return _moments(law)
+    base = plain(law)
+    if is_discrete(base) and is_discrete(inner := getattr(base, "base_dist", None)) is False:
+        mean, variance = mean_and_variance(inner)
+        return _shaped(law, mean, variance + 1 / 12)
+    if isinstance(base, dist.GammaPoisson):  # NumPyro's variance is NaN at a mean of zero
+        return _shaped(law, base.mean, base.mean + base.mean**2 / base.concentration)
+    return mean_and_variance(law)
+
+
+def _shaped(law: Any, mean: Any, variance: Any) -> Moments:
+    shape = law.shape()
+    return jnp.broadcast_to(certain(mean), shape), jnp.broadcast_to(certain(variance), shape)
+
+
 def _finite_or_nan(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(value), value, jnp.nan)
 
@@ -63,9 +85,7 @@ def _moments(law: Any) -> Moments:
     """
     if not is_random(law):
         return certain(law), jnp.zeros_like(certain(law))
-    mean, variance = _unshaped_moments(with_floats(law))
-    shape = law.shape()
-    return jnp.broadcast_to(certain(mean), shape), jnp.broadcast_to(certain(variance), shape)
+    return _shaped(law, *_unshaped_moments(with_floats(law)))
 
 
 def _unshaped_moments(law: Any) -> tuple[Any, Any]:

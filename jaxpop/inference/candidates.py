@@ -151,6 +151,8 @@ def by_price(
     """Price each, and put first the one that is likeliest to be the cheapest."""
 
     def expected_cost(candidate: Candidate) -> float:
+        if not candidate.posterior.likelihood.is_costly:
+            return 0.0
         if not candidate.is_noisy:
             return candidate.cost(settings)
         return candidate.posterior.likelihood.particles_expected(signs) * candidate.work_of_a_path
@@ -172,6 +174,7 @@ class Likelihoods:
     draws_paths: bool = False
     #: For each likelihood that was tried and does not take the model, the reason.
     refusals: dict[str, str] = dataclasses.field(default_factory=dict)
+    _built: dict[type[Likelihood], list[Posterior]] = dataclasses.field(default_factory=dict)
     _spaces: dict[np.dtype, Space] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -180,37 +183,48 @@ class Likelihoods:
         any.
         """
         approximation = None
-        for posterior in self._build(is_costly=False):
-            if not posterior.is_approximate:
+        for posterior in self._posteriors(simulates=False):
+            if not (posterior.likelihood.is_costly or posterior.is_approximate):
                 return posterior
-            approximation = approximation or posterior
+            if not posterior.likelihood.is_costly:
+                approximation = approximation or posterior
         return approximation
 
     @functools.cached_property
     def costly(self) -> list[Posterior]:
         """Return every other likelihood that is exact or unbiased."""
-        return [each for each in self._build(is_costly=True) if not each.is_approximate]
+        every = [*self._posteriors(simulates=False), *self._posteriors(simulates=True)]
+        return [each for each in every if each.likelihood.is_costly and not each.is_approximate]
 
     @property
     def exact(self) -> list[Posterior]:
-        return [self.cheap] if self.cheap and not self.cheap.is_approximate else self.costly
+        """Return the exact and unbiased ones.
 
-    def _build(self, is_costly: bool) -> Iterator[Posterior]:
+        A cheap one needs no other, unless its box of states may yet grow too large.
+        """
+        if not self.cheap or self.cheap.is_approximate:
+            return self.costly
+        return [self.cheap, *(self.costly if self.cheap.likelihood.may_outgrow else ())]
+
+    def _posteriors(self, simulates: bool) -> Iterator[Posterior]:
         for kind in choice.LIKELIHOODS:
-            if (
-                kind.is_costly != is_costly
-                or kind.is_joint
-                or not kind.suits(self.model, self.data)
-            ):
-                continue
-            for variant in kind.variants(self.model, self.data):
-                precision = jax.enable_x64(variant.needs_float64 or float_type() == np.float64)
-                with precision if kind.simulates else sequential_float64(self.data.n_units):
-                    space = self._space()
-                    likelihood = self._or_refusal(kind, variant.options)
-                    posterior = likelihood and Posterior.of(space, likelihood)
-                if posterior:
-                    yield posterior.replace(draws_paths=self.draws_paths and kind.simulates)
+            if kind.simulates == simulates and not kind.is_joint:
+                if kind not in self._built:
+                    self._built[kind] = list(self._build(kind))
+                yield from self._built[kind]
+
+    def _build(self, kind: type[Likelihood]) -> Iterator[Posterior]:
+        is_x64 = float_type() == np.float64
+        with jax.enable_x64(is_x64 or not kind.simulates):
+            suits = kind.suits(self.model, self.data)
+        for variant in kind.variants(self.model, self.data) if suits else ():
+            precision = jax.enable_x64(variant.needs_float64 or is_x64)
+            with precision if kind.simulates else sequential_float64(self.data.n_units):
+                space = self._space()
+                likelihood = self._or_refusal(kind, variant.options)
+                posterior = likelihood and Posterior.of(space, likelihood)
+            if posterior:
+                yield posterior.replace(draws_paths=self.draws_paths and kind.simulates)
 
     def _space(self) -> Space:
         if float_type() not in self._spaces:

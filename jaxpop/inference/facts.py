@@ -2,8 +2,12 @@
 
 import dataclasses
 
+import jax
+
 from jaxpop.inference.candidates import Candidate, Likelihoods
 from jaxpop.inference.settings import Settings
+from jaxpop.model.model import Model
+from jaxpop.steps.form import form_of, is_in_steps, why_unreadable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +34,17 @@ class LikelihoodFacts:
         )
 
     def suits_gradients(self, settings: Settings) -> bool:
-        is_small = self.n_states <= settings.most_states_for_gradients
+        is_small = not self.is_costly or self.n_states <= settings.most_states_for_gradients
         return self.is_differentiable and is_small and not self.simulates
+
+
+def _draws_in_words(model: Model) -> tuple[str, ...]:
+    if not is_in_steps(model):
+        return ()
+    with jax.enable_x64(True):  # in which its likelihoods have read it already
+        if obstacle := why_unreadable(model):
+            return (f"The step could not be read, so only particles can score it: {obstacle}.",)
+        return tuple(form_of(model).words)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +59,8 @@ class Facts:
     exact: tuple[LikelihoodFacts, ...] = ()
     #: The effective number of draws that is wanted.
     ess: float = 1000
+    #: For a model in steps: a line on each draw, or on the part that could not be read.
+    draws: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, found: Likelihoods, exact: tuple[Candidate, ...], ess: float = 0) -> "Facts":
@@ -61,6 +76,7 @@ class Facts:
             approximation=approximation,
             exact=tuple(map(LikelihoodFacts.of, exact)),
             ess=ess,
+            draws=_draws_in_words(found.model),
         )
 
     def work(self, exactly: bool) -> float:

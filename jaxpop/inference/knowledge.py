@@ -72,6 +72,12 @@ class FixedSolver(NamedTuple):
     n_refinements: int = 0
 
 
+class ShareKept(NamedTuple):
+    """The share of the effective size of chains that their weights were found to keep."""
+
+    share: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Knowledge:
     """All that has been learnt so far. A stage returns a copy that holds more."""

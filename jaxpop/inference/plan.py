@@ -169,7 +169,9 @@ class Plan:
             return f"  {role}: {likelihood.title} ({_duration(likelihood.work)} a point)."
 
         lines = [f"Plan for {facts.n_coordinates} unknown(s) and {facts.n_units} unit(s)"]
-        lines += [f"  {self.reason}", "Likelihoods"]
+        lines += [f"  {self.reason}"]
+        lines += ["Draws", *(f"  {each}" for each in facts.draws)] * bool(facts.draws)
+        lines += ["Likelihoods"]
         lines += [line("Approximate", facts.approximation)] if facts.approximation else []
         lines += [line("Exact", each) for each in facts.exact]
         return lines + [f"  Not {name!r}: {reason}" for name, reason in self.refusals.items()]

@@ -22,6 +22,7 @@ from jaxpop.inference.stages.other_modes import SeekOtherModes
 from jaxpop.inference.stages.solver import AuditSolver
 from jaxpop.inference.stages.tempering import Temper
 from jaxpop.inference.stages.twisting import Twist
+from jaxpop.inference.stages.weighing import WeighChains
 
 
 def _is_too_large_for_weights(facts: Facts, settings: Settings) -> bool:
@@ -36,6 +37,11 @@ def _suits_exact_gradients(facts: Facts, settings: Settings) -> bool:
 def _suits_approximate_gradients(facts: Facts, settings: Settings) -> bool:
     has_gradient = facts.approximation is not None and facts.approximation.is_differentiable
     return has_gradient and _is_too_large_for_weights(facts, settings)
+
+
+def _suits_weighted_chains(facts: Facts, settings: Settings) -> bool:
+    is_one_whole = bool(facts.exact) and not _has_many_units(facts, settings)
+    return is_one_whole and _suits_approximate_gradients(facts, settings)
 
 
 def _has_an_approximation(facts: Facts, settings: Settings) -> bool:
@@ -154,8 +160,29 @@ def routes_that_correct(
     return [*_routes_by_chains(search, chains, pilot, audit), by_weights]
 
 
+def _with_weighted_chains(by_exact_gradients: Route, by_a_correction: Route) -> list[Route]:
+    """Put between them the route for few units, which falls back on the correction."""
+    chains = [Nuts(will_be_weighted=True), AuditSolver(), BridgeEvidence()]
+    weights = [WeighChains(), _LAST_AUDIT]
+    after_the_pilot = by_a_correction.stages[by_a_correction.stages.index(ChooseForUnits()) :]
+    by_weights = Route(
+        _suits_weighted_chains,
+        "A mixture would not follow so many unknowns, or effects whose sd is learnt. So chains "
+        "sample the approximation, and an exact likelihood then weights each of their draws.",
+        [FindModes(will_weigh=True), *chains, ChooseExact(), *weights],
+        [
+            Fallback(Verdict.TOO_FEW, [*chains, *weights]),
+            Fallback(Verdict.UNEVEN, after_the_pilot),
+            *by_a_correction.fallbacks,
+        ],
+    )
+    return [by_exact_gradients, by_weights, by_a_correction]
+
+
 ROUTES = [
-    *_routes_by_chains(FindModes(), Nuts(), Nuts(is_pilot=True), AuditSolver()),
+    *_with_weighted_chains(
+        *_routes_by_chains(FindModes(), Nuts(), Nuts(is_pilot=True), AuditSolver())
+    ),
     Route(
         _has_an_approximation,
         "The approximation finds the posterior cheaply, and weights by an exact likelihood then "

@@ -166,6 +166,10 @@ class Settings:
 
     #: A run that only shows where to measure the gap needs no more effective draws.
     pilot_ess: float = 100.0
+    #: The share of their effective size that chains expect to keep once they are weighted, as with
+    #: the aimed noise and a small gap. Below the second, the gap is learnt instead.
+    usual_share_kept: float = 0.4
+    least_share_kept: float = 0.05
     #: The share of the transitions that diverge, above which more draws will not help.
     hopeless_divergences: float = 0.1
     #: Times that NUTS starts again with a smaller step after a divergence.

@@ -31,6 +31,8 @@ class Verdict(enum.Enum):
     FAR_AND_COSTLY = "it proves far off, and a second search would cost too much"
     COSTLY = "weights for all the units together would cost too much"
     UNRELIABLE = "a few draws hold too much of the weight"
+    TOO_FEW = "the weights leave too few effective draws"
+    UNEVEN = "the weights of the chains' draws are too uneven"
     WILL_MOVE = "the correction will move the answer far from where it was measured"
     HAS_MOVED = "the exact answer lies away from where the gap was measured"
     TOO_ROUGH = "the gap is too large or too rough to learn"

@@ -1,12 +1,16 @@
 """The list of likelihoods, and the rules that choose among them."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from jaxpop.core.errors import JaxpopError, require_choice
 from jaxpop.data.counts import Counts
+from jaxpop.likelihoods.direct import Direct
+from jaxpop.likelihoods.forward.likelihood import Forward
 from jaxpop.likelihoods.gaussian.closure import Closure
 from jaxpop.likelihoods.gaussian.joint import JointClosure
+from jaxpop.likelihoods.gaussian.moments import Moments
 from jaxpop.likelihoods.interface import Likelihood
 from jaxpop.likelihoods.laplace.likelihood import Laplace
 from jaxpop.likelihoods.master.likelihood import Master
@@ -15,10 +19,13 @@ from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
 from jaxpop.processes.moment_closure import MomentClosure
+from jaxpop.steps.form import is_in_steps
 
 #: In order of preference: when the user names none, the first that suits the model is used.
 #: A plan considers every one.
-LIKELIHOODS: list[type[Likelihood]] = [Noiseless, JointClosure, Closure, Laplace, Master, Particles]
+LIKELIHOODS: list[type[Likelihood]] = [
+    Noiseless, JointClosure, Closure, Direct, Laplace, Forward, Moments, Master, Particles,
+]  # fmt: skip
 
 
 def likelihood_named(name: str) -> type[Likelihood] | None:
@@ -51,14 +58,17 @@ def choose_likelihood(
     given = {option: value for option, value in options.items() if value is not None}
     if name == "auto":
         candidates = [each for each in offered.values() if may_be_joint or not each.is_joint]
-        if given:  # they are a particle filter's, which is the only other choice for such a map
-            candidates.remove(Laplace)
-        chosen = _first_that_suits(candidates, model, data)
-    else:
-        chosen = offered[name]
-        if issubclass(chosen, Closure) and model.traits.deterministic:
-            chosen = Noiseless  # with no noise, there is nothing to approximate
-        chosen.require(model)
+        return _first_that_suits(candidates, model, data, given)
+    chosen = offered[name]
+    if issubclass(chosen, Closure) and model.traits.deterministic:
+        chosen = Noiseless  # with no noise, there is nothing to approximate
+    chosen.require(model)
+    return _built(chosen, model, data, given)
+
+
+def _built(
+    chosen: type[Likelihood], model: Model, data: Counts, given: Mapping[str, Any]
+) -> Likelihood:
     for option in sorted(given.keys() - inspect.signature(chosen.build).parameters.keys()):
         raise JaxpopError(
             f"The {chosen.name} likelihood does not use {option}. Leave it out, or name a "
@@ -68,16 +78,25 @@ def choose_likelihood(
 
 
 def _first_that_suits(
-    candidates: list[type[Likelihood]], model: Model, data: Counts
-) -> type[Likelihood]:
+    candidates: list[type[Likelihood]], model: Model, data: Counts, given: Mapping[str, Any]
+) -> Likelihood:
     refusals = []
+    if any(each.simulates for each in candidates) and is_in_steps(model):
+        # A caller who can simulate is not handed a mere approximation from the moments, and one
+        # who gives a filter's options gets a filter.
+        passed_over = (Direct, Laplace, Forward, Moments) if given else (Moments,)
+        candidates = [each for each in candidates if each not in passed_over]
     for candidate in candidates:
+        if candidate is Master or not candidate.suits(model, data):
+            continue
         try:
-            if candidate.suits(model, data) and (candidate.simulates or not candidate.is_costly):
-                candidate.require(model)
-                return candidate
+            candidate.require(model)
+            if not given and not candidate.simulates:
+                return candidate.build(model, data)
         except JaxpopError as refusal:
             refusals.append(refusal)
+            continue
+        return _built(candidate, model, data, given)
     raise refusals[-1]  # the last is the most general, so its remedy is the one that is left
 
 

@@ -123,6 +123,7 @@ class Likelihood(abc.ABC):
     #: Whether it scores the hidden path together with the counts, so that a sampler must move both.
     is_joint: ClassVar[bool] = False
     #: Whether one point is so much work that a cheaper likelihood should find the posterior first.
+    #: One whose size depends on the counts says so only once it is built.
     is_costly: ClassVar[bool] = False
     #: Whether it sums over a finite part of the states, and bounds what that leaves out.
     truncates: ClassVar[bool] = False
@@ -343,6 +344,11 @@ class Likelihood(abc.ABC):
     def shaped(self, probe: Probe, draws: np.ndarray) -> bool:
         """Say whether its numerical settings shaped these draws, which were made under them."""
         return self.takes_steps and not self._suits(probe, self.solver, draws, is_an_audit=True)
+
+    @property
+    def may_outgrow(self) -> bool:
+        """Say whether it could come to need more states than it is allowed."""
+        return self.truncates
 
     def widened(self, error_bounds: np.ndarray) -> Self:
         """Return it with more states wherever these bounds are too large, if it `truncates`."""

@@ -19,6 +19,13 @@ LEAP = 5  # one step of a network's process that has a fixed `dt`
 SOLVE = 500  # one adaptive solve between two counts
 RUNGE_KUTTA_STEP = 1  # of one equation, in a likelihood that integrates in fixed steps
 FLOW = 0.1  # in the master equation, along one reaction from one state
+#: In the forward algorithm: a probability of a common family and of any other, one term of a
+#: product of tables, and the storing or moving of one entry.
+TABULATED_MASS = 0.4
+OTHER_MASS = 10
+PRODUCT = 0.02
+TABLE_ENTRY = 0.15
+MOMENT_STEP = 3  # for each pair of a state and a state or a draw, in one step of a Gaussian filter
 #: One step of a map, for a particle that is guided by the next count, or by Laplace's method.
 GUIDED_STEP = 100
 LAPLACE_STEP = 30

@@ -23,6 +23,7 @@ from jaxpop.distributions.interface import certain, draw, is_random
 from jaxpop.model.covariate import Column, Covariate, as_known, as_written, needs_units
 from jaxpop.model.expression import TIME
 from jaxpop.model.fingerprint import fingerprint
+from jaxpop.model.no_process import NoProcess
 from jaxpop.model.observation import score_counts
 from jaxpop.model.process import Params, Process, State
 from jaxpop.model.resets import ResetRule
@@ -92,7 +93,8 @@ class Model:
     """One description of a population, for every simulator and every fitting method.
 
     Args:
-        process: how the state moves, such as `jp.Gillespie(network)` or `jp.Map(step)`.
+        process: how the state moves, such as `jp.Gillespie(network)` or `jp.Map(step)`. With
+            None it never does, as in a closed population.
         initial: for each state a number, a parameter's name, a distribution, a `jp.FirstCount`,
             or a function `(x, p)` of the states listed before it that returns one of the first
             three.
@@ -124,6 +126,9 @@ class Model:
     source: Source | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        if self.process is None:
+            is_unstated = isinstance(self.t0, UnstatedStart)
+            vars(self).update(process=NoProcess(), t0="first" if is_unstated else self.t0)
         if not isinstance(self.process, Process):
             raise JaxpopError(
                 f"process must say how the state moves, such as jp.Gillespie(network) or "

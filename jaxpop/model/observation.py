@@ -18,7 +18,13 @@ from jaxpop.core.elements import Shape, element_name
 from jaxpop.core.gradients import safe_divide
 from jaxpop.data.slots import slot_of
 from jaxpop.distributions.densities import log_prob
-from jaxpop.distributions.introspection import certain, is_random, split_affine
+from jaxpop.distributions.introspection import (
+    MULTINOMIALS,
+    certain,
+    is_random,
+    opened,
+    split_affine,
+)
 from jaxpop.distributions.moments import moments_or_nan
 from jaxpop.distributions.tails import log_tails
 from jaxpop.distributions.variates import draw
@@ -26,14 +32,7 @@ from jaxpop.model.process import State
 from jaxpop.random.streams import Stream
 
 Laws = Mapping[str, Any]
-_MULTINOMIALS = dist.MultinomialProbs, dist.MultinomialLogits
-
-
-def opened(law: Any) -> Any:
-    """Return the law without a wrapper that only declares independent numbers to be one event."""
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
-    return law
+LogProb = Callable[[Any, jax.Array], jax.Array]
 
 
 def _shape(law: Any) -> Shape:
@@ -50,7 +49,7 @@ def allows_gaps(law: Any) -> bool:
     return not n_joint_axes(law) or type(opened(law)) is dist.MultivariateNormal
 
 
-def score_counts(laws: Laws, counts: State) -> jax.Array:
+def score_counts(laws: Laws, counts: State, log_prob: LogProb = log_prob) -> jax.Array:
     """Return the log density of one time's counts for one path. A missing count adds nothing."""
     groups: dict[tuple[str, str], dict[Shape, jax.Array]] = collections.defaultdict(dict)
     for name, count in counts.items():
@@ -62,7 +61,7 @@ def score_counts(laws: Laws, counts: State) -> jax.Array:
         score = (
             functools.partial(_log_beyond, law, bound)
             if bound
-            else functools.partial(_log_seen, law)
+            else functools.partial(_log_seen, log_prob, law)
         )
         if () in members:
             total += score(members[()])
@@ -78,7 +77,7 @@ def _by_replicate(members: Mapping[Shape, jax.Array], shape: Shape) -> jax.Array
     return jnp.stack(cells).reshape(-1, *shape)
 
 
-def _log_seen(law: Any, counts: jax.Array) -> jax.Array:
+def _log_seen(log_prob: LogProb, law: Any, counts: jax.Array) -> jax.Array:
     seen = ~jnp.isnan(counts)
     if type(law) is dist.MultivariateNormal:
         return _normal_with_gaps(law, counts, seen)
@@ -137,14 +136,14 @@ def series_moments(
 
 
 def has_series_moments(law: Any) -> bool:
-    return not n_joint_axes(law) or type(opened(law)) in (*_MULTINOMIALS, dist.MultivariateNormal)
+    return not n_joint_axes(law) or type(opened(law)) in (*MULTINOMIALS, dist.MultivariateNormal)
 
 
 def _given_earlier(law: Any, row: Shape, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:
     k, seen, earlier = len(earlier), ~jnp.isnan(earlier), jnp.nan_to_num(earlier)
     if not has_series_moments(law):
         return jnp.full((), jnp.nan), jnp.full((), jnp.nan)
-    if isinstance(law, _MULTINOMIALS):
+    if isinstance(law, MULTINOMIALS):
         left = jnp.broadcast_to(certain(law.total_count), law.batch_shape)[row] - earlier.sum()
         shares = jnp.broadcast_to(law.probs, law.shape())[row][k:]
         share = safe_divide(shares[0], shares.sum()) if len(shares) > 1 else 1.0

@@ -81,8 +81,9 @@ class Traits:
     all_or_none: tuple[str, ...] = ()  # those of them that cannot be scored with an element missing
     without_moments: tuple[str, ...] = ()  # and those whose elements cannot be taken in turn
     partly_seen: tuple[str, ...] = ()  # the variables whose laws are censored or masked
-    #: The state behind each variable that is a state seen without error.
-    exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: The state behind each variable that is a state seen without error, of any shape.
+    exactly_observed_arrays: dict[str, str] = dataclasses.field(default_factory=dict)
+    exactly_observed: dict[str, str] = dataclasses.field(default_factory=dict)  # of one number
     observed_states: set[str] = dataclasses.field(default_factory=set)
     state_shapes: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     reset_rules: dict[str, ResetRule] = dataclasses.field(default_factory=dict)
@@ -282,8 +283,9 @@ def _note_observations(stream: Stream, laws: Any, x: States, traits: Traits) -> 
         traits.without_moments += () if has_series_moments(law) else (name,)
         traits.partly_seen += (name,) if may_be_partly_seen(law) else ()
         value = getattr(law, "v", law)
-        for state in (state for state, own in x.items() if own is value and not seen.shape):
-            traits.exactly_observed[name] = state
+        for state in (state for state, own in x.items() if own is value):
+            traits.exactly_observed_arrays[name] = state
+            traits.exactly_observed |= {} if seen.shape else {name: state}
     return results
 
 

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from jaxpop.core.errors import JaxpopError
-from jaxpop.distributions.introspection import split_affine
+from jaxpop.distributions.arithmetic import exponential_of, scaled_log_normal, shifted_and_scaled
 from jaxpop.distributions.rounded import Rounded
 
 _LARGEST_MATRIX = 50
@@ -81,9 +79,7 @@ def transformed(function: str, *values: Any) -> dist.Distribution:
     if function == "round":
         return Rounded(law)
     if function == "exp":
-        if type(law) is dist.Normal:
-            return dist.LogNormal(law.loc, law.scale)
-        return dist.TransformedDistribution(law, ExpTransform())
+        return exponential_of(law)
     other = values[values[0] is law]
     if function in "*/":
         return _affine(law, 0.0, other if function == "*" else jnp.divide(1.0, other))
@@ -97,23 +93,13 @@ def _is_number(value: Any, number: float) -> bool:
 
 
 def _affine(law: Any, shift: Any, scale: Any) -> dist.Distribution:
-    """Shift and scale a law.
-
-    A Normal or a log-normal stays one where it can, since those have the fastest likelihoods.
-    """
-    if type(law) is dist.Normal:
-        return dist.Normal(shift + scale * law.loc, abs(scale) * law.scale)
     is_negative = isinstance(scale, float) and scale < 0
     if type(law) is dist.LogNormal and _is_number(shift, 0) and not is_negative:
-        logarithm = np.log if isinstance(scale, float) and scale else jnp.log
-        return dist.LogNormal(law.loc + logarithm(scale), law.scale)
+        return scaled_log_normal(law, scale)
     shape = jnp.broadcast_shapes(law.shape(), jnp.shape(shift), jnp.shape(scale))
-    if shape != law.shape():
+    if shape != law.shape() and type(law) is not dist.Normal:
         raise JaxpopError(
             "one random number cannot be spread over an array here. Give the distribution an "
             "array as its argument."
         )
-    base, old_shift, old_scale = split_affine(law)
-    if base is not law:
-        shift, scale = shift + scale * old_shift, scale * old_scale
-    return dist.TransformedDistribution(base, AffineTransform(shift, scale))
+    return shifted_and_scaled(law, shift, scale)

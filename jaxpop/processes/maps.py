@@ -57,6 +57,10 @@ class DiscreteProcess(Process):
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
         """Return one path's state after the step that begins at `t`."""
 
+    def by_key(self, key: jax.Array, x: State, p: Params, t: jax.Array) -> State:
+        """Make the same `move` from a key of JAX's."""
+        return self.move(Stream.from_key(key), x, p, t)
+
     def trace(self, x: State, p: Params, reset: tuple[str, ...]) -> State:
         moved = self.move(Stream.from_key(jax.random.key(0)), x, p, jnp.zeros(()))
         for name, value in x.items():
@@ -256,7 +260,10 @@ class Simulator(DiscreteProcess):
         return self.move(Stream.from_key(jax.random.key(0)), x, p, t)
 
     def move(self, stream: Stream, x: State, p: Params, t: jax.Array) -> State:
-        moved = self.checked(call_safely(self.step, stream.to_key(), x, as_written(p, t), t), x)
+        return self.by_key(stream.to_key(), x, p, t)
+
+    def by_key(self, key: jax.Array, x: State, p: Params, t: jax.Array) -> State:
+        moved = self.checked(call_safely(self.step, key, x, as_written(p, t), t), x)
         if any(map(is_random, moved.values())):
             raise JaxpopError("A Simulator's step returns values. For distributions, use jp.Map.")
         return {name: certain(moved[name]) for name in x}

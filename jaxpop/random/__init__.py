@@ -34,10 +34,11 @@ def _jit(sampler: _Sampler) -> _Sampler:
 
     @functools.wraps(sampler)
     def call(*arguments: Any, **named: Any) -> jax.Array:
-        given = signature.bind(*arguments, **named).arguments
-        for name in (name for name in given if name not in ("key", "shape")):
-            given[name] = jnp.asarray(with_floats(given[name]), float_type())
-        return compiled(**given)
+        given = signature.bind(*arguments, **named)
+        given.apply_defaults()
+        key, *numbers, shape = given.args
+        floats = (jnp.asarray(with_floats(each), float_type()) for each in numbers)
+        return compiled(key, *floats, shape=shape)
 
     return cast(_Sampler, call)
 

@@ -216,12 +216,18 @@ def multinomial(stream: Stream, n: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
 
 
-def euler_multinomial(stream: Stream, n: jax.Array, rates: jax.Array, dt: jax.Array) -> jax.Array:
-    """Draw how many of `n` leave by each route (the last axis of `rates`) within `dt`."""
+def euler_chances(rates: jax.Array, dt: jax.Array) -> jax.Array:
+    """Return the chance of leaving by each route (the last axis) within `dt`, and then by none."""
     total = jnp.sum(jnp.where(rates >= 0, rates, jnp.nan), axis=-1, keepdims=True)
     hazard = total * jnp.where(dt >= 0, dt, jnp.nan)[..., None]
-    leaving = -jnp.expm1(-hazard) * jnp.where(rates == total, 1, rates / total)
-    return multinomial(stream, n, jnp.concatenate([leaving, jnp.exp(-hazard)], axis=-1))[..., :-1]
+    is_only = rates == total
+    leaving = -jnp.expm1(-hazard) * jnp.where(is_only, 1, rates / jnp.where(is_only, 1, total))
+    return jnp.concatenate([leaving, jnp.exp(-hazard)], axis=-1)
+
+
+def euler_multinomial(stream: Stream, n: jax.Array, rates: jax.Array, dt: jax.Array) -> jax.Array:
+    """Draw how many of `n` leave by each route (the last axis of `rates`) within `dt`."""
+    return multinomial(stream, n, euler_chances(rates, dt))[..., :-1]
 
 
 def for_one_path(

@@ -11,6 +11,7 @@ _LIKELIHOODS = {
     "closure": "a moment closure, which follows only the population's mean and covariance",
     "joint": "a moment closure, which takes each change between counts as Normal",
     "laplace": "by Laplace's method, which takes the hidden path as Normal about its mode",
+    "moments": "a Gaussian filter, which follows only the population's mean and covariance",
     "master": "that of the master equation, which leaps follow only as their steps shrink",
 }
 _CHECKS: dict[CheckOutcome, str] = {

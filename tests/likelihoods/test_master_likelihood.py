@@ -18,7 +18,8 @@ from scipy import stats
 
 import jaxpop as jp
 from jaxpop.likelihoods.interface import Point
-from jaxpop.likelihoods.master.likelihood import TOLERANCE, Master
+from jaxpop.likelihoods.master.likelihood import Master
+from jaxpop.likelihoods.truncation import TOLERANCE
 
 
 @jax.jit

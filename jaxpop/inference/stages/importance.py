@@ -181,26 +181,31 @@ def _failures(draws: Draws, settings: Settings) -> tuple[dict[str, Any], list[Ca
     return failures.report(warns_of_nan=has_holes)
 
 
-def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) -> Sample | None:
-    """Resample the draws to equal weights. The result is None if none has any weight."""
-    draws = state.draws
-    if not draws or not (ess := draws.ess):
-        return None
-    k = pareto_k(draws.log_weights)
+def weighted_sample(
+    runner: Runner,
+    draws: Draws,
+    posterior: Posterior,
+    route: str,
+    ess: float,
+    is_finished: bool,
+    variance: float,
+) -> Sample:
+    """Resample the draws to equal weights, for an effective size of about `ess`.
+
+    `variance` is that of the log-likelihood.
+    """
     figures, cautions = _failures(draws, runner.settings)
-    if state.has_failed or not is_reliable(draws, ess, runner.settings):
-        cautions.append(Code.HEAVY_WEIGHTS(k=k))
-    figures |= {"pareto_k": k, "weighted_draws": len(draws.u)}
+    figures |= {"pareto_k": pareto_k(draws.log_weights), "weighted_draws": len(draws.u)}
     if posterior.likelihood.is_noisy:
-        figures |= {"log_likelihood_variance": float(state.variance)}
-    n = _DRAWS_FOR_AN_EFFECTIVE_ONE * int(state.total)
+        figures |= {"log_likelihood_variance": float(variance)}
+    n = _DRAWS_FOR_AN_EFFECTIVE_ONE * int(ess)
     chosen = resample_indices(runner.stream().numpy(), draws.log_weights, n)
     return Sample(
         posterior,
         draws.u[chosen][None],
-        ess,
+        draws.ess,
         route,
-        state.is_finished,
+        is_finished,
         is_resampled=True,
         has_weighed_modes=True,
         largest_r_hat=np.inf,
@@ -212,7 +217,20 @@ def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) 
     )
 
 
-def _ess_worth_having(known: Knowledge, candidate: Candidate, settings: Settings) -> float:
+def _as_sample(runner: Runner, state: _State, posterior: Posterior, route: str) -> Sample | None:
+    """Return the `weighted_sample` of a run, or None if no draw has any weight."""
+    draws = state.draws
+    if not draws or not (ess := draws.ess):
+        return None
+    sample = weighted_sample(
+        runner, draws, posterior, route, state.total, state.is_finished, state.variance
+    )
+    if state.has_failed or not is_reliable(draws, ess, runner.settings):
+        return sample.adding({}, [Code.HEAVY_WEIGHTS(k=sample.diagnostics["pareto_k"])])
+    return sample
+
+
+def ess_worth_having(known: Knowledge, candidate: Candidate, settings: Settings) -> float:
     work = settings.draws_for_an_effective_one * candidate.work
     if candidate.posterior.likelihood.is_costly:
         work /= settings.good_measure_share_if_costly
@@ -251,7 +269,7 @@ class ImportanceSample(Stage[Knowledge]):
             runner, candidate, runner.settings.good_efficiency, known.note(Landscape)
         )
         is_the_answer = known.posterior.likelihood.is_corrected
-        aim = _ess_worth_having(known, candidate, runner.settings) if is_the_answer else ess
+        aim = ess_worth_having(known, candidate, runner.settings) if is_the_answer else ess
         state = sampler.run(mixture, aim, ess)
         title = known.posterior.likelihood.title
         route = f"weighted draws by {title}" if is_first else "weighted draws"
@@ -281,7 +299,7 @@ class ImportanceSample(Stage[Knowledge]):
         candidate = known.candidates[0]
         mixture, efficiency = self._proposal(runner, known)
         sampler = _Sampler(runner, candidate, efficiency, known.note(Landscape))
-        aim = _ess_worth_having(known, candidate, runner.settings)
+        aim = ess_worth_having(known, candidate, runner.settings)
         state = sampler.run(mixture, aim, known.ess)
         posterior = candidate.posterior.as_recorded(state.record)
         route = f"proposed by {known.source}, and weighted by {posterior.likelihood.title}"

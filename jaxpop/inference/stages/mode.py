@@ -174,6 +174,8 @@ class FindModes(Stage[Knowledge]):
     exactly: bool = False
     #: Whether an approximation will be corrected, which its one compiled gradient must allow.
     will_correct: bool = False
+    #: Whether an exact likelihood will weight its draws, and so may compile meanwhile.
+    will_weigh: bool = False
     n_points: int = 4
 
     @property
@@ -194,6 +196,8 @@ class FindModes(Stage[Knowledge]):
         def search(stream: Stream) -> tuple:
             roomy = with_room(posterior.as_recorded({**posterior.likelihood.record(), **fixed}))
             compile_gradient(roomy)
+            if self.will_weigh and not roomy.likelihood.has_signs:  # which would change its size
+                runner.meanwhile(known.candidates[0].posterior.compile_score)
             # These three fill the wait for that kernel with what the checks of the draws will need.
             roomy.compile_details()
             roomy.read(np.zeros((1, roomy.space.size)))

@@ -19,7 +19,7 @@ from jaxpop.inference.algorithms.no_u_turn import MOST_STEPS
 from jaxpop.inference.algorithms.traces import Chains, mixing_of, whole_chunks
 from jaxpop.inference.candidates import Candidate
 from jaxpop.inference.facts import Facts
-from jaxpop.inference.knowledge import Knowledge, Sample
+from jaxpop.inference.knowledge import Knowledge, Sample, ShareKept
 from jaxpop.inference.landscape import Landscape
 from jaxpop.inference.posterior import Posterior
 from jaxpop.inference.runner import Runner
@@ -226,6 +226,8 @@ class Nuts(Stage[Knowledge]):
     is_pilot: bool = False
     #: Whether it goes on to `n_draws`, though a later stage has an effective size to aim at.
     takes_every_draw: bool = False
+    #: Whether its draws are to be weighted, which costs some of their worth.
+    will_be_weighted: bool = False
 
     gives_an_answer = True
 
@@ -248,6 +250,8 @@ class Nuts(Stage[Knowledge]):
         assert landscape is not None
         tuned = tuned if tuned and tuned.landscape is landscape else None
         ess = min(known.ess, runner.settings.pilot_ess) if self.is_pilot else known.ess
+        if self.will_be_weighted:
+            ess /= (known.note(ShareKept) or ShareKept(runner.settings.usual_share_kept)).share
         run = _Run(self, runner, known, landscape, tuned)
         sample = run.to(0 if self.takes_every_draw else ess)
         if sample.is_finished and not (self.is_pilot or self.n_draws):

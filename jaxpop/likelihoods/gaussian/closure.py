@@ -15,6 +15,7 @@ from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params
 from jaxpop.processes.moments import solved_process
+from jaxpop.steps.form import is_in_steps
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +29,7 @@ class Closure(IntegratedLikelihood):
 
     @classmethod
     def suits(cls, model: Model, data: Counts) -> bool:
-        return not model.traits.deterministic
+        return not (model.traits.deterministic or is_in_steps(model))
 
     @classmethod
     def require(cls, model: Model) -> None:

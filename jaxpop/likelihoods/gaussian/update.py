@@ -26,7 +26,7 @@ The count is scored under a distribution of its own kind with the predicted mean
 negative binomial for counts, log-normal for log-scale errors, and Normal otherwise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +42,7 @@ from jaxpop.model.model import Model
 from jaxpop.model.observation import series_floor, series_moments
 from jaxpop.model.process import Params, State
 
-_TINY = 1e-9  # stands in for zero wherever a log or a derivative needs a positive number
+TINY = 1e-9  # stands in for zero wherever a log or a derivative needs a positive number
 _ROUNDING = 1e-6  # a difference this small is taken for rounding error
 _NEARLY_POISSON = 0.999  # a variance this near its mean is still scored as a count's
 
@@ -65,13 +65,13 @@ def log_score(family: str, predicted: Prediction, count: jax.Array) -> jax.Array
         # A Normal density at zero grows without bound as a population dies, but a chance cannot.
         score = jnp.where(count == 0, log_ndtr((0.5 - mean) / jnp.sqrt(variance)), score)
     elif family == "count":
-        positive = jnp.maximum(mean, _TINY)
+        positive = jnp.maximum(mean, TINY)
         size = positive**2 / jnp.maximum(variance - positive, _ROUNDING * positive)
         mass = negative_binomial_log_mass(count, positive, size)
         score = jnp.where(variance > _NEARLY_POISSON * mean, mass, score)
         known |= mean <= 0
     elif family == "lognormal":
-        above, level = jnp.maximum(count - floor, _TINY), jnp.maximum(mean - floor, _TINY)
+        above, level = jnp.maximum(count - floor, TINY), jnp.maximum(mean - floor, TINY)
         spread = jnp.log1p(variance / level**2)
         score = norm.logpdf(jnp.log(above), jnp.log(level) - spread / 2, jnp.sqrt(spread))
         score = jnp.where(count > floor, score - jnp.log(above), -jnp.inf)
@@ -91,11 +91,62 @@ def _beyond(family: str, predicted: Prediction, bound: str, limit: jax.Array) ->
         limit = side * (
             jnp.ceil(side * limit) - 0.5 if "=" in bound else jnp.floor(side * limit) + 0.5
         )
-    sd = jnp.sqrt(jnp.maximum(predicted.variance, _TINY))
+    sd = jnp.sqrt(jnp.maximum(predicted.variance, TINY))
     z = side * (predicted.mean - limit) / sd
     near = jnp.clip(z, -30, 30)
     hazard = jnp.exp(norm.logpdf(near) - log_ndtr(near))
     return log_ndtr(z), side * sd * hazard, jnp.clip(hazard * (hazard + near), 0, 1)
+
+
+class Observation(NamedTuple):
+    """How one count depends on the state."""
+
+    #: From the part of the state that it reads, the pair (h, v).
+    moments: Callable[[jax.Array], jax.Array]
+    read: Any  # the places of that part
+    lowest: Any  # for each of them, below which the count's law has no derivative
+    family: str
+    bound: str
+    floor: Any
+    row: int | None = None  # of the state that it counts without error, if it is known to
+
+
+def condition(
+    observation: Observation, count: jax.Array, mean: jax.Array, cov: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, Prediction]:
+    """Return one unit's new mean and covariance, the count's log score, and its prediction."""
+    count_moments, read, lowest, family, bound, floor, row = observation
+    seen = ~jnp.isnan(count)
+    if row is not None:
+        cross, expected, signal, noise = cov[row], mean[row], cov[row, row], jnp.zeros(())
+    else:
+        point = jnp.maximum(mean[read], lowest)
+        at_point, slopes = count_moments(point), jax.jacfwd(count_moments)(point)
+        curvatures = jax.jacfwd(jax.jacfwd(count_moments))(point)
+        expected, noise = (
+            at_point
+            + jnp.sum(slopes * (mean[read] - point)[None], axis=1)
+            + jnp.sum(curvatures * cov[read][:, read][None], axis=(1, 2)) / 2
+        )
+        cross = jnp.sum(cov[:, read] * slopes[:1], axis=1)
+        signal = jnp.sum(cross[read] * slopes[0])
+    predicted = Prediction(expected, signal + noise, floor + jnp.zeros(()))
+    count = jnp.where(seen, count, 1)
+    gain = jnp.where(seen, safe_divide(cross, predicted.variance), 0)
+    if bound:
+        score, shift, share = _beyond(family, predicted, bound, count)
+        new_cov = cov - share * gain[:, None] * cross[None]
+        return mean + gain * shift, new_cov, jnp.where(seen, score, 0), predicted
+    new_mean, explained = mean + gain * (count - expected), gain[:, None] * cross[None]
+    new_cov = cov - explained
+    if row is not None:  # exactly, so that rounding leaves no ghost of an extinct population
+        new_mean = new_mean.at[row].set(jnp.where(seen, count, mean[row]))
+        new_cov = jnp.where(seen, new_cov.at[row].set(0).at[:, row].set(0), cov)
+    elif family != "exact":
+        typical = at_point[1] + jnp.sum(curvatures[1] * explained[read][:, read]) / 2
+        moved = count_moments(jnp.maximum(new_mean[read], lowest))[1]
+        new_cov += explained * safe_divide(noise, signal) * safe_divide(moved - typical, typical)
+    return new_mean, new_cov, jnp.where(seen, log_score(family, predicted, count), 0), predicted
 
 
 def update(
@@ -108,50 +159,17 @@ def update(
     t: jax.Array,
     counts: State,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Prediction]:
-    """Return one unit's new mean and covariance, the count's log score, and its prediction."""
+    """`condition` a network's moments on the series with this name."""
 
     def laws(vector: jax.Array) -> Mapping[str, Any]:
         return model.laws(dict(zip(species, vector, strict=True)), p, t)
 
-    def count_moments(vector: jax.Array) -> jax.Array:
-        """Return the pair (h, v)."""
+    def moments(vector: jax.Array) -> jax.Array:
         return jnp.stack(series_moments(laws(vector), name, counts, mean_and_variance))
 
-    def inside(vector: jax.Array) -> jax.Array:
-        return jnp.maximum(vector, _TINY)  # count distributions have no derivative at a zero mean
-
-    count, family, bound = counts[name], model.family(name), slot_of(name, model.observed).bound
-    seen = ~jnp.isnan(count)
+    family, bound = model.family(name), slot_of(name, model.observed).bound
+    floor = series_floor(laws(jnp.maximum(mean, TINY)), name) if family == "lognormal" else 0.0
     state = model.traits.exactly_observed.get(name)
-    if state:
-        row = species.index(state)
-        cross, expected, signal, noise = cov[row], mean[row], cov[row, row], jnp.zeros(())
-    else:
-        point = inside(mean)
-        at_point, slopes = count_moments(point), jax.jacfwd(count_moments)(point)
-        curvatures = jax.jacfwd(jax.jacfwd(count_moments))(point)
-        expected, noise = (
-            at_point
-            + jnp.sum(slopes * (mean - point)[None], axis=1)
-            + jnp.sum(curvatures * cov[None], axis=(1, 2)) / 2
-        )
-        cross = jnp.sum(cov * slopes[:1], axis=1)
-        signal = jnp.sum(cross * slopes[0])
-    floor = series_floor(laws(inside(mean)), name) if family == "lognormal" else 0.0
-    predicted = Prediction(expected, signal + noise, floor + jnp.zeros(()))
-    count = jnp.where(seen, count, 1)
-    gain = jnp.where(seen, safe_divide(cross, predicted.variance), 0)
-    if bound:
-        score, shift, share = _beyond(family, predicted, bound, count)
-        new_cov = cov - share * gain[:, None] * cross[None]
-        return mean + gain * shift, new_cov, jnp.where(seen, score, 0), predicted
-    new_mean, explained = mean + gain * (count - expected), gain[:, None] * cross[None]
-    new_cov = cov - explained
-    if state:  # exactly, so that rounding leaves no ghost of an extinct population
-        new_mean = new_mean.at[row].set(jnp.where(seen, count, mean[row]))
-        new_cov = jnp.where(seen, new_cov.at[row].set(0).at[:, row].set(0), cov)
-    elif family != "exact":
-        typical = at_point[1] + jnp.sum(curvatures[1] * explained) / 2
-        excess = safe_divide(count_moments(inside(new_mean))[1] - typical, typical)
-        new_cov += explained * safe_divide(noise, signal) * excess
-    return new_mean, new_cov, jnp.where(seen, log_score(family, predicted, count), 0), predicted
+    row = species.index(state) if state else None
+    observation = Observation(moments, slice(None), TINY, family, bound, floor, row)
+    return condition(observation, counts[name], mean, cov)

@@ -1,4 +1,4 @@
-"""Laplace's method over a Map's whole hidden path, in time linear in its length.
+"""Laplace's method over the whole hidden path, in time linear in its length.
 
 Newton's method finds the most likely noise. Each step is one backward sweep, which eliminates the
 noise of each transition in turn, and one forward pass through the model itself, in which the noise
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from jaxpop.core.fusion import as_one_kernel
 from jaxpop.core.quadratics import Conditional, eliminate, expand, product, with_one
-from jaxpop.likelihoods.laplace.transitions import Setting, Transitions, pack
+from jaxpop.likelihoods.laplace.transitions import Setting, Transitions
 from jaxpop.model.process import Params
 from jaxpop.model.series import Series, has_counts
 
@@ -120,9 +120,6 @@ class PathProblem:
         """
         transitions, old = self.transitions, sweep.path
         squashes, is_near = shocks is None and not transitions.is_gaussian, sweep.gain < _NEAR
-        is_log = pack(
-            {k: k in transitions.logged for k in transitions.noise_shapes}, transitions.noise_shapes
-        )
 
         def transition(state: jax.Array, item: tuple) -> tuple:
             noise, earlier, law, setting, shock = item
@@ -130,6 +127,7 @@ class PathProblem:
             change = law.solve(with_one(jnp.nan_to_num(state - earlier), share), shock)
             if squashes:  # a long step in a log is shortened, since its exponential overshoots
                 shortened = jnp.sign(change) * jnp.log(jnp.abs(change) + jnp.sqrt(change**2 + 1))
+                is_log = transitions.noise_is_a_log(setting.number)
                 change = jnp.where(is_log & ~is_near, shortened, change)
             after = transitions.advance(state, noise + change, self.p, self.unit, setting).state
             return after, (noise + change, after)

@@ -1,4 +1,4 @@
-"""The likelihood of a Map with continuous states, by Laplace's method over its hidden path."""
+"""The likelihood of a step with continuous draws, by Laplace's method over its hidden path."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,8 +22,8 @@ from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, split_params
 from jaxpop.model.series import Series, series_of
-from jaxpop.processes.maps import Map
 from jaxpop.random.streams import Stream
+from jaxpop.steps.form import has_form
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,7 @@ class Laplace(Likelihood):
 
     @classmethod
     def suits(cls, model: Model, data: Counts) -> bool:
-        return isinstance(model.process, Map) and not model.traits.deterministic
+        return has_form(model) and not model.traits.deterministic
 
     @classmethod
     def require(cls, model: Model) -> None:

@@ -1,4 +1,4 @@
-"""A Map with continuous noise, as a chain of *transitions* on two flat vectors.
+"""A step with continuous draws, as a chain of *transitions* on two flat vectors.
 
 Transition 0 makes the start, and transition `k` makes step `k`. Each reads the state before it and
 its own unbounded noise, and gives the next state and a cost, which is the negative log density of
@@ -10,43 +10,32 @@ nothing to the integral.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.core.elements import pack, unpack
 from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.core.linearity import Form, forms_of
 from jaxpop.data.slots import slot_of
 from jaxpop.distributions.densities import log_density
-from jaxpop.distributions.introspection import (
-    as_drawn,
-    certain,
-    is_discrete,
-    is_random,
-    name_of,
-    support_of,
-)
+from jaxpop.distributions.introspection import as_drawn, is_random, support_of
 from jaxpop.distributions.unbounded import Unbounded
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, State
+from jaxpop.model.process import Params, State, zeroed_where
 from jaxpop.model.series import Series, has_counts
-from jaxpop.processes.maps import Map
+from jaxpop.processes.maps import DiscreteProcess
+from jaxpop.steps.form import form_of, is_in_steps, start_inputs, step_inputs, why_unreadable
+from jaxpop.steps.program import Draw, Inputs, Program
 
 Shapes = dict[str, tuple[int, ...]]
-NoiseRule = Callable[[str, Unbounded], jax.Array]
+NoiseRule = Callable[[Draw, Unbounded, jax.Array], jax.Array]
+"""From a draw, its law and the noise that was offered for it, the noise that it takes."""
+
 _REMEDY = "Use jp.fit or jp.pmmh, which take any model."
-
-
-def pack(parts: Mapping[str, Any], shapes: Shapes) -> jax.Array:
-    return jnp.concatenate([jnp.broadcast_to(parts[k], s).ravel() for k, s in shapes.items()])
-
-
-def unpack(vector: jax.Array, shapes: Shapes) -> State:
-    pieces = jnp.split(vector, np.cumsum([math.prod(s) for s in shapes.values()])[:-1])
-    return {k: piece.reshape(s) for (k, s), piece in zip(shapes.items(), pieces, strict=True)}
 
 
 class Setting(NamedTuple):
@@ -66,8 +55,31 @@ class Move(NamedTuple):
     pin_cost: Any  # that of any exact counts
 
 
-def typical_noise(name: str, law: Unbounded) -> jax.Array:
+def as_offered(draw: Draw, law: Unbounded, noise: jax.Array) -> jax.Array:
+    return noise
+
+
+def typical_noise(draw: Draw, law: Unbounded, noise: jax.Array) -> jax.Array:
     return law.typical_noise()
+
+
+class Stage(NamedTuple):
+    """The start or the step, with the shape of each draw's noise."""
+
+    program: Program
+    noise_shapes: Shapes
+
+    @property
+    def n_noises(self) -> int:
+        return sum(map(math.prod, self.noise_shapes.values()))
+
+    @property
+    def states_of_draws(self) -> dict[str, str]:
+        return {draw.name: name for name, draw in self.program.drawn_states.items()}
+
+    def draws_a_log(self, state: str) -> bool:
+        draw = self.program.drawn_states.get(state)
+        return draw is not None and draw.ask(lambda law: Unbounded.of(law).noise_is_log)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +87,15 @@ class Transitions:
     """The layout of one model's transitions. Its methods are for one path of one unit."""
 
     model: Model
-    noise_shapes: Shapes
+    start: Stage
+    step: Stage
     logged: frozenset[str] = frozenset()  # the states that are held as logs
     #: Whether the cost is proved to be quadratic, so that Laplace's method is the Kalman filter.
     is_gaussian: bool = False
 
     @property
-    def process(self) -> Map:
-        assert isinstance(self.model.process, Map)
+    def process(self) -> DiscreteProcess:
+        assert isinstance(self.model.process, DiscreteProcess)
         return self.model.process
 
     @property
@@ -91,7 +104,18 @@ class Transitions:
 
     @property
     def n_noises(self) -> int:
-        return sum(map(math.prod, self.noise_shapes.values()))
+        return max(self.start.n_noises, self.step.n_noises)
+
+    def noise_is_a_log(self, number: Any) -> jax.Array:
+        """Say which parts of a transition's noise are the logs of states."""
+
+        def of(stage: Stage) -> jax.Array:
+            states = stage.states_of_draws
+            own = {name: states.get(name) in self.logged for name in stage.noise_shapes}
+            flags = pack(own, stage.noise_shapes).astype(bool)
+            return jnp.pad(flags, (0, self.n_noises - stage.n_noises))
+
+        return jnp.where(number == 0, of(self.start), of(self.step))
 
     def encode(self, x: State) -> jax.Array:
         return pack({k: self._held(k, value) for k, value in x.items()}, self.state_shapes)
@@ -107,42 +131,68 @@ class Transitions:
         parts = unpack(state, self.state_shapes)
         return {k: jnp.exp(part) if k in self.logged else part for k, part in parts.items()}
 
-    def step_laws(self, x: State, p: Params, unit: Series, number: Any) -> Mapping[str, Any]:
-        t = unit.start + jnp.maximum(number - 1, 0) * self.process.dt
-        return {k: as_drawn(law) for k, law in self.process.laws(x, p, t).items()}
+    def _move(
+        self, stage: Stage, inputs: Inputs, offered: jax.Array, pins: State, rule: NoiseRule
+    ) -> tuple[Move, jax.Array]:
+        """Return a move, and the noise that it took."""
+        parts, held = unpack(offered, stage.noise_shapes), {}
+        unused = offered[stage.n_noises :]
+        noise_costs, pin_costs = [_cost_if_unused(unused)], [jnp.zeros(())]
 
-    def start_laws(self, noise_of: NoiseRule, p: Params, unit: Series) -> Mapping[str, Any]:
-        """Return each state's law or value, given the noise of those before it."""
-        laws = {}
+        def realise(draw: Draw, law: Any) -> jax.Array:
+            opened, state = Unbounded.of(law), stage.states_of_draws.get(draw.name, "")
+            noise = rule(draw, opened, parts[draw.name])
+            if state in pins:
+                seen = ~jnp.isnan(pins[state])
+                noise = jnp.where(seen, parts[draw.name], noise)
+            parts[draw.name] = noise
+            value, cost = opened.value(noise), -opened.log_density(noise)
+            if state in self.logged and opened.noise_is_log:
+                held[state] = opened.settled(noise)
+            if state in pins:
+                value = jnp.where(seen, pins[state], value)
+                count = jnp.where(seen, pins[state], jax.lax.stop_gradient(value))
+                if state in held:
+                    held[state] = jnp.where(seen, self._held(state, count), held[state])
+                cost = jnp.where(seen, _cost_if_unused(noise), cost)
+                pin_costs.append(-jnp.where(seen, log_density(law, count), 0))
+            noise_costs.append(cost)
+            return value
 
-        def realise(name: str, law: Any) -> jax.Array:
-            laws[name], opened = as_drawn(law), Unbounded.of(law)
-            return opened.value(noise_of(name, opened))
+        x = stage.program.run(inputs, realise)
+        held = {
+            name: self._held(name, value) for name, value in x.items() if name not in held
+        } | held
+        for name in (name for name in pins if name not in stage.program.drawn_states):
+            is_seen = ~jnp.isnan(pins[name])  # a certain start, which its count must match
+            pin_costs.append(-jnp.where(is_seen, log_density(x[name], pins[name]), 0))
+        move = Move(pack(held, self.state_shapes), sum(noise_costs), sum(pin_costs))
+        return move, jnp.concatenate([pack(parts, stage.noise_shapes), unused])
 
-        return self.model.start(p, unit.start, unit.first, realise) | laws
+    def begin(
+        self, noise: jax.Array, p: Params, unit: Series, pins: State, rule: NoiseRule = as_offered
+    ) -> tuple[Move, jax.Array]:
+        return self._move(self.start, start_inputs(p, unit.start, unit.first), noise, pins, rule)
 
-    def laws_after(
-        self, state: jax.Array, p: Params, unit: Series, setting: Setting
-    ) -> Mapping[str, Any]:
-        x = self.decode(state)
-        x |= {name: jnp.where(due, 0, x[name]) for name, due in setting.zeroed.items()}
-        return self.step_laws(x, p, unit, setting.number)
+    def go_on(
+        self,
+        state: jax.Array,
+        noise: jax.Array,
+        p: Params,
+        unit: Series,
+        setting: Setting,
+        rule: NoiseRule = as_offered,
+    ) -> tuple[Move, jax.Array]:
+        t = unit.start + jnp.maximum(setting.number - 1, 0) * self.process.dt
+        inputs = step_inputs(zeroed_where(self.decode(state), setting.zeroed), p, t)
+        return self._move(self.step, inputs, noise, setting.pins, rule)
 
     def typical(self, p: Params, unit: Series) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return a likely start, its noise, and likely noise for the step from it."""
-
-        def noise_of(laws: Mapping[str, Any]) -> jax.Array:
-            random = {k: Unbounded.of(v).typical_noise() for k, v in laws.items() if is_random(v)}
-            return pack(dict.fromkeys(self.noise_shapes, 0.0) | random, self.noise_shapes)
-
-        laws = self.start_laws(typical_noise, p, unit)
-        first = noise_of(laws)
-        start = self.realise(laws, first, {}).state
-        return start, first, noise_of(self.step_laws(self.decode(start), p, unit, 1))
-
-    def begin(self, noise: jax.Array, p: Params, unit: Series, pins: State) -> Move:
-        parts = unpack(noise, self.noise_shapes)
-        return self.realise(self.start_laws(lambda name, _: parts[name], p, unit), noise, pins)
+        none = jnp.zeros(self.n_noises)
+        started, first = self.begin(none, p, unit, {}, typical_noise)
+        later = self.go_on(started.state, none, p, unit, Setting(1, True, {}, {}), typical_noise)[1]
+        return started.state, first, later
 
     def advance(
         self, state: jax.Array, noise: jax.Array, p: Params, unit: Series, setting: Setting
@@ -154,30 +204,9 @@ class Transitions:
                 setting.number == 0, first, jnp.where(setting.is_needed, later, beyond)
             )
 
-        started = self.begin(noise, p, unit, setting.pins)
-        stepped = self.realise(self.laws_after(state, p, unit, setting), noise, setting.pins)
+        started = self.begin(noise, p, unit, setting.pins)[0]
+        stepped = self.go_on(state, noise, p, unit, setting)[0]
         return jax.tree.map(due, started, stepped, Move(state, _cost_if_unused(noise), 0.0))
-
-    def realise(self, laws: Mapping[str, Any], noise: jax.Array, pins: State) -> Move:
-        parts, held = unpack(noise, self.noise_shapes), {}
-        noise_cost = pin_cost = jnp.zeros(())
-        for name, law in laws.items():
-            cost = unused = _cost_if_unused(parts[name]) if name in parts else jnp.zeros(())
-            if is_random(law):
-                opened = Unbounded.of(law)
-                value, cost = opened.value(parts[name]), -opened.log_density(parts[name])
-                direct = name in self.logged and opened.noise_is_log
-                held[name] = parts[name] if direct else self._held(name, value)
-            else:
-                held[name] = self._held(name, value := certain(law))
-            if name in pins:
-                seen = ~jnp.isnan(pins[name])
-                count = jnp.where(seen, pins[name], jax.lax.stop_gradient(value))
-                held[name] = jnp.where(seen, self._held(name, count), held[name])
-                cost = jnp.where(seen, unused, cost)
-                pin_cost -= jnp.where(seen, log_density(law, count), 0)
-            noise_cost += cost
-        return Move(pack(held, self.state_shapes), noise_cost, pin_cost)
 
     def cost_of_counts(self, state: jax.Array, p: Params, t: jax.Array, counts: State) -> jax.Array:
         """Return the cost of the counts.
@@ -262,8 +291,10 @@ def has_transitions(model: Model, series: Iterable[str]) -> bool:
 @functools.lru_cache(maxsize=64)
 def _transitions_of(structure: Any) -> Transitions | str:
     model = structure.unflatten([])
-    if not isinstance(model.process, Map) or model.traits.deterministic:
-        return "needs a jp.Map whose step has continuous noise"
+    if not is_in_steps(model) or model.traits.deterministic:
+        return "needs a step with continuous noise, such as a jp.Map has"
+    if obstacle := why_unreadable(model):
+        return f"could not read the step: {obstacle}"
     found: list[Transitions | str] = []
 
     def look(p: Params, t: jax.Array) -> None:
@@ -274,71 +305,97 @@ def _transitions_of(structure: Any) -> Transitions | str:
     return found[0]
 
 
+def _noise_shape(law: Any) -> tuple[int, ...]:
+    opened = Unbounded.of(law)
+    opened.log_density(jnp.zeros(opened.shape))
+    return opened.shape
+
+
 def _lay_out(model: Model, p: Params, unit: Series) -> Transitions | str:
-    traits, bare = model.traits, Transitions(model, {})
+    traits, form = model.traits, form_of(model)
     if traits.discrete_starts:
         return f"cannot integrate over the random whole number {listing(traits.discrete_starts)}"
-    x = {name: unit.start + jnp.zeros(shape) for name, shape in traits.state_shapes.items()}
-    steps = {k: law for k, law in bare.step_laws(x, p, unit, 1).items() if is_random(law)}
-    for name, law in steps.items():
-        if is_discrete(law) is not False or support_of(law) is None:
-            return f"needs continuous noise, but the step draws {name!r} from {name_of(law)}"
+    for draw in form.step.draws:
+        if draw.is_discrete is not False or draw.ask(support_of) is None:
+            return f"needs continuous noise, but {draw.name} is from a {draw.family}"
+    if not form.step.draws:
+        return "needs continuous noise, but the step draws nothing"
     for name in (name for name, family in traits.families.items() if family == "exact"):
-        state = traits.exactly_observed.get(name)
-        if state not in steps or list(traits.exactly_observed.values()).count(state) > 1:
+        state = traits.exactly_observed.get(name, "")
+        is_made = state not in form.start.drawn_states and state in traits.random_starts
+        is_twice = list(traits.exactly_observed.values()).count(state) > 1
+        if state not in form.step.drawn_states or is_made or is_twice:
             return f"cannot score {name!r}, which is exact but is no state with noise of its own"
     try:
-        opening = bare.start_laws(typical_noise, p, unit)
-        starts = {k: law for k, law in opening.items() if is_random(law)}
-        shapes = {name: Unbounded.of(law).shape for name, law in (starts | steps).items()}
-        for law in map(Unbounded.of, [*starts.values(), *steps.values()]):
-            law.log_density(jnp.zeros(law.shape))
+        start, step = (
+            Stage(program, {draw.name: draw.ask(_noise_shape) for draw in program.draws})
+            for program in (form.start, form.step)
+        )
     except (NotImplementedError, JaxpopError):
-        return "needs the density of each random state, and one of this model's has none"
-    if any(Unbounded.of(law).shape != shapes[name] for name, law in starts.items()):
-        return "needs a random start to have as many free numbers as its step"
+        return "needs the density of each draw, and one of this model's has none"
 
-    may_be_logged = {k for k in x if k not in starts or Unbounded.of(starts[k]).noise_is_log}
-    logged = {k for k in may_be_logged if k not in steps or Unbounded.of(steps[k]).noise_is_log}
-    # A state without noise, such as a lagged one, is logged if it follows others that are.
+    bare = Transitions(model, start, step)
+    may_be_logged = {
+        k for k in form.shapes if k not in traits.random_starts or start.draws_a_log(k)
+    }
+    drawn = {name for name in may_be_logged if step.draws_a_log(name)}
+    # A factor of unknown sign is allowed only where all is then linear, so that the logs of these
+    # states are taken anyway, or cancel.
+    for allowed in {Form.POSITIVE, Form.SCALED}, {Form.POSITIVE}:
+        transitions, forms = _with_logs(bare, may_be_logged, drawn, allowed, p, unit)
+        if _is_gaussian(transitions, forms):
+            return dataclasses.replace(transitions, is_gaussian=True)
+        if Form.SCALED not in {forms["values"][k] for k in transitions.logged - drawn}:
+            break
+    return transitions
+
+
+def _with_logs(
+    bare: Transitions,
+    logged: set[str],
+    drawn: set[str],
+    allowed: set[Form],
+    p: Params,
+    unit: Series,
+) -> tuple[Transitions, dict[str, Any]]:
+    """Log the `drawn` states, and any other, such as a lagged one, that follows logged ones."""
     while True:
-        transitions = Transitions(model, shapes, frozenset(logged))
+        transitions = dataclasses.replace(bare, logged=frozenset(logged))
         forms = _forms(transitions, p, unit)
-        raw = {k for k in logged if k not in steps and forms["values"][k] is not Form.POSITIVE}
-        if not raw:
-            return dataclasses.replace(transitions, is_gaussian=_is_gaussian(transitions, forms))
-        logged -= raw
+        if not (raw := {k for k in logged - drawn if forms["values"][k] not in allowed}):
+            return transitions, forms
+        logged = logged - raw
 
 
 def _forms(transitions: Transitions, p: Params, unit: Series) -> dict[str, Any]:
     """Find how the next values, and the arguments of each Normal, depend on the state and the
     noise.
     """
+    model, stages = transitions.model, (transitions.start, transitions.step)
 
     def describe(x: State, noise: State) -> dict[str, Any]:
-        steps = transitions.step_laws(x, p, unit, 1)
-        starts = transitions.start_laws(lambda name, _: noise[name], p, unit)
-        seen = [law for law in transitions.model.laws(x, p, unit.start).values() if is_random(law)]
-        seen += [steps[name] for name in transitions.model.traits.exactly_observed.values()]
-        laws = filter(is_random, [*steps.values(), *starts.values(), *seen])
-        normals = [Unbounded.of(law).normal_arguments() for law in laws]
+        laws = {}
+
+        def realise(draw: Draw, law: Any) -> jax.Array:
+            laws[draw] = law
+            return Unbounded.of(law).value(noise[draw.name])
+
+        starts = stages[0].program.run(start_inputs(p, unit.start, unit.first), realise)
+        values = stages[1].program.run(step_inputs(x, p, unit.start), realise)
+        seen = [law for law in model.laws(x, p, unit.start).values() if is_random(law)]
+        drawn = stages[1].program.drawn_states
+        seen += [laws[drawn[name]] for name in model.traits.exactly_observed.values()]
+        normals = [Unbounded.of(law).normal_arguments() for law in [*laws.values(), *seen]]
         # Counts are scored through a law's transforms, which only a plain log leaves quadratic.
         plain = all(
             law is as_drawn(law) and (not opened.transforms or opened.noise_is_log)
             for law, opened in zip(seen, map(Unbounded.of, seen), strict=True)
         )
-
-        def values(laws: Mapping[str, Any]) -> State:
-            return {
-                name: Unbounded.of(law).value(noise[name]) if is_random(law) else certain(law)
-                for name, law in laws.items()
-            }
-
-        found = {"values": values(steps), "starts": values(starts)}
+        found = {"values": values, "starts": starts}
         return found | ({"normals": normals} if plain and None not in normals else {})
 
     x = {name: jnp.ones(shape) for name, shape in transitions.state_shapes.items()}
-    noise = {name: jnp.zeros(shape) for name, shape in transitions.noise_shapes.items()}
+    noise = {k: jnp.zeros(shape) for stage in stages for k, shape in stage.noise_shapes.items()}
     held = {name: Form.POSITIVE if name in transitions.logged else Form.AFFINE for name in x}
     return forms_of(describe, (x, noise), (held, dict.fromkeys(noise, Form.AFFINE)))
 

@@ -1,9 +1,7 @@
 """The forward algorithm for a network: the probability of each state in a box, from count to count.
 
 Between counts the master equation is solved by uniformisation, a series of positive terms that
-loses no digits however rare a count is (see Sherlock 2021). Probability that leaves the box is
-dropped and tallied, so each count's probability is a lower bound whose error is bounded in turn
-(Munsky and Khammash 2006).
+loses no digits however rare a count is (see Sherlock 2021).
 """
 
 import dataclasses
@@ -15,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.distributions.interface import log_density
-from jaxpop.likelihoods.master.state_box import StateBox
+from jaxpop.likelihoods.master.network_box import NetworkBox
+from jaxpop.likelihoods.state_box import relative_errors
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, State, zeroed_where
 from jaxpop.model.resets import open_windows
@@ -47,7 +46,7 @@ class ForwardPass:
     """One unit's counts, at one set of parameters."""
 
     model: Model
-    box: StateBox
+    box: NetworkBox
     #: A state that would expect more events than this in one stretch of time is treated as outside
     #: the box, so that wild parameters cost bounded time.
     most_events: Any
@@ -123,7 +122,7 @@ class ForwardPass:
         is_random = np.isin(box.axes, random)
         chosen = box.places[:, ~box.places[~is_random].any(axis=0)]
         chances, x = jax.tree.map(jnp.ravel, jax.vmap(one)(jnp.asarray(chosen.T, float)))
-        inside, lost = box.gather(chances, x, corner)
+        inside, lost = box.placed(chances, x, corner)
         lost += is_random * jnp.maximum(1 - jnp.sum(chances), 0)
         return _Mass(inside, jnp.append(lost, 0)), {name: value[0] for name, value in x.items()}
 
@@ -138,7 +137,7 @@ class ForwardPass:
         return jax.lax.stop_gradient(jnp.nan_to_num(nearest, posinf=0))
 
     def _moved(self, mass: _Mass, x: State, corner: jax.Array) -> _Mass:
-        inside, lost = self.box.gather(mass.inside, x, corner)
+        inside, lost = self.box.placed(mass.inside, x, corner)
         return _Mass(inside, mass.lost + jnp.append(lost, 0))
 
     def _advance(
@@ -230,9 +229,7 @@ class ForwardPass:
         # No count has a probability above 1. For a density, the highest in the box stands in.
         dense = any(model.family(name) in ("normal", "lognormal") for name in counts)
         harmful = np.append(~np.isin(box.axes, list(box.windowed)), True)
-        log_errors = jnp.log(mass.lost * harmful) + (top if dense else 0) - contribution
-        errors = jnp.where(counted & (mass.lost * harmful > 0), jnp.exp(log_errors), 0)
-        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+        errors = relative_errors(mass.lost * harmful * counted, top if dense else 0, contribution)
 
         # After an impossible count the pass goes on without it, so that later ones are reported.
         shares = jnp.where(possible, weighted / jnp.where(possible, total, 1), mass.inside)

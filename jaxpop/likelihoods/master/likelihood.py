@@ -1,7 +1,6 @@
 """The exact likelihood of a network with few states, by its master equation."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -13,11 +12,11 @@ from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.core.gradients import forward_gradient
 from jaxpop.core.pytrees import static
 from jaxpop.data.counts import Counts
-from jaxpop.likelihoods.interface import Details, Likelihood, Point, Probe, TooLargeError, Trial
+from jaxpop.likelihoods.interface import Details, Point, TooLargeError, Trial
 from jaxpop.likelihoods.kind import Accuracy, LikelihoodKind
 from jaxpop.likelihoods.master.forward import Forward, ForwardPass
-from jaxpop.likelihoods.master.state_box import StateBox, box_for
-from jaxpop.likelihoods.truncation import TOLERANCE, mean_truncation
+from jaxpop.likelihoods.master.network_box import NetworkBox, box_for
+from jaxpop.likelihoods.state_box import GROWTH, OnABox, are_too_large
 from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, each_path, split_params
@@ -29,34 +28,33 @@ from jaxpop.processes.master import refuse_draws
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.tau_leap import TauLeap
 from jaxpop.random.streams import Stream
+from jaxpop.steps.form import is_in_steps
 
-_GROWTH = 1.5  # of an axis that loses too much, which is far more than a geometric tail needs
 _FIRST_EVENTS_FOR_EACH_COUNT, _EVENT_GROWTH, _MOST_EVENTS = 16, 4, 2**18
 _STATES_FOR_A_LANE = 16
 #: Every state is advanced at the pace of the busiest, and for longer than its mean.
 _ROUNDS_OF_AN_EVENT = 6
 _ROUNDS_OF_A_COUNT = 30
-_MARGIN = 5  # by which a box must beat its tolerance, so that a later check seldom fails
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Master(Likelihood):
-    """The likelihood by the master equation.
-
-    Its box is first guessed from the counts. A stage then has it widened as needed.
-    """
+class Master(OnABox):
+    """The likelihood by the master equation."""
 
     corners: Any
     most_events: Any
     levels: Any  # the distinct counts, if they are few beside the units
-    box: StateBox = static()
+    box: NetworkBox = static()
     #: Whether all units have the same times and the same box.
     units_are_alike: bool = static()
 
     name = "master"
     is_costly = True
-    truncates = True
+
+    @classmethod
+    def suits(cls, model: Model, data: Counts) -> bool:
+        return not (is_in_steps(model) or model.traits.has_one_path)
 
     @classmethod
     def require(cls, model: Model) -> None:
@@ -159,26 +157,15 @@ class Master(Likelihood):
         bounds = jnp.sum(jnp.log1p(run.errors), axis=(0, 1))
         return Trial(by_unit, jnp.sum(by_unit), truncation=bounds)
 
-    def adapted_to(self, probe: Probe, draws: np.ndarray, only_finer: bool = False) -> Self:
-        likelihood = self
-        while True:
-            bounds = _MARGIN * mean_truncation(functools.partial(probe, likelihood), draws)
-            if bounds.sum() <= TOLERANCE:
-                return likelihood
-            likelihood = likelihood.widened(bounds)
-
-    def shaped(self, probe: Probe, draws: np.ndarray) -> bool:
-        return bool(mean_truncation(functools.partial(probe, self), draws).sum() > TOLERANCE)
-
     def widened(self, error_bounds: np.ndarray) -> Self:
         """Return it with more room wherever too much was lost."""
-        *too_small, too_busy = error_bounds > TOLERANCE / len(error_bounds)
+        *too_small, too_busy = are_too_large(error_bounds)
         if too_busy and self.most_events >= _MOST_EVENTS:
             raise TooLargeError(
                 f"The master equation would need over {_MOST_EVENTS:,} events between two counts. "
                 "Use jp.fit, which then takes another route."
             )
-        sizes = np.ceil(np.where(too_small, _GROWTH, 1) * self.box.sizes)
+        sizes = np.ceil(np.where(too_small, GROWTH, 1) * self.box.sizes)
         most_events = self.most_events * (_EVENT_GROWTH if too_busy else 1)
         return self.as_recorded({"box_sizes": sizes, "most_events": most_events})
 

@@ -8,7 +8,9 @@ weight where it is poor. The estimate is unbiased either way.
 """
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,6 @@ import jax.numpy as jnp
 
 from jaxpop.core.pytrees import take
 from jaxpop.core.quadratics import Conditional, with_one
-from jaxpop.distributions.introspection import is_random
 from jaxpop.distributions.unbounded import Unbounded
 from jaxpop.likelihoods.laplace.kernel import PathProblem
 from jaxpop.likelihoods.laplace.transitions import (
@@ -25,9 +26,7 @@ from jaxpop.likelihoods.laplace.transitions import (
     Transitions,
     bounded_variables,
     count_transitions,
-    pack,
     transitions_of,
-    unpack,
 )
 from jaxpop.likelihoods.particle.cloud import Cloud, ParticleFilter, StepReport, reweight
 from jaxpop.likelihoods.particle.proposals.defensive_mixture import (
@@ -42,6 +41,7 @@ from jaxpop.model.process import Params, State
 from jaxpop.model.series import Series
 from jaxpop.processes.maps import check_finite
 from jaxpop.random.streams import Stream
+from jaxpop.steps.program import Draw
 
 
 class _Guide(NamedTuple):
@@ -104,11 +104,8 @@ class LaplaceFilter(ParticleFilter):
         first = jax.tree.map(lambda leaf: leaf[0], guides)
 
         def one(lane: Stream, unguided: jax.Array) -> tuple:
-            laws = transitions.start_laws(
-                lambda name, law: _own_noise(transitions, lane, name, law), p, unit
-            )
-            noise, log_guide = _propose(transitions, lane, first, first.before, laws, unguided)
-            return _weighted(transitions.begin(noise, p, unit, first.setting.pins), log_guide)
+            begin = functools.partial(transitions.begin, p=p, unit=unit, pins=first.setting.pins)
+            return _moved(begin, lane, first, first.before, unguided)
 
         unguided = self._unguided(stream, found)
         states, log_ratio, log_pins = jax.vmap(one)(stream.split((n,)), unguided)
@@ -136,9 +133,9 @@ class LaplaceFilter(ParticleFilter):
             guide = take(cloud.guides, number)
 
             def one(lane: Stream, state: jax.Array, unguided: jax.Array) -> tuple:
-                laws = transitions.laws_after(state, p, unit, guide.setting)
-                noise, log_guide = _propose(transitions, lane, guide, state, laws, unguided)
-                return _weighted(transitions.realise(laws, noise, guide.setting.pins), log_guide)
+                known = {"p": p, "unit": unit, "setting": guide.setting}
+                go_on = functools.partial(transitions.go_on, state, **known)
+                return _moved(go_on, lane, guide, state, unguided)
 
             states, log_ratio, log_pins = jax.vmap(one)(lanes.fold(number), carry[0], unguided)
             return states, carry[1] + log_ratio, carry[2] + log_pins
@@ -171,39 +168,31 @@ class LaplaceFilter(ParticleFilter):
         return defended_chances(log_weights, promises, self._share)
 
 
-def _own_noise(transitions: Transitions, lane: Stream, name: str, law: Unbounded) -> jax.Array:
-    return law.draw_noise(lane.fold(list(transitions.noise_shapes).index(name)))
-
-
-def _propose(
-    transitions: Transitions,
+def _moved(
+    move: Callable[..., tuple[Move, jax.Array]],
     lane: Stream,
     guide: _Guide,
     state: jax.Array,
-    laws: Mapping[str, Any],
     unguided: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Return one path's noise for one transition, and the guide's log density there."""
-    shocks = lane.normal(jnp.arange(transitions.n_noises))
-    own = unpack(shocks, transitions.noise_shapes)  # which is what an unused noise follows
-    for name, law in laws.items():
-        if is_random(law):
-            is_free = jnp.isnan(guide.setting.pins.get(name, jnp.nan))
-            drawn = _own_noise(transitions, lane, name, Unbounded.of(law))
-            own[name] = jnp.where(is_free, drawn, own[name])
-    gap = with_one(state - guide.before)
-    steered = guide.noise + guide.law.solve(gap, shocks)
-    noise = jnp.where(unguided, pack(own, transitions.noise_shapes), steered)
-    return noise, guide.law.log_density(noise - guide.noise, gap)
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Make one path's transition, by `move(noise, rule=...)`.
 
-
-def _weighted(move: Move, log_guide: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the state, the log of the guide's density over the model's, and that of any exact
+    Returns the state, the log of the guide's density over the model's, and that of any exact
     counts.
     """
+    shocks, gap = lane.normal(jnp.arange(len(guide.noise))), with_one(state - guide.before)
+    streams = map(lane.fold, itertools.count())
+
+    def own_if_unguided(draw: Draw, law: Unbounded, steered: jax.Array) -> jax.Array:
+        return jnp.where(unguided, law.draw_noise(next(streams)), steered)
+
+    # Noise that the model does not use follows the shocks.
+    offered = jnp.where(unguided, shocks, guide.noise + guide.law.solve(gap, shocks))
+    made, noise = move(offered, rule=own_if_unguided)
+    log_guide = guide.law.log_density(noise - guide.noise, gap)
     # A draw that has rounded onto a bound is out of the guide's reach.
-    log_ratio = jnp.where(jnp.isfinite(log_guide), log_guide + move.noise_cost, -jnp.inf)
-    return move.state, log_ratio, -move.pin_cost
+    log_ratio = jnp.where(jnp.isfinite(log_guide), log_guide + made.noise_cost, -jnp.inf)
+    return made.state, log_ratio, -made.pin_cost
 
 
 def filter_for(

@@ -14,40 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.errors import listing
-from jaxpop.likelihoods.interface import TooLargeError
+from jaxpop.likelihoods.state_box import StateBox, first_size
 from jaxpop.model.expression import names
 from jaxpop.model.model import FirstCount, Model
 from jaxpop.model.process import State
 from jaxpop.model.series import Series
 from jaxpop.processes.network_process import NetworkProcess
 
-MOST_STATES = 250_000
-_HEADROOM = 16  # above the largest count, in the first guess at a limit
-
 
 @dataclasses.dataclass(frozen=True)
-class StateBox:
-    """The states are numbered in row-major order, so each reaction moves by a fixed number."""
+class NetworkBox(StateBox):
+    """In row-major order, each reaction moves a state's number by a fixed amount."""
 
-    axes: tuple[str, ...]
-    sizes: tuple[int, ...]
     windowed: frozenset[str]  # the axes from which probability can leave without harm
     #: Each species that follows from the axes, with its change for a change of 1 in each.
     dependent: tuple[tuple[str, tuple[float, ...]], ...]
-
-    @property
-    def n_states(self) -> int:
-        return math.prod(self.sizes)
-
-    @property
-    def strides(self) -> np.ndarray:
-        return np.array([math.prod(self.sizes[k + 1 :]) for k in range(len(self.sizes))])
-
-    @property
-    def places(self) -> np.ndarray:
-        """Return each state's place along each axis."""
-        return np.indices(self.sizes).reshape(len(self.sizes), -1)
 
     def states(self, corner: jax.Array, start: State) -> State:
         """Return every species in every state. One that was left out stays at its `start`."""
@@ -60,28 +41,15 @@ class StateBox:
             x[name] = jnp.round(sum(c * (x[k] - start[k]) for k, c in pairs if c)) + start[name]
         return x
 
-    def gather(self, mass: jax.Array, x: State, corner: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def placed(self, mass: jax.Array, x: State, corner: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Put each mass at its state `x`. Also returns the mass that fell off each axis."""
         places = jnp.stack([x[name] for name in self.axes]) - corner[:, None]
-        outside = (places < 0) | (places >= np.array(self.sizes)[:, None])
-        numbers = jnp.sum(places.astype(jnp.int32) * self.strides[:, None].astype(np.int32), axis=0)
         # A fraction of an individual has no state, and must not pass for one.
-        mass = jnp.where((mass > 0) & jnp.any(places % 1 != 0, axis=0), jnp.nan, mass)
-        numbers = jnp.where(outside.any(axis=0), self.n_states, numbers)
-        gathered = jnp.zeros(self.n_states).at[numbers].add(mass, mode="drop")
-        return gathered, jnp.sum(jnp.where(outside, mass[None], 0), axis=1)
-
-    def with_sizes(self, sizes: Any) -> "StateBox":
-        box = dataclasses.replace(self, sizes=tuple(map(int, sizes)))
-        if box.n_states > MOST_STATES:
-            raise TooLargeError(
-                f"The master equation would need {box.n_states:,} states of {listing(self.axes)}, "
-                f"and takes at most {MOST_STATES:,}. Use jp.fit, which needs no such limit."
-            )
-        return box
+        is_broken = (mass > 0) & jnp.any(places % 1 != 0, axis=0)
+        return self.gather(jnp.where(is_broken, jnp.nan, mass), places)
 
 
-def box_for(model: Model, series: Series) -> tuple[StateBox, np.ndarray]:
+def box_for(model: Model, series: Series) -> tuple[NetworkBox, np.ndarray]:
     """Return a first box for these counts, and its lowest corner for each (unit, time, axis)."""
     process = model.process
     assert isinstance(process, NetworkProcess)
@@ -118,10 +86,10 @@ def box_for(model: Model, series: Series) -> tuple[StateBox, np.ndarray]:
         else:
             own = _exact_counts(model, series, name)
             seen = largest if own is None else np.nanmax(own, initial=0)
-            top = 1.5 * max(seen, 0 if start is None else start.max()) + _HEADROOM
+            top = first_size(max(seen, 0 if start is None else start.max())) - 1
         sizes.append(math.ceil(top) + 1)
     padded = tuple((k, (*c, *[0.0] * (len(axes) - len(c)))) for k, c in dependent)
-    return StateBox(tuple(axes), (), frozenset(windows), padded).with_sizes(sizes), corners
+    return NetworkBox(tuple(axes), (), frozenset(windows), padded).with_sizes(sizes), corners
 
 
 def _species_read(model: Model, process: NetworkProcess) -> list[str]:

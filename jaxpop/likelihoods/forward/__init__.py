@@ -1,0 +1,1 @@
+"""The forward algorithm for steps: the exact likelihood, by a sum over whole-number states."""

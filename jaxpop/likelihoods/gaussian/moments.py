@@ -1,0 +1,124 @@
+"""The approximate likelihood of a model in steps, by a Gaussian filter on its moments."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.core.errors import JaxpopError
+from jaxpop.data.counts import Counts
+from jaxpop.distributions.moments import smooth_moments
+from jaxpop.likelihoods.gaussian.stepping import StepFilter, with_noise
+from jaxpop.likelihoods.interface import Details, Likelihood, Point
+from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.likelihoods.laplace.transitions import has_transitions
+from jaxpop.likelihoods.timeline import Rows, Timeline, counts_of, timeline_of, variables_in
+from jaxpop.model import cost
+from jaxpop.model.model import Model
+from jaxpop.model.process import Params, each_path
+from jaxpop.model.series import Series, series_of
+from jaxpop.random.streams import Stream
+from jaxpop.steps.form import form_of, has_form
+
+_MOST_NUMBERS = 200  # among the states and the draws, whose covariance costs their cube
+_SPARSE = 0.5  # the share of the rows with a count, below which it pays to pass over the others
+
+
+def _refusal(cause: str) -> JaxpopError:
+    return JaxpopError(f"The Gaussian filter {cause}. Use jp.fit or jp.pmmh.")
+
+
+def n_numbers(model: Model) -> int:
+    """Count those of the state and of one step's draws."""
+    draws = form_of(model).step.draws
+    return model.traits.state_size + sum(math.prod(each.shape) for each in draws)
+
+
+def require_moments(model: Model, variables: list[str]) -> None:
+    """Refuse a model in which a draw or one of these observed variables has no usable moments."""
+    form, traits = form_of(model), model.traits
+    if n_numbers(model) > _MOST_NUMBERS:
+        raise _refusal(f"follows at most {_MOST_NUMBERS} numbers among the states and draws")
+    for draw in *form.start.draws, *form.step.draws:
+        try:
+            draw.ask(lambda law: with_noise(law, jnp.zeros(law.shape())))
+        except (NotImplementedError, JaxpopError):
+            raise _refusal(f"needs the mean and variance of {draw.name}, a {draw.family}") from None
+
+    def look(p: Params) -> None:
+        x = {name: jnp.ones(shape) for name, shape in form.shapes.items()}
+        laws = model.laws(x, p, jnp.zeros(()))
+        for name in filter(form.hidden_from, variables):
+            try:
+                if name in traits.without_moments + traits.partly_seen:
+                    raise NotImplementedError
+                smooth_moments(laws[name])
+            except (NotImplementedError, JaxpopError):
+                raise _refusal(f"needs the mean and variance of the count {name!r}") from None
+
+    jax.eval_shape(look, model.trial_values(1.0))
+
+
+def counted_rows(timeline: Timeline) -> np.ndarray | None:
+    """Mark the rows at which any unit has a count, if those are few."""
+    counted = np.any([~np.isnan(table) for table in timeline.rows.counts.values()], axis=(0, 1))
+    return counted if counted.mean() < _SPARSE else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Moments(Likelihood):
+    """It does for steps what the closure does for networks."""
+
+    timeline: Timeline
+    counted_rows: Any
+
+    name = "moments"
+    check_name = "moments_check"
+
+    @classmethod
+    def suits(cls, model: Model, data: Counts) -> bool:
+        is_random = has_form(model) and not model.traits.has_one_path
+        if not is_random or (model.traits.deterministic and not model.traits.discrete_starts):
+            return False
+        return not has_transitions(model, data.values)
+
+    @classmethod
+    def require(cls, model: Model) -> None:
+        form_of(model)
+
+    @classmethod
+    def build(cls, model: Model, data: Counts) -> Self:
+        series = series_of(model, data)
+        require_moments(model, variables_in(model, series))
+        timeline = timeline_of(model, series)
+        return cls(model, series, timeline, counted_rows(timeline))
+
+    @property
+    def kind(self) -> LikelihoodKind:
+        hidden = filter(form_of(self.model).hidden_from, self.model.observed)
+        stand_ins = counts_of(
+            self.model, dict.fromkeys(self.variables_of("exact", "mass")), [*hidden]
+        )
+        densities = (*self.variables_of("normal", "lognormal"), *stand_ins)
+        return LikelihoodKind(self.name, "approximate", densities, differentiable=True)
+
+    @property
+    def title(self) -> str:
+        return "a Gaussian filter on moments"
+
+    def work(self, varying: Params, events: float | None = None) -> float:
+        size = self.model.traits.state_size * n_numbers(self.model)
+        n_counts = sum(np.count_nonzero(~np.isnan(table)) for table in self.series.counts.values())
+        return cost.MOMENT_STEP * size * self.n_units * self.timeline.n_rows + cost.COUNT * n_counts
+
+    def details(self, stream: Stream | None, point: Point) -> Details:
+        def one(p: Params, unit: Series, rows: Rows) -> jax.Array:
+            own = StepFilter(self.model, {**p, **unit.known}, unit)
+            return own.run(rows, self.counted_rows).contributions
+
+        by_row = each_path(one, point.params, self.series, self.timeline.rows)
+        return Details(self.timeline.by_time(by_row))

@@ -1,0 +1,212 @@
+"""The Gaussian filter for a model in steps, whose draws need only a mean and a variance.
+
+Write each draw as its mean plus a noise with its variance, and make the step linear about the
+state's mean (Besbeas, Freeman, Morgan and Catchpole 2002):
+
+    new mean       = step(mean, no noise)
+    new covariance = F covariance F' + G V G'
+
+F and G are the step's slopes in the state and in the noises, and V holds the draws' variances. That
+is exact in its moments where each draw's mean and variance are linear in the state, as they are for
+survivors and recruits. Each count then updates the moments as it does a network's.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpop.core.elements import pack, unpack
+from jaxpop.core.quadratics import product
+from jaxpop.data.slots import slot_of
+from jaxpop.distributions.introspection import plain
+from jaxpop.distributions.moments import smooth_moments
+from jaxpop.likelihoods.gaussian.update import TINY, Observation, condition
+from jaxpop.likelihoods.timeline import Rows, counts_of, step_times
+from jaxpop.model.model import Model
+from jaxpop.model.observation import series_floor, series_moments
+from jaxpop.model.process import Params, State, zeroed_where
+from jaxpop.model.series import Series
+from jaxpop.steps.form import Form, form_of, start_inputs, step_inputs
+from jaxpop.steps.program import Draw, Program
+from jaxpop.steps.relaxing import relaxed
+
+_MOST_UNROLLED = 2  # series of one variable, beyond which a loop compiles sooner
+
+
+class Linearised(NamedTuple):
+    """A program about one state."""
+
+    mean: jax.Array
+    slopes: jax.Array  # F
+    noise: jax.Array  # G V G'
+
+
+class Filtered(NamedTuple):
+    """What the filter found at each row of a timeline."""
+
+    contributions: jax.Array
+    mean: jax.Array  # after its counts
+    step: Linearised  # that leaves it
+
+
+def with_noise(law: Any, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return a draw's mean plus independent noises, and the variance of each of those."""
+    base = plain(law)
+    if isinstance(base, dist.MultivariateNormal):
+        return base.loc + jnp.sum(base.scale_tril * noise[..., None, :], -1), jnp.ones(noise.shape)
+    mean, variance = smooth_moments(law)
+    if isinstance(base, dist.Dirichlet):  # whose noises are shared out, so that it still sums to 1
+        spread = mean / (base.concentration.sum(axis=-1, keepdims=True) + 1)
+        return mean + noise - mean * noise.sum(axis=-1, keepdims=True), spread
+    if base.event_shape:
+        raise NotImplementedError
+    return mean + noise, jnp.maximum(variance, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class StepFilter:
+    """One unit, at one set of parameters. The state is one flat vector."""
+
+    model: Model
+    p: Params  # with the unit's known values
+    unit: Series
+
+    @property
+    def form(self) -> Form:
+        return form_of(self.model)
+
+    @functools.cached_property
+    def lowest(self) -> np.ndarray:
+        """Return the least mean of each element. A number of individuals cannot be negative."""
+        form = self.form
+        return np.array(
+            [
+                TINY if each in form.counting_elements else -np.inf
+                for each in form.elements(form.shapes)
+            ]
+        )
+
+    def _linearised(self, program: Program, inputs_of: Any, mean: jax.Array) -> Linearised:
+        shapes = {each.name: each.shape for each in program.draws}
+        rule = relaxed(program, self.form.random_states)
+
+        def run(z: jax.Array) -> tuple:
+            noises, variances = unpack(z[len(mean) :], shapes), {}
+
+            def realise(draw: Draw, law: Any) -> jax.Array:
+                value, variances[draw.name] = with_noise(law, noises[draw.name])
+                return value
+
+            after = pack(program.run(inputs_of(z[: len(mean)]), realise, rule), self.form.shapes)
+            return after, (after, pack(variances, shapes))
+
+        z = jnp.append(mean, jnp.zeros(sum(map(math.prod, shapes.values()))))
+        slopes, (after, variances) = jax.jacfwd(run, has_aux=True)(z)
+        by_state, by_noise = slopes[:, : len(mean)], slopes[:, len(mean) :]
+        noise = product(by_noise * variances[None], by_noise.T) + jnp.zeros((len(after),) * 2)
+        return Linearised(after, by_state, noise)
+
+    def start(self) -> Linearised:
+        inputs = start_inputs(self.p, self.unit.start, self.unit.first)
+        return self._linearised(self.form.start, lambda _: inputs, jnp.zeros(0))
+
+    def step(self, mean: jax.Array, number: Any, zeroed: State) -> Linearised:
+        t = step_times(self.model, self.unit.start, number)
+
+        def inputs_of(vector: jax.Array) -> Any:
+            return step_inputs(zeroed_where(unpack(vector, self.form.shapes), zeroed), self.p, t)
+
+        # A mean that has fallen to zero is lifted a little, where laws have no derivative.
+        return self._linearised(self.form.step, inputs_of, jnp.maximum(mean, self.lowest))
+
+    def observations(self, mean: jax.Array, row: Rows) -> list[tuple[list[str], Any]]:
+        """Return each group of like series that read random states, with the `Observation` of the
+        one at any place in that group.
+        """
+        model, form = self.model, self.form
+        hidden = counts_of(model, row.counts, [k for k in model.observed if form.hidden_from(k)])
+        slots = sorted((slot_of(name, model.observed), name) for name in hidden)
+        elements = form.elements(form.shapes)
+
+        def observation(variable: str, bound: str, names: list[str], place: Any) -> Observation:
+            read = np.flatnonzero([each.source in form.hidden_from(variable) for each in elements])
+
+            def laws(part: jax.Array) -> Any:
+                vector = [
+                    part[list(read).index(k)] if k in read else mean[k] for k in range(len(mean))
+                ]
+                return model.laws(unpack(jnp.stack(vector), form.shapes), self.p, row.seen_at)
+
+            def moments(part: jax.Array) -> jax.Array:
+                own = laws(part)
+                pairs = [series_moments(own, name, row.counts, smooth_moments) for name in names]
+                return jnp.array(pairs)[place]
+
+            family, floor = model.family(variable), jnp.zeros(())
+            if family == "lognormal":
+                own = laws(jnp.maximum(mean, self.lowest)[read])
+                floor = jnp.stack([series_floor(own, name) for name in names])[place]
+            return Observation(moments, read, self.lowest[read], family, bound, floor)
+
+        groups = itertools.groupby(sorted(slots, key=lambda k: k[0][::2]), lambda k: k[0][::2])
+        named = [(kind, [name for _, name in members]) for kind, members in groups]
+        return [(names, functools.partial(observation, *kind, names)) for kind, names in named]
+
+    def _updated(self, mean: jax.Array, covariance: jax.Array, row: Rows) -> tuple:
+        carry = mean, covariance, jnp.zeros(())
+        for names, observation in self.observations(mean, row):
+
+            def take_in(carry: tuple, item: tuple, observation: Any = observation) -> tuple:
+                *moments, score, _ = condition(observation(item[0]), item[1], *carry[:2])
+                return (*moments, carry[2] + score), None
+
+            counts = jnp.stack([row.counts[name] for name in names])
+            if len(names) > _MOST_UNROLLED:
+                carry = jax.lax.scan(take_in, carry, (jnp.arange(len(names)), counts))[0]
+            else:
+                for item in enumerate(counts):
+                    carry = take_in(carry, item)[0]
+        return carry
+
+    def run(self, rows: Rows, is_sparse: Any = None) -> Filtered:
+        """Filter every row. Rows where no unit has a count are passed over if they are marked."""
+        model, form = self.model, self.form
+
+        def through_a_row(moments: tuple, item: tuple) -> tuple:
+            number, row, is_counted = item
+            if is_counted is None:
+                mean, covariance, score = self._updated(*moments, row)
+            else:
+                unchanged = lambda *moments: (*moments, jnp.zeros(()))  # noqa: E731
+                updated = functools.partial(self._updated, row=row)
+                mean, covariance, score = jax.lax.cond(is_counted, updated, unchanged, *moments)
+            step = self.step(mean, number, row.zeroed)
+            spread = product(product(step.slopes, covariance), step.slopes.T) + step.noise
+            # Beyond its last count a unit stands still, so that nothing can overflow.
+            after = (
+                jnp.where(row.goes_on, step.mean, mean),
+                jnp.where(row.goes_on, spread, covariance),
+            )
+            return after, Filtered(score, mean, step)
+
+        start, items = self.start(), (jnp.arange(len(rows.seen_at)), rows, is_sparse)
+        found = jax.lax.scan(through_a_row, (start.mean, start.noise), items)[1]
+        # The other counts, such as those of marked animals, need no approximation.
+        known = counts_of(
+            model, rows.counts, [k for k in model.observed if not form.hidden_from(k)]
+        )
+        if not known:
+            return found
+        scores = jax.vmap(
+            lambda mean, t, own: model.score(unpack(mean, form.shapes), self.p, t, own)
+        )
+        return found._replace(
+            contributions=found.contributions + scores(found.mean, rows.seen_at, known)
+        )
