@@ -4,7 +4,61 @@ from typing import Any
 
 import jaxpop as jp
 from jaxpop.catalog.definition import Definition
-from jaxpop.core.errors import require_positive
+from jaxpop.core.errors import require_choice, require_positive
+
+_ABUNDANCE = {"poisson": "Poisson(lam)", "negative-binomial": "NegativeBinomial(lam, size)"}
+
+
+def n_mixture_definition(abundance: str) -> Definition:
+    require_choice("abundance", abundance, _ABUNDANCE)
+    parts = {"initial": {"N": _ABUNDANCE[abundance]}, "observe": {"count": "Binomial(N, p)"}}
+    meanings = {
+        "N": "animals at a site",
+        "lam": "expected animals at a site [animals]",
+        "size": "size of the negative binomial, which is small if sites differ much [no unit]",
+        "p": "chance that a count sees an animal [no unit]",
+    }
+    return Definition(parts, meanings)
+
+
+def n_mixture(abundance: str = "poisson") -> jp.Model:
+    """Build the closed N-mixture model of Royle (2004), for repeat counts at many sites.
+
+    Each site holds the same animals at every visit, and each count sees each of them with the
+    chance `p`. Their number has the mean `lam`. It is "poisson", or "negative-binomial" with the
+    variance `lam + lam**2 / size`.
+    """
+    return n_mixture_definition(abundance).model()
+
+
+def dynamic_occupancy_definition(dt: float) -> Definition:
+    require_positive(dt=dt)
+    parts = {
+        "dt": dt,
+        "t0": "first",
+        "step": {"z": "Bernoulli(z * (1 - epsilon) + (1 - z) * gamma)"},
+        "initial": {"z": "Bernoulli(psi)"},
+        "observe": {"count": "Bernoulli(z * p)"},
+    }
+    meanings = {
+        "z": "whether a site is occupied",
+        "psi": "chance that a site is occupied in its first season [no unit]",
+        "gamma": "chance that an empty site is colonised by the next season [no unit]",
+        "epsilon": "chance that an occupied site is empty by the next season [no unit]",
+        "p": "chance that a visit to an occupied site finds the species [no unit]",
+    }
+    return Definition(parts, meanings)
+
+
+def dynamic_occupancy(dt: float = 1.0) -> jp.Model:
+    """Build the model of occupancy over seasons of MacKenzie and others (2003).
+
+    A site is occupied in its first season with the chance `psi`. From one season to the next, `dt`
+    later, an empty one is colonised with the chance `gamma`, and an occupied one is lost with the
+    chance `epsilon`. Each visit finds the species, if it is there, with the chance `p`, and has a
+    count of 1 or 0. With one season, this is the model of MacKenzie and others (2002).
+    """
+    return dynamic_occupancy_definition(dt).model()
 
 
 def dail_madsen_definition(dt: float) -> Definition:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.catalog import aphids, maps, networks, surveys
+from jaxpop.catalog import aphids, epidemics, maps, networks, surveys
 from jaxpop.catalog.definition import Definition
 from jaxpop.core.errors import require_choice, require_positive, require_whole
 from jaxpop.data.slots import plain_series, slot_of
@@ -54,9 +54,9 @@ def _about(centre: Any, spread: float = 1.0) -> str:
 class _Scales:
     """The usual gap between counts, their span in time, and their mean, highest and first level."""
 
-    def __init__(self, data: jp.Counts) -> None:
+    def __init__(self, data: jp.Counts, needs_times: bool) -> None:
         table = next(iter(data.values.values()))
-        gaps = np.diff(data.times)
+        gaps = np.diff(data.times) if needs_times else np.ones(1)
         if not (gaps > 0).any():
             raise jp.JaxpopError("Every unit has only one time. Check --time and --unit.")
         self.gap, self.shortest = float(np.median(gaps[gaps > 0])), float(gaps[gaps > 0].min())
@@ -151,6 +151,27 @@ def _dail_madsen(scales: _Scales, dt: float) -> CatalogFile:
     return CatalogFile(surveys.dail_madsen_definition(dt), priors, ("lam", "gamma"))
 
 
+def _n_mixture(scales: _Scales, abundance: str) -> CatalogFile:
+    priors = {"lam": _about(2 * scales.level, 1.5), "size": _about(2, 1.5), "p": "Beta(2, 2)"}
+    return CatalogFile(surveys.n_mixture_definition(abundance), priors, ("lam",))
+
+
+def _dynamic_occupancy(dt: float) -> CatalogFile:
+    priors = dict.fromkeys(["psi", "gamma", "epsilon", "p"], "Uniform(0, 1)")
+    return CatalogFile(surveys.dynamic_occupancy_definition(dt), priors, ("psi",))
+
+
+def _measles(data: jp.Counts, scales: _Scales) -> CatalogFile:
+    priors = {name: "Beta(2, 2)" for name in ("amplitude", "cohort", "rho")}
+    priors |= {"R0": _about(30, 0.5), "alpha": 1.0, "iota": _about(1), "sigmaSE": _about(0.08, 0.5)}
+    priors |= {"sigma": _about(40, 0.3), "gamma": _about(50, 0.5), "psi": _about(0.15, 0.5)}
+    priors |= {"S_0": _about(0.03, 0.3), "E_0": _about(5e-5), "I_0": _about(5e-5)}
+    priors |= {name: f"Column({name}, since_last)" for name in ("pop", "births")}
+    note = "Times are in years. The columns pop and births give the town's size and its births."
+    definition = epidemics.measles_definition(data.times.min() - scales.gap)
+    return CatalogFile(definition, priors, ("R0",), note)
+
+
 def _levels(data: jp.Counts, name: str) -> tuple[np.ndarray, str]:
     """Return the mean of each count column, and a note of their order."""
     series = plain_series(data.values)
@@ -193,7 +214,6 @@ def _leslie(data: jp.Counts, stochastic: bool, dt: float) -> CatalogFile:
 def catalog_file(choices: Choices, data: jp.Counts) -> CatalogFile:
     """Return the catalog model that the flags choose, scaled to these counts."""
     name, error, immigration, given = choices
-    scales = _Scales(data)
     if error and not name.startswith(("aphid", "mustard", "multispecies")):
         raise jp.JaxpopError(
             f"--error is for the aphid, mustard and multispecies models. {name} has its own "
@@ -208,8 +228,15 @@ def catalog_file(choices: Choices, data: jp.Counts) -> CatalogFile:
         require_positive(**{key: known[key]})
         return known[key]
 
+    scales = _Scales(data, needs_times=not name.startswith("n-mixture"))
     if name == "aphid":
         file = _aphid(data, error or "exact", immigration)
+    elif name.startswith("n-mixture"):
+        file = _n_mixture(scales, name.removeprefix("n-mixture").lstrip("-") or "poisson")
+    elif name == "dynamic-occupancy":
+        file = _dynamic_occupancy(option("dt", scales.shortest))
+    elif name == "measles":
+        file = _measles(data, scales)
     elif name.startswith("mustard"):
         file = _mustard(name.removeprefix("mustard-"), error or "lognormal")
     elif name == "lotka-volterra":

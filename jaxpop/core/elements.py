@@ -7,6 +7,7 @@ all models because each name holds one number, and arrays are rebuilt only for a
 import itertools
 import math
 import re
+import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,6 +17,9 @@ from jaxpop.core.errors import JaxpopError, require_choice
 
 Shape = tuple[int, ...]
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
+#: By its first element, each of JAX's arrays that has been split, with its elements. XLA would not
+#: notice that stacking them again undoes that, and would run a kernel for each.
+_sources: dict[int, tuple[Any, list[weakref.ref]]] = {}
 
 
 def element_name(name: str, index: Shape) -> str:
@@ -45,11 +49,15 @@ def shapes_implied(names: Iterable[str]) -> dict[str, Shape]:
 
 def as_elements(arrays: Mapping[str, Any], shapes: Mapping[str, Shape]) -> dict[str, Any]:
     """Split the last axes of each array that has an entry in `shapes`."""
-    return {
-        element_name(name, index): value[(..., *index)] if index else value
-        for name, value in arrays.items()
-        for index in np.ndindex(shapes.get(name, ()))
-    }
+    elements = {}
+    for name, value in arrays.items():
+        shape = shapes.get(name, ())
+        parts = [value[(..., *index)] if index else value for index in np.ndindex(shape)]
+        elements |= dict(zip(element_names(name, shape), parts, strict=True))
+        if shape and np.shape(value) == shape and hasattr(value, "aval"):
+            _sources[id(parts[0])] = value, list(map(weakref.ref, parts))
+            weakref.finalize(parts[0], _sources.pop, id(parts[0]), None)
+    return elements
 
 
 def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +68,10 @@ def whole_arrays(numbers: Mapping[str, Any]) -> dict[str, Any]:
     for name, shape in shapes_implied(numbers).items():
         parts = element_names(name, shape)
         if name not in numbers and all(part in numbers for part in parts):
-            arrays[name] = jnp.stack([numbers[part] for part in parts]).reshape(shape)
+            own = [numbers[part] for part in parts]
+            source, split = _sources.get(id(own[0]), (None, []))
+            is_intact = list(map(id, own)) == [id(each()) for each in split]
+            arrays[name] = (source if is_intact else jnp.stack(own)).reshape(shape)
     return arrays
 
 

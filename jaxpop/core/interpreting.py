@@ -76,7 +76,9 @@ def reached_from(sources: Sequence[Any], equations: Sequence[core.JaxprEqn]) -> 
     return reached
 
 
-def hoisted_scan(body: Callable[[Any, Any], tuple], carry: Any, rows: Any, recomputes: bool) -> Any:
+def hoisted_scan(
+    body: Callable[[Any, Any], tuple], carry: Any, rows: Any, recomputes: bool = False
+) -> Any:
     """Run `jax.lax.scan`, but work out just once whatever is the same in every pass.
 
     XLA leaves such work inside a loop on a CPU. If it `recomputes`, a gradient runs each pass

@@ -15,8 +15,9 @@ import scipy
 
 from jaxpop.core.devices import float_type
 from jaxpop.core.fusion import in_any_lane
+from jaxpop.distributions.arguments import is_valid
 from jaxpop.distributions.densities import log_prob
-from jaxpop.distributions.introspection import BERNOULLIS, BINOMIALS, certain, plain
+from jaxpop.distributions.introspection import BERNOULLIS, BINOMIALS, MULTINOMIALS, certain, plain
 
 _TABLE = 4096  # factorials, which fit a processor's first cache
 #: Beyond this size, the difference of two log-gammas keeps under eight digits after the point.
@@ -76,6 +77,11 @@ def _negative_binomial(count: jax.Array, size: jax.Array, rate: jax.Array) -> ja
     return jnp.where((mean >= 0) & (size > 0), mass - _log_factorial(count, count), jnp.nan)
 
 
+def _multinomial(counts: jax.Array, n: jax.Array, chances: jax.Array) -> jax.Array:
+    mass = jnp.sum(_times_log(counts, chances) - _log_factorial(counts, counts), axis=-1)
+    return jnp.where(counts.sum(axis=-1) == n, mass + _log_factorial(n, n), -jnp.inf)
+
+
 def is_tabulated(law: Any) -> bool:
     family = type(plain(law))
     is_negative_binomial = family in (dist.GammaPoisson, dist.NegativeBinomial2)
@@ -83,8 +89,13 @@ def is_tabulated(law: Any) -> bool:
 
 
 def tabulated_log_prob(law: Any, count: jax.Array) -> jax.Array:
-    """Return `log_prob` for a count that is whole, and not negative, if the law is one of counts."""
-    if not is_tabulated(law) or law.event_shape or float_type() != np.float64:
+    """Return `log_prob`. Under a law of counts, the `count` must be whole and not negative."""
+    if float_type() != np.float64:
+        return log_prob(law, count)
+    if type(law) in MULTINOMIALS:
+        mass = _multinomial(count, certain(law.total_count), certain(law.probs))
+        return jnp.where(is_valid(law), mass, jnp.nan)
+    if not is_tabulated(law) or law.event_shape:
         return log_prob(law, count)
     base = plain(law)
     if isinstance(base, dist.Poisson):

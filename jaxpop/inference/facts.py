@@ -18,7 +18,6 @@ class LikelihoodFacts:
     is_costly: bool = False
     is_differentiable: bool = True
     n_states: int = 1
-    can_be_twisted: bool = False
 
     @classmethod
     def of(cls, candidate: Candidate) -> "LikelihoodFacts":
@@ -30,12 +29,14 @@ class LikelihoodFacts:
             is_costly=likelihood.is_costly,
             is_differentiable=bool(candidate.posterior.kind.differentiable),
             n_states=likelihood.n_states,
-            can_be_twisted=likelihood.n_twisting_features > 0,
         )
 
     def suits_gradients(self, settings: Settings) -> bool:
-        is_small = not self.is_costly or self.n_states <= settings.most_states_for_gradients
-        return self.is_differentiable and is_small and not self.simulates
+        is_small = self.n_states <= settings.most_states_for_gradients
+        is_quick = not self.is_costly or (
+            is_small and self.work <= settings.most_work_for_gradients
+        )
+        return self.is_differentiable and is_quick and not self.simulates
 
 
 def _draws_in_words(model: Model) -> tuple[str, ...]:

@@ -21,7 +21,6 @@ from jaxpop.inference.stages.nuts import Nuts
 from jaxpop.inference.stages.other_modes import SeekOtherModes
 from jaxpop.inference.stages.solver import AuditSolver
 from jaxpop.inference.stages.tempering import Temper
-from jaxpop.inference.stages.twisting import Twist
 from jaxpop.inference.stages.weighing import WeighChains
 
 
@@ -65,7 +64,7 @@ def _has_many_units(facts: Facts, settings: Settings) -> bool:
 _AUDIT = AuditSolver(after_gradients=False)
 _LAST_AUDIT = AuditSolver(after_gradients=False, may_refine=False)
 _EXACT_WEIGHTS = [ImportanceSample(exactly=True), _AUDIT]
-_AFTER_A_SEARCH = [Twist(), ChooseExact(after_search=True), *_EXACT_WEIGHTS]
+_AFTER_A_SEARCH = [ChooseExact(after_search=True), *_EXACT_WEIGHTS]
 _SEARCH_EXACTLY = [Temper(exactly=True), SeekOtherModes(), *_AFTER_A_SEARCH]
 _SEARCH_BY_PARTICLES = [Temper(exactly=True, by_particles=True), *_AFTER_A_SEARCH]
 _TEMPER_FROM_THE_SAMPLE = [Temper(exactly=True, from_sample=True), *_EXACT_WEIGHTS]
@@ -169,7 +168,7 @@ def _with_weighted_chains(by_exact_gradients: Route, by_a_correction: Route) -> 
         _suits_weighted_chains,
         "A mixture would not follow so many unknowns, or effects whose sd is learnt. So chains "
         "sample the approximation, and an exact likelihood then weights each of their draws.",
-        [FindModes(will_weigh=True), *chains, ChooseExact(), *weights],
+        [FindModes(will_weigh=True), *chains, ChooseExact(for_chains=True), *weights],
         [
             Fallback(Verdict.TOO_FEW, [*chains, *weights]),
             Fallback(Verdict.UNEVEN, after_the_pilot),

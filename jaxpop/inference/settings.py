@@ -17,6 +17,8 @@ class Settings:
     most_coordinates_for_weights: int = 12
     #: Beyond this, a truncated likelihood's gradient costs more than correcting an approximation.
     most_states_for_gradients: int = 300
+    #: And beyond this work for a point, NUTS on it would take over three minutes.
+    most_work_for_gradients: float = 1e5
     #: With fewer units, one weight for all of them wastes little, so none is corrected by itself.
     fewest_units_to_correct: int = 4
 
@@ -43,8 +45,6 @@ class Settings:
     most_work_after_a_search: float = 1e7
     #: Below this work for a point, a whole fit takes less time than compiling another filter.
     trifling_work: float = 2e5
-    #: Above this work for a point, a twisted filter repays its compiling and its training.
-    work_worth_twisting: float = 5e5
     #: Below this work for a point, a maximum is climbed on an exact likelihood without noise.
     most_work_to_climb: float = 2e7
     #: A second search of the priors, by the exact likelihood, may take under a minute.
@@ -167,8 +167,8 @@ class Settings:
     #: A run that only shows where to measure the gap needs no more effective draws.
     pilot_ess: float = 100.0
     #: The share of their effective size that chains expect to keep once they are weighted, as with
-    #: the aimed noise and a small gap. Below the second, the gap is learnt instead.
-    usual_share_kept: float = 0.4
+    #: a small gap. Below the second, the gap is learnt instead.
+    usual_share_kept: float = 0.75
     least_share_kept: float = 0.05
     #: The share of the transitions that diverge, above which more draws will not help.
     hopeless_divergences: float = 0.1

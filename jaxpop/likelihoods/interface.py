@@ -358,13 +358,6 @@ class Likelihood(abc.ABC):
         """Return it with up to so many times its budget of events, unless that is the user's."""
         return None
 
-    @property
-    def n_twisting_features(self) -> int:
-        """Return the states that a twisting function would read,
-        or 0 if its filter can take none.
-        """
-        return 0
-
     # What is wrong at a point
 
     def cautions(self, data: Counts, reports: Any) -> list[Caution]:

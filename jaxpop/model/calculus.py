@@ -36,6 +36,8 @@ def _partials(expression: Call) -> tuple[Expression, ...]:
         "sin": (call("cos", a),),
         "cos": (multiply(-1.0, call("sin", a)),),
         "tanh": (call("-", 1.0, multiply(expression, expression)),),
+        "logistic": (multiply(expression, call("-", 1.0, expression)),),
+        "logit": (call("/", 1.0, multiply(a, call("-", 1.0, a))),),
         "min": (call("<=", a, b), call(">", a, b)),
         "max": (call(">=", a, b), call("<", a, b)),
         "where": (0.0, call("!=", a, 0.0), call("==", a, 0.0)),

@@ -33,7 +33,7 @@ LAPLACE_MODE = 240  # one step's share of Newton's search for the likeliest path
 BRIDGE = 1000  # working out the tilts of one bridge between two counts
 TILTED_EVENT = 1.5
 TILTED_LEAP = 100
-SUBSTEP = 4  # weighting one particle by a twisting function
+SUBSTEP = 4  # weighting one particle by what it promises, and resampling it
 #: With nothing better to go on, each individual that is counted is taken to cause so many events.
 EVENTS_OF_AN_INDIVIDUAL = 3
 

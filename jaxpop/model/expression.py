@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxpop.core.elements import element_name, split_element
@@ -58,6 +59,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
         name: (1, getattr(jnp, name))
         for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "floor", "ceil")
     },
+    "logistic": (1, lambda value: jax.nn.sigmoid(jnp.asarray(value, float))),
+    "logit": (1, lambda chance: jnp.log(chance) - jnp.log1p(-chance)),
     "min": (2, jnp.minimum),
     "max": (2, jnp.maximum),
     "where": (3, lambda test, yes, no: jnp.where(test != 0, yes, no)),
@@ -90,7 +93,8 @@ _OUR_NAMES = {
     "ifelse": "where", "ln": "log", "pmin": "min", "pmax": "max", "norm": "Normal",
     "lnorm": "LogNormal", "pois": "Poisson", "binom": "Binomial", "bin": "Binomial",
     "nbinom": "NegativeBinomial", "negbin": "NegativeBinomial", "unif": "Uniform",
-    "exp": "Exponential", "gamma": "Gamma", "beta": "Beta",
+    "plogis": "logistic", "ilogit": "logistic", "expit": "logistic", "inv_logit": "logistic",
+    "qlogis": "logit", "reulermultinom": "euler_multinomial", "exp": "Exponential", "gamma": "Gamma", "beta": "Beta",
 }  # fmt: skip
 _SIGN_HINTS = {
     **dict.fromkeys("–—−", "Type a plain - for minus."),

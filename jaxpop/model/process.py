@@ -174,11 +174,6 @@ class Process(abc.ABC):
     def step_length(self) -> float | None:
         return getattr(self, "dt", None)
 
-    @property
-    def is_in_discrete_time(self) -> bool:
-        """Say whether a path is the same however it is cut into pieces."""
-        return False
-
     def has_rare_event(self, x: State, p: Params, t: jax.Array, share: float) -> jax.Array:
         """Say whether some event can happen to one path, but has under this share of the rate."""
         return jnp.bool_(False)

@@ -46,7 +46,7 @@ def bounds(expression: Expression, ranges: Mapping[str, Range], values: Mapping[
                 jnp.where(_passes(first, crest + math.pi), -1.0, low),
                 jnp.where(_passes(first, crest), 1.0, high),
             )
-        case "exp" | "log" | "sqrt" | "tanh" | "floor" | "ceil":
+        case "exp" | "log" | "sqrt" | "tanh" | "logistic" | "logit" | "floor" | "ceil":
             return operation(first[0]), operation(first[1])
         case "<" | "<=" | ">" | ">=":
             return _hull(operation(first[0], last[1]), operation(first[1], last[0]))

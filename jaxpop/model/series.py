@@ -41,6 +41,7 @@ class Series(NamedTuple):
     first: dict[str, Any]  # by state, for those that start from a count
     zero_at: dict[str, Any]  # when each reset state is last zeroed before each time, or -inf
     known: dict[str, Any] = {}  # the model's covariates, which kernels add to the parameters
+    rows: Any = None  # the same counts step by step, for a filter that looks ahead
 
     def intervals(self) -> Span:
         """Return the time before each count, as (times, units)."""

@@ -89,7 +89,10 @@ def landmarks(expression: Expression, species: Collection[str]) -> Iterator[Swit
         if not isinstance(part, Call) or any(name in species for name in names(part)):
             continue
         inner = part.arguments[0]
-        has_centre = part.function in ("abs", "^", "tanh", "exp") or part.arguments == (inner,) * 2
+        has_centre = (
+            part.function in ("abs", "^", "tanh", "logistic", "exp")
+            or part.arguments == (inner,) * 2
+        )
         if part.function in ("min", "max"):
             yield Switch("<", call("-", *part.arguments))
         elif part.function in ("sin", "cos"):

@@ -15,7 +15,7 @@ from jaxpop.model import expression as expressions
 from jaxpop.model.expression import BEFORE, DRAWS, OPERATIONS, VECTOR, Call, Expression, walk
 from jaxpop.model.traits import MOST_ELEMENTS
 from jaxpop.modelfile.document import PlacedError
-from jaxpop.modelfile.laws import FAMILIES, KEEPS_A_LAW, is_law, transformed
+from jaxpop.modelfile.laws import EULER_MULTINOMIAL, FAMILIES, KEEPS_A_LAW, is_law, transformed
 
 MAX_FORMULA_CHARACTERS = 2000
 MAX_PARTS = 2000  # once % and chained comparisons have been written out
@@ -101,6 +101,12 @@ def is_one_law(expression: Expression) -> bool:
     """
     if not isinstance(expression, Call):
         return True
+    if expression.function == EULER_MULTINOMIAL:
+        return False
+    if expression.function == "max" and is_random(expression):
+        law, low = sorted(expression.arguments, key=lambda each: isinstance(each, float))
+        is_rounded = isinstance(law, Call) and law.function == "round"
+        return is_rounded and isinstance(low, float) and low.is_integer() and is_one_law(law)
     places = [k for k, argument in enumerate(expression.arguments) if is_random(argument)]
     if len(places) == 1 and places[0] in KEEPS_A_LAW.get(expression.function, ()):
         return is_one_law(expression.arguments[places[0]])
@@ -164,7 +170,8 @@ def evaluate(expression: Expression, lookup: Lookup, settle: Callable[[Any], Any
     if not isinstance(expression, Call):
         return expression
     values = [evaluate(argument, lookup, settle) for argument in expression.arguments]
-    return settle(_checked(expression.function, values))
+    value = settle(_checked(expression.function, values))
+    return value[..., :-1] if expression.function == EULER_MULTINOMIAL else value
 
 
 def constant(expression: Expression) -> Any:
@@ -184,6 +191,8 @@ def constant(expression: Expression) -> Any:
             raise JaxpopError("the formula does not give a finite number. Correct it.")
         return np.array(value, float) if np.ndim(value) else float(value)
 
+    if any(part.function == EULER_MULTINOMIAL for part in calls(expression)):
+        raise JaxpopError(f"{EULER_MULTINOMIAL} belongs under [step]. Use Multinomial here.")
     if isinstance(expression, Call) and is_random(expression):
         # A distribution holds JAX arrays, which must have the precision that the user chose.
         return _checked(expression.function, list(map(constant, expression.arguments)))

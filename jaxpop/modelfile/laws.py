@@ -8,9 +8,13 @@ import numpyro.distributions as dist
 
 from jaxpop.core.errors import JaxpopError
 from jaxpop.distributions.arithmetic import exponential_of, scaled_log_normal, shifted_and_scaled
+from jaxpop.distributions.introspection import certain
 from jaxpop.distributions.rounded import Rounded
+from jaxpop.random.samplers import euler_chances
 
 _LARGEST_MATRIX = 50
+EULER_MULTINOMIAL = "euler_multinomial"
+"""Its law also counts those who stay, last. A formula is given only those who leave."""
 
 
 class Family(NamedTuple):
@@ -30,6 +34,10 @@ def _correlation_factor(size: Any, concentration: Any) -> dist.Distribution:
 
 def _truncated_normal(mean: Any, sd: Any, low: Any, high: Any) -> dist.Distribution:
     return dist.TruncatedNormal(mean, sd, low=low, high=high)
+
+
+def _ways_out(n: Any, rates: Any, dt: Any) -> dist.Distribution:
+    return dist.Multinomial(n, euler_chances(jnp.atleast_1d(certain(rates)), certain(dt)))
 
 
 def _family(make: Callable[..., Any], arguments: str) -> Family:
@@ -60,6 +68,7 @@ FAMILIES = {
     "ZeroInflatedPoisson": _family(dist.ZeroInflatedPoisson, "chance of an extra zero, mean"),
     "DiscreteUniform": _family(dist.DiscreteUniform, "low, high"),
     "Multinomial": _family(dist.Multinomial, "trials, chances"),
+    EULER_MULTINOMIAL: _family(_ways_out, "individuals, rates, length of the step"),
     "Dirichlet": _family(dist.Dirichlet, "weights"),
     "MultivariateNormal": _family(dist.MultivariateNormal, "means, covariance"),
     "CorrelatedNormal": _family(_correlated_normal, "means, sds, factor of the correlations"),
@@ -74,10 +83,12 @@ def is_law(value: Any) -> bool:
 
 
 def transformed(function: str, *values: Any) -> dist.Distribution:
-    """Return one of `KEEPS_A_LAW`, applied to one distribution and perhaps one plain value."""
+    """Return a function that keeps a law, applied to one distribution and perhaps one plain value."""
     law = next(filter(is_law, values))
     if function == "round":
         return Rounded(law)
+    if function == "max":  # of a rounded law and a whole number
+        return Rounded(law.base_dist, low=int(values[values[0] is law]))
     if function == "exp":
         return exponential_of(law)
     other = values[values[0] is law]

@@ -63,7 +63,9 @@ def settings_of(document: Document, allowed: tuple[str, ...], process: str) -> d
     given = {k: document.get((k,), int | float, "a number") for k in SETTINGS}
     for name, value in given.items():
         if value is not None and name not in allowed:
-            hint = ' or set process = "TauLeap"' * (name != "max_events" and process != "A step")
+            hint = ' or set process = "TauLeap"' * (
+                name != "max_events" and not process.startswith("A ")
+            )
             raise document.error((name,), f"{process} takes no {name}. Remove it{hint}.")
         if value is not None and not 0 < value < 2**31:
             raise document.error((name,), f"{name} must be above 0, and under 2 billion.")

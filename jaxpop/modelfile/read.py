@@ -11,10 +11,11 @@ from jaxpop.core.elements import Shape, shapes_implied, split_element
 from jaxpop.core.errors import JaxpopError, suggestion
 from jaxpop.model.expression import CONSTANTS, NAME, RESERVED, TIME, names, substitute
 from jaxpop.model.model import UNSTATED_START, Model, Source
+from jaxpop.model.no_process import NoProcess
 from jaxpop.model.process import Process
 from jaxpop.model.traits import checked_shapes
 from jaxpop.modelfile.document import Document, PlacedError, read_text
-from jaxpop.modelfile.formulas import Formula, parse
+from jaxpop.modelfile.formulas import Formula, is_random, parse
 from jaxpop.modelfile.functions import initial_of, observe_of, stepping_process, without_first
 from jaxpop.modelfile.laws import is_law
 from jaxpop.modelfile.priors import priors_of
@@ -46,11 +47,12 @@ def model_of_text(text: str, name: str) -> tuple[Model, dict[str, Any]]:
     readers = [*rates, *steps.values(), *counts.values(), *starts.values()]
     _require_priors(document, priors, readers, starts, steps)
     shapes = _shapes(document, priors, readers)
+    usual_start = "first" if isinstance(process, NoProcess) else UNSTATED_START
     arguments = {
         "process": process,
         "initial": initial,
         "observe": observe,
-        "t0": document.get(("t0",), int | float | str, 'a number, or "first"', UNSTATED_START),
+        "t0": document.get(("t0",), int | float | str, 'a number, or "first"', usual_start),
         "reset": _reset(document),
     }
     document.require_known(("meanings",), [*starts, *priors], "a state or a parameter")
@@ -117,13 +119,18 @@ def _process(
     document: Document, starts: Mapping[str, Formula], steps: Mapping[str, Formula]
 ) -> tuple[Process, list[Formula]]:
     """Return the process, and what each of its reactions reads."""
-    if ("reactions" in document.values) == ("step" in document.values):
+    has_reactions, has_a_step = (key in document.values for key in ("reactions", "step"))
+    is_uncertain = any(is_random(each.expression) or each.names for each in starts.values())
+    if is_uncertain and not (has_reactions or has_a_step or "process" in document.values):
+        settings_of(document, (), "A model with no [step]")
+        return NoProcess(), []
+    if has_reactions == has_a_step:
         raise document.error(
             ("step",),
             'a model needs either reactions = """...""", for continuous time, or a [step] '
             "section, for steps such as years, and not both.",
         )
-    if "reactions" in document.values:
+    if has_reactions:
         network, rates = read_network(document)
         for name in (name for name in network.species if name not in starts):
             problem = f"[initial] has no start for {name}. Add one, even if it is {name} = 0."

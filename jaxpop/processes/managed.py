@@ -16,10 +16,11 @@ from jaxpop.model.covariate import values_at, with_values
 from jaxpop.model.expression import CONSTANTS, TIME, Expression, call, names, substitute
 from jaxpop.model.interventions import CHANCE, Drawing, fire, holds
 from jaxpop.model.model import Model
+from jaxpop.model.no_process import NoProcess
 from jaxpop.model.process import Params, State
 from jaxpop.model.reactions import Intervention, of_the_present
 from jaxpop.model.recorder import RECORD, Recorder
-from jaxpop.processes.maps import DiscreteProcess
+from jaxpop.processes.maps import DiscreteProcess, Map
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.processes.ode import ODE
 from jaxpop.processes.stepping import SteppedProcess
@@ -85,6 +86,9 @@ class Managed(DiscreteProcess):
         arrays = fired | whole_arrays(fired)
         return {name: arrays[name] for name in x}
 
+    def landing_times(self, origin: Any, times: np.ndarray) -> np.ndarray:
+        return times if self.inner is _STANDING_STILL else super().landing_times(origin, times)
+
     def drawing(self, p: Params, stream: Stream) -> Params:
         return with_values(p, {CHANCE: Drawing(stream.fold(_INTERVENTIONS), whole=True)})
 
@@ -115,6 +119,10 @@ class Managed(DiscreteProcess):
 
     def why_no_gradient(self, x: State, p: Params) -> str | None:
         return "its interventions jump"
+
+
+#: In place of no process, so that interventions are looked at once in each unit of time.
+_STANDING_STILL = Map(lambda x, p, t: x)
 
 
 def _totals(shapes: Mapping[str, Shape]) -> dict[str, Expression]:
@@ -163,10 +171,11 @@ def with_interventions(
             network = process.network.with_interventions(lines, halt)
             network = network.with_recorder(recorder) if recorder else network
             return {"initial": initial, "process": dataclasses.replace(process, network=network)}
-        assert isinstance(process, DiscreteProcess)
+        inner = _STANDING_STILL if isinstance(process, NoProcess) else process
+        assert isinstance(inner, DiscreteProcess)
         own = tuple(_by_element(line, shapes) for line in lines)
         managed = Managed(
-            process.step, process.dt, inner=process, lines=own, halt=halt, recorder=recorder
+            inner.step, inner.dt, inner=inner, lines=own, halt=halt, recorder=recorder
         )
         return {"initial": initial, "process": managed}
 
@@ -197,7 +206,7 @@ def stopwatch(model: Model, condition: str) -> Intervention:
             f"The condition {condition!r} reads none of the states {listing(model.initial)}. Write "
             f"one such as '{next(iter(model.initial))} < 1'."
         )
-    clock = _ON_THE_STEP if isinstance(model.process, DiscreteProcess) else TIME
+    clock = _ON_THE_STEP if isinstance(model.process, DiscreteProcess | NoProcess) else TIME
     parts = {_LATE: call("max", clock, 0.0), _EARLY: call("max", call("-", 0.0, clock), 0.0)}
     kept = {name: call("where", PASSED, name, part) for name, part in parts.items()}
     return Intervention(condition, parsed, {**kept, PASSED: 1.0}, {})

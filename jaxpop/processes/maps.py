@@ -109,10 +109,6 @@ class DiscreteProcess(Process):
             )
         return np.where(offsets < _ON_A_STEP, times, origin + self.dt * np.round(steps))
 
-    @property
-    def is_in_discrete_time(self) -> bool:
-        return True
-
     def last_time_until(self, origin: Any, end: Any) -> Any:
         return origin + self.dt * np.floor((end - origin) / self.dt + _ON_A_STEP)
 

@@ -19,7 +19,7 @@ POPULATION = "the population"  # which no name in a formula can be
 _MOST_UNKNOWNS = 400
 
 _ALIKE = ("+", "-", "min", "max", "abs", "floor", "ceil", "round", "Normal", "Poisson", "Uniform")
-_OF_PURE_NUMBERS = ("exp", "expm1", "sin", "cos", "tanh", "Bernoulli", "Beta")
+_OF_PURE_NUMBERS = ("exp", "expm1", "sin", "cos", "tanh", "logistic", "Bernoulli", "Beta")
 
 
 def _product(*factors: tuple[Powers, float]) -> Powers:

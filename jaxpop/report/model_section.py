@@ -13,6 +13,7 @@ from jaxpop.distributions.introspection import is_random, name_of, split_affine
 from jaxpop.model.expression import unparse
 from jaxpop.model.model import FirstCount, Model
 from jaxpop.model.network import parse_lines
+from jaxpop.model.no_process import NoProcess
 from jaxpop.model.reactions import Reaction, parse_line
 from jaxpop.priors.describe import describe
 from jaxpop.priors.recorded import as_text, kind_of
@@ -47,6 +48,8 @@ def _change(reaction: Reaction) -> str:
 def _dynamics(model: Model, fit: Fit) -> list[str]:
     unit = fit.data.naming.one_time_unit
     network = getattr(model.process, "network", None)
+    if isinstance(model.process, NoProcess):
+        return [page.paragraph("The population is closed: it is the same at every count.")]
     if network is None:
         steps = [(k, _shortened(v)) for k, v in written(model).get("step", {}).items()]
         length = f" of {dt:g} × 1 {unit}" if (dt := getattr(model.process, "dt", 1)) != 1 else ""

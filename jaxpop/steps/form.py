@@ -7,7 +7,7 @@ follows never asks which of them it was.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -15,13 +15,14 @@ import jax.numpy as jnp
 
 from jaxpop.core.devices import float_type
 from jaxpop.core.errors import JaxpopError, listing
+from jaxpop.core.interpreting import variables_among
 from jaxpop.core.tracing import outputs_reading
 from jaxpop.distributions.marks import marked, marking
 from jaxpop.model.covariate import as_written
 from jaxpop.model.model import Model
 from jaxpop.model.no_process import NoProcess
 from jaxpop.model.process import Params, State
-from jaxpop.processes.maps import DiscreteProcess
+from jaxpop.processes.maps import DiscreteProcess, Map
 from jaxpop.steps.flattening import UnreadableError, flattened
 from jaxpop.steps.folding import folded
 from jaxpop.steps.program import CLOCK, Inputs, Program
@@ -129,6 +130,28 @@ def form_of(model: Model) -> Form:
     if isinstance(found, str):
         raise JaxpopError(f"The step could not be read: {found}.")
     return found
+
+
+def has_laws(model: Model) -> bool:
+    """Say whether each state's next value is certain, or one draw that reads no other."""
+    if isinstance(model.process, Map):
+        return True
+    if not (isinstance(model.process, DiscreteProcess) and has_form(model)):
+        return False
+    step = form_of(model).step
+    read = [atom for each in step.equations for atom in each.invars]
+    is_unread = variables_among(read).isdisjoint(each.result for each in step.draws)
+    return is_unread and len(step.drawn_states) == len(step.draws)
+
+
+def next_laws(model: Model, x: State, p: Params, t: jax.Array) -> Mapping[str, Any]:
+    """Return the law or the certain value of each next state, for a model that `has_laws`."""
+    if isinstance(model.process, Map):
+        return model.process.laws(x, p, t)
+    step, inputs = form_of(model).step, step_inputs(x, p, t)
+    blanks = {each.name: jnp.zeros(each.shape) for each in step.draws}
+    laws = {name: step.law_given(draw, inputs, {}) for name, draw in step.drawn_states.items()}
+    return step.states_given(inputs, blanks) | laws
 
 
 def _program(function: Callable[[jax.Array, Inputs], State], blanks: Inputs, label: str) -> Program:

@@ -70,6 +70,7 @@ def choose_exact(
     by_unit: bool = False,
     is_pointless: Callable[[Candidate], bool] = lambda _: False,
     most_work: float | None = None,
+    keeps_particles: bool = False,
 ) -> tuple[Candidate, ...]:
     """Put first the candidate that is cheapest near these draws, with its particles tuned.
 
@@ -78,6 +79,7 @@ def choose_exact(
         is_pointless: whether a measurement shows that the draws are in the wrong place, so that no
             more need be made.
         most_work: of one point, beyond which the particles are not raised.
+        keeps_particles: whether a filter that costs next to nothing is never made smaller.
     """
     settings = runner.settings
     fewest = settings.fewest_particles_for_a_unit if by_unit else 0
@@ -108,7 +110,9 @@ def choose_exact(
             work = settings.most_work_of_a_point if most_work is None else most_work
             most = max(power_of_two(work / best.work_of_a_path), best.n_particles)
             n = tune_particles(variance_with, best.n_particles, AIMED_VARIANCE, most)[0]
-            best = best.with_particles(max(n, min(best.n_particles, fewest)))
+            is_trifling = best.n_particles * best.work_of_a_path < settings.trifling_work
+            least = np.inf if keeps_particles and is_trifling else fewest
+            best = best.with_particles(max(n, min(best.n_particles, least)))
         return index, best.posterior.likelihood.record(), *best[1:]
 
     runner.wait()
@@ -169,6 +173,8 @@ def _is_plainly_far(gaps: np.ndarray, settings: Settings) -> bool:
 class ChooseExact(Stage[Knowledge]):
     #: Whether the points are those of an exact search, and not the approximation's sample.
     after_search: bool = False
+    #: Whether the draws to be weighted come from chains, and so are dearer than a small filter.
+    for_chains: bool = False
 
     @property
     def summary(self) -> str:
@@ -192,7 +198,9 @@ class ChooseExact(Stage[Knowledge]):
         def is_far(candidate: Candidate) -> bool:
             return _is_plainly_far(_gaps(known, candidate), settings)
 
-        chosen = choose_exact(runner, candidates, known.points, is_pointless=is_far)
+        chosen = choose_exact(
+            runner, candidates, known.points, is_pointless=is_far, keeps_particles=self.for_chains
+        )
         return known.replace(candidates=chosen), Verdict.DONE
 
 

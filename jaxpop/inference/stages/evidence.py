@@ -8,8 +8,10 @@ from scipy.special import logsumexp, softmax
 
 from jaxpop.core.deadline import StoppedError
 from jaxpop.inference.algorithms.bridge_sampling import bridge_evidence
+from jaxpop.inference.algorithms.gradient_kernel import log_densities
 from jaxpop.inference.algorithms.mixture import Mixture, fit_mixture
 from jaxpop.inference.algorithms.weights import concatenated, nan_to_neg_inf
+from jaxpop.inference.candidates import Candidate
 from jaxpop.inference.facts import Facts
 from jaxpop.inference.knowledge import Knowledge, Sample
 from jaxpop.inference.runner import Runner
@@ -18,8 +20,21 @@ from jaxpop.random.streams import Stream
 from jaxpop.results.standing import casts_doubt
 
 _PROPOSALS = 4096  # which leave the evidence an error of about 0.02
+_WORK_OF_A_QUICK_POINT = 1e4  # at which their gradients take about a second
 LEAST_SHARE = 1e-3  # of the posterior, for a mode's draws and warnings to be kept
 _LIGHT_TAILS = 1000.0  # degrees of freedom
+
+
+def _log_densities(stream: Stream, sample: Sample, points: np.ndarray) -> np.ndarray:
+    """Score the points. After NUTS, its own kernel may do that sooner than another compiles."""
+    posterior = sample.posterior
+    if (
+        "n_steps" in sample.sample_stats
+        and Candidate.priced(posterior).work < _WORK_OF_A_QUICK_POINT
+    ):
+        with posterior.precision():
+            return log_densities(posterior, points)
+    return posterior.score(stream, points).lp
 
 
 def evidence_of(
@@ -42,7 +57,7 @@ def evidence_of(
         mixture = mixture.beside(Mixture(np.ones(1), centre, sample.factor[None], freedom), 0.5)
     log_proposal = mixture.log_density
     proposals = mixture.draw(rng, _PROPOSALS)
-    lp = nan_to_neg_inf(sample.posterior.score(stream, proposals).lp)
+    lp = nan_to_neg_inf(_log_densities(stream, sample, proposals))
     lp = np.where(is_inside(proposals), lp, -np.inf) if is_inside else lp
     at_draws = tables[1][len(shaping) :] - np.array([log_proposal(u) for u in meeting])
     return bridge_evidence(at_draws, lp - log_proposal(proposals))

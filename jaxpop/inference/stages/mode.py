@@ -192,6 +192,7 @@ class FindModes(Stage[Knowledge]):
             )
             posterior = next(suitable).posterior
         fixed = note.record if (note := known.note(FixedSolver)) else {}
+        is_part_of_a_route = self.exactly or self.will_correct or self.will_weigh
 
         def search(stream: Stream) -> tuple:
             roomy = with_room(posterior.as_recorded({**posterior.likelihood.record(), **fixed}))
@@ -199,7 +200,8 @@ class FindModes(Stage[Knowledge]):
             if self.will_weigh and not roomy.likelihood.has_signs:  # which would change its size
                 runner.meanwhile(known.candidates[0].posterior.compile_score)
             # These three fill the wait for that kernel with what the checks of the draws will need.
-            roomy.compile_details()
+            if roomy.likelihood.uncorrected.predicts or not is_part_of_a_route:
+                roomy.compile_details()
             roomy.read(np.zeros((1, roomy.space.size)))
             importlib.import_module("arviz_stats.base")
             settled, landscape = find_modes(

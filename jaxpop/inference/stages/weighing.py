@@ -38,10 +38,15 @@ class _State(LoopState):
         return self.is_spent or super().is_finished
 
 
-def _effective_size(chains: Sample, draws: Draws) -> float:
-    """Return the worth of some of the chains' draws, taken at random and weighted."""
+def _effective_size(chains: Sample, draws: Draws, noise: float) -> float:
+    """Return the worth of some of the chains' draws, taken at random and weighted.
+
+    The gap's part in the weights is shared by neighbouring draws, and so adds to the chains' own
+    error. The `noise` of the filters, as the variance of their logs, is fresh at each draw.
+    """
     n, n_taken = len(chains.draws), len(draws.u)
-    return draws.ess / n_taken / (1 / min(chains.ess, n) + 1 / n_taken - 1 / n)
+    of_the_gap = max(n_taken / max(draws.ess, 1) * np.exp(-noise), 1)
+    return 1 / (of_the_gap * max(1 / chains.ess - 1 / n, 0) + 1 / max(draws.ess, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +77,7 @@ class WeighChains(Stage[Knowledge]):
             n = len(draws.u)
             is_uneven = n >= _FIRST_REVIEW and draws.ess < settings.least_share_kept * n
             state = state.replace(draws=draws, is_spent=is_uneven or n == len(order))
-            state = state.replace(done=_effective_size(chains, draws))
+            state = state.replace(done=_effective_size(chains, draws, candidate.variance))
             if state.is_finished:
                 draws = with_cut_paths_run_on(posterior, draws, settings)[0]
             return state.replace(draws=draws)
@@ -80,7 +85,10 @@ class WeighChains(Stage[Knowledge]):
         first = _State(total=ess_worth_having(known, candidate, settings))
         state = runner.repeat("weighting draws exactly", lambda _: first, step)
         assert state.draws is not None
-        ess, share = _effective_size(chains, state.draws), state.draws.ess / len(state.draws.u)
+        ess, share = (
+            _effective_size(chains, state.draws, candidate.variance),
+            state.draws.ess / len(state.draws.u),
+        )
         is_even = share >= settings.least_share_kept and is_reliable(state.draws, ess, settings)
         if not is_even:
             return known, Verdict.UNEVEN if state.is_finished else Verdict.STOPPED

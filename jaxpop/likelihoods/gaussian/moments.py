@@ -1,7 +1,9 @@
 """The approximate likelihood of a model in steps, by a Gaussian filter on its moments."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -15,7 +17,7 @@ from jaxpop.likelihoods.gaussian.stepping import StepFilter, with_noise
 from jaxpop.likelihoods.interface import Details, Likelihood, Point
 from jaxpop.likelihoods.kind import LikelihoodKind
 from jaxpop.likelihoods.laplace.transitions import has_transitions
-from jaxpop.likelihoods.timeline import Rows, Timeline, counts_of, timeline_of, variables_in
+from jaxpop.likelihoods.timeline import Timeline, counts_of, timeline_of, variables_in
 from jaxpop.model import cost
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, each_path
@@ -27,39 +29,46 @@ _MOST_NUMBERS = 200  # among the states and the draws, whose covariance costs th
 _SPARSE = 0.5  # the share of the rows with a count, below which it pays to pass over the others
 
 
-def _refusal(cause: str) -> JaxpopError:
-    return JaxpopError(f"The Gaussian filter {cause}. Use jp.fit or jp.pmmh.")
-
-
 def n_numbers(model: Model) -> int:
     """Count those of the state and of one step's draws."""
     draws = form_of(model).step.draws
     return model.traits.state_size + sum(math.prod(each.shape) for each in draws)
 
 
-def require_moments(model: Model, variables: list[str]) -> None:
-    """Refuse a model in which a draw or one of these observed variables has no usable moments."""
-    form, traits = form_of(model), model.traits
+def why_no_moments(model: Model, variables: Iterable[str]) -> str | None:
+    """Say which draw, or which of these observed variables, has no moments that will serve."""
+    return _why_no_moments(jax.tree.structure(model), tuple(variables))
+
+
+@functools.lru_cache(maxsize=64)
+def _why_no_moments(structure: Any, variables: tuple[str, ...]) -> str | None:
+    model = structure.unflatten([])
+    form, traits, lacking = form_of(model), model.traits, []
     if n_numbers(model) > _MOST_NUMBERS:
-        raise _refusal(f"follows at most {_MOST_NUMBERS} numbers among the states and draws")
-    for draw in *form.start.draws, *form.step.draws:
+        return f"follows at most {_MOST_NUMBERS} numbers among the states and draws"
+
+    def note(what: str, attempt: Callable[..., Any], *arguments: Any) -> None:
         try:
-            draw.ask(lambda law: with_noise(law, jnp.zeros(law.shape())))
+            attempt(*arguments)
         except (NotImplementedError, JaxpopError):
-            raise _refusal(f"needs the mean and variance of {draw.name}, a {draw.family}") from None
+            lacking.append(what)
 
     def look(p: Params) -> None:
         x = {name: jnp.ones(shape) for name, shape in form.shapes.items()}
-        laws = model.laws(x, p, jnp.zeros(()))
-        for name in filter(form.hidden_from, variables):
-            try:
-                if name in traits.without_moments + traits.partly_seen:
-                    raise NotImplementedError
-                smooth_moments(laws[name])
-            except (NotImplementedError, JaxpopError):
-                raise _refusal(f"needs the mean and variance of the count {name!r}") from None
+        for name, law in model.laws(x, p, jnp.zeros(())).items():
+            if name in variables and form.hidden_from(name):
+                note(f"the count {name!r}", smooth_moments, law)
+                lacking.extend([f"the count {name!r}"] * (name in unusable))
 
+    unusable = traits.without_moments + traits.partly_seen
+    for draw in *form.start.draws, *form.step.draws:
+        note(
+            f"{draw.name} ({draw.family})",
+            draw.ask,
+            lambda law: with_noise(law, jnp.zeros(law.shape())),
+        )
     jax.eval_shape(look, model.trial_values(1.0))
+    return f"needs the mean and variance of {lacking[0]}" if lacking else None
 
 
 def counted_rows(timeline: Timeline) -> np.ndarray | None:
@@ -93,7 +102,8 @@ class Moments(Likelihood):
     @classmethod
     def build(cls, model: Model, data: Counts) -> Self:
         series = series_of(model, data)
-        require_moments(model, variables_in(model, series))
+        if cause := why_no_moments(model, variables_in(model, series)):
+            raise JaxpopError(f"The Gaussian filter {cause}. Use jp.fit or jp.pmmh.")
         timeline = timeline_of(model, series)
         return cls(model, series, timeline, counted_rows(timeline))
 
@@ -116,9 +126,8 @@ class Moments(Likelihood):
         return cost.MOMENT_STEP * size * self.n_units * self.timeline.n_rows + cost.COUNT * n_counts
 
     def details(self, stream: Stream | None, point: Point) -> Details:
-        def one(p: Params, unit: Series, rows: Rows) -> jax.Array:
+        def one(p: Params, unit: Series, timeline: Timeline) -> jax.Array:
             own = StepFilter(self.model, {**p, **unit.known}, unit)
-            return own.run(rows, self.counted_rows).contributions
+            return own.contributions(own.run(timeline.rows, self.counted_rows), timeline.places)
 
-        by_row = each_path(one, point.params, self.series, self.timeline.rows)
-        return Details(self.timeline.by_time(by_row))
+        return Details(each_path(one, point.params, self.series, self.timeline))

@@ -23,16 +23,18 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpop.core.elements import pack, unpack
+from jaxpop.core.interpreting import hoisted_scan
 from jaxpop.core.quadratics import product
 from jaxpop.data.slots import slot_of
 from jaxpop.distributions.introspection import plain
 from jaxpop.distributions.moments import smooth_moments
-from jaxpop.likelihoods.gaussian.update import TINY, Observation, condition
+from jaxpop.distributions.tabulated import tabulated_log_prob
+from jaxpop.likelihoods.gaussian.update import TINY, Observation, Prediction, condition, log_score
 from jaxpop.likelihoods.timeline import Rows, counts_of, step_times
 from jaxpop.model.model import Model
-from jaxpop.model.observation import series_floor, series_moments
+from jaxpop.model.observation import score_counts, series_floor, series_moments
 from jaxpop.model.process import Params, State, zeroed_where
-from jaxpop.model.series import Series
+from jaxpop.model.series import Series, has_counts
 from jaxpop.steps.form import Form, form_of, start_inputs, step_inputs
 from jaxpop.steps.program import Draw, Program
 from jaxpop.steps.relaxing import relaxed
@@ -51,9 +53,10 @@ class Linearised(NamedTuple):
 class Filtered(NamedTuple):
     """What the filter found at each row of a timeline."""
 
-    contributions: jax.Array
     mean: jax.Array  # after its counts
     step: Linearised  # that leaves it
+    of_bounds: jax.Array  # the log probability of any counts that are only bounded
+    predictions: dict[tuple[str, ...], Prediction]  # of the others, by group of series
 
 
 def with_noise(law: Any, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -160,53 +163,74 @@ class StepFilter:
         return [(names, functools.partial(observation, *kind, names)) for kind, names in named]
 
     def _updated(self, mean: jax.Array, covariance: jax.Array, row: Rows) -> tuple:
-        carry = mean, covariance, jnp.zeros(())
+        """Return the moments after a row's counts, the score of any bounds among them, and the
+        `Prediction` of each other one.
+        """
+        moments, of_bounds, predictions = (mean, covariance), jnp.zeros(()), {}
         for names, observation in self.observations(mean, row):
 
-            def take_in(carry: tuple, item: tuple, observation: Any = observation) -> tuple:
-                *moments, score, _ = condition(observation(item[0]), item[1], *carry[:2])
-                return (*moments, carry[2] + score), None
+            def take_in(moments: tuple, item: tuple, observation: Any = observation) -> tuple:
+                mean, covariance, *found = condition(observation(item[0]), item[1], *moments)
+                return (mean, covariance), found
 
-            counts = jnp.stack([row.counts[name] for name in names])
-            if len(names) > _MOST_UNROLLED:
-                carry = jax.lax.scan(take_in, carry, (jnp.arange(len(names)), counts))[0]
+            items = np.arange(len(names)), jnp.stack([row.counts[name] for name in names])
+            is_short = len(names) <= _MOST_UNROLLED
+            moments, (scores, predicted) = jax.lax.scan(take_in, moments, items, unroll=is_short)
+            if slot_of(names[0], self.model.observed).bound:
+                of_bounds += scores.sum()
             else:
-                for item in enumerate(counts):
-                    carry = take_in(carry, item)[0]
-        return carry
+                predictions[tuple(names)] = predicted
+        return *moments, of_bounds, predictions
 
-    def run(self, rows: Rows, is_sparse: Any = None) -> Filtered:
-        """Filter every row. Rows where no unit has a count are passed over if they are marked."""
-        model, form = self.model, self.form
+    def run(self, rows: Rows, counted_rows: Any = None) -> Filtered:
+        """Filter every row. If some are marked as `counted_rows`, the others have no counts."""
 
         def through_a_row(moments: tuple, item: tuple) -> tuple:
             number, row, is_counted = item
+            updated = functools.partial(self._updated, row=row)
             if is_counted is None:
-                mean, covariance, score = self._updated(*moments, row)
+                mean, covariance, *found = updated(*moments)
             else:
-                unchanged = lambda *moments: (*moments, jnp.zeros(()))  # noqa: E731
-                updated = functools.partial(self._updated, row=row)
-                mean, covariance, score = jax.lax.cond(is_counted, updated, unchanged, *moments)
+                updated = jax.jit(updated)  # which traces it just once
+                blank = jax.tree.map(jnp.zeros_like, updated.eval_shape(*moments)[2:])
+                mean, covariance, *found = jax.lax.cond(
+                    is_counted, updated, lambda *moments: (*moments, *blank), *moments
+                )
             step = self.step(mean, number, row.zeroed)
             spread = product(product(step.slopes, covariance), step.slopes.T) + step.noise
             # Beyond its last count a unit stands still, so that nothing can overflow.
-            after = (
-                jnp.where(row.goes_on, step.mean, mean),
-                jnp.where(row.goes_on, spread, covariance),
+            after = jax.tree.map(
+                functools.partial(jnp.where, row.goes_on), (step.mean, spread), (mean, covariance)
             )
-            return after, Filtered(score, mean, step)
+            return after, Filtered(mean, step, *found)
 
-        start, items = self.start(), (jnp.arange(len(rows.seen_at)), rows, is_sparse)
-        found = jax.lax.scan(through_a_row, (start.mean, start.noise), items)[1]
+        start, items = self.start(), (jnp.arange(len(rows.seen_at)), rows, counted_rows)
+        return hoisted_scan(through_a_row, (start.mean, start.noise), items, recomputes=True)[1]
+
+    def contributions(self, found: Filtered, places: jax.Array) -> jax.Array:
+        """Score the counts of each time, given the row of each.
+
+        That is done for all of them at once, since nothing in the filter's loop waits for it.
+        """
+        model, form, unit = self.model, self.form, self.unit
+        found = jax.tree.map(lambda table: jnp.take(table, places, axis=0, mode="clip"), found)
+        total = found.of_bounds
+        for names, predicted in found.predictions.items():
+            counts = jnp.stack([unit.counts[name] for name in names], axis=1)
+            seen = ~jnp.isnan(counts)
+            safe = jax.tree.map(functools.partial(_where_seen, seen), (predicted, counts))
+            total += jnp.where(seen, log_score(model.family(names[0]), *safe), 0).sum(axis=1)
+
+        def score(mean: jax.Array, t: jax.Array, counts: State) -> jax.Array:
+            laws = model.laws(unpack(mean, form.shapes), self.p, t)
+            return score_counts(laws, counts, tabulated_log_prob)
+
         # The other counts, such as those of marked animals, need no approximation.
-        known = counts_of(
-            model, rows.counts, [k for k in model.observed if not form.hidden_from(k)]
-        )
-        if not known:
-            return found
-        scores = jax.vmap(
-            lambda mean, t, own: model.score(unpack(mean, form.shapes), self.p, t, own)
-        )
-        return found._replace(
-            contributions=found.contributions + scores(found.mean, rows.seen_at, known)
-        )
+        others = [name for name in model.observed if not form.hidden_from(name)]
+        if known := counts_of(model, unit.counts, others):
+            total += jax.vmap(score)(found.mean, unit.times, known)
+        return jnp.where(has_counts(unit.counts), total, 0)
+
+
+def _where_seen(seen: jax.Array, table: jax.Array) -> jax.Array:
+    return jnp.where(seen, table, 1)

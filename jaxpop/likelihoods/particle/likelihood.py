@@ -27,10 +27,15 @@ from jaxpop.likelihoods.particle.passes import (
 from jaxpop.likelihoods.particle.proposals.bridges import can_bridge
 from jaxpop.likelihoods.particle.proposals.guided import Proposal, guidable_states
 from jaxpop.likelihoods.particle.proposals.laplace import filter_for
-from jaxpop.likelihoods.particle.proposals.twisted import TwistedFilter, n_substeps
+from jaxpop.likelihoods.particle.proposals.look_ahead import (
+    LookAheadFilter,
+    can_look_ahead,
+    n_substeps,
+)
 from jaxpop.likelihoods.particle.resampling import pick
 from jaxpop.likelihoods.particle.troubles import filter_troubles
 from jaxpop.likelihoods.particle.tuning import AIMED_VARIANCE, FEWEST_PARTICLES
+from jaxpop.likelihoods.timeline import timeline_of
 from jaxpop.model import cost
 from jaxpop.model.model import Model, with_budget
 from jaxpop.model.process import Params, State, split_params
@@ -38,6 +43,7 @@ from jaxpop.model.series import Series, series_of, work_of_a_path, workload
 from jaxpop.processes.network_process import NetworkProcess
 from jaxpop.random.streams import Stream
 
+LOOK_AHEAD = "look-ahead"
 _EVENTS_PER_INDIVIDUAL = 30
 _LARGEST_KEPT_STATE = 12  # numbers: the paths of a long array, such as a delay's, would fill memory
 _FEWEST_EVENTS = 2**15  # of a budget, which a path spends in a third of a millisecond
@@ -47,6 +53,8 @@ _USUAL_PARTICLES = 128
 _PARTICLES_FOR_EXACT_COUNTS = 8192  # of a bootstrap filter, which has to hit each count by luck
 _BRIDGES_FOR_A_COUNT = 2.5
 _PLAIN_PATHS_OF_A_BRIDGE = 4  # the least that one is worth
+_PLAIN_PATHS_OF_ONE_THAT_LOOKS_AHEAD = 8  # the least that one is worth, where either is dear
+_WORK_WORTH_LOOKING_AHEAD = 2e5  # of one filter
 _FEW_SPECIES = 4  # beyond which a bridge's unrolled matrices take ever longer to compile
 _MANY_PARTICLES = 2048  # if so many find no possible point, more will not
 
@@ -77,6 +85,8 @@ class Particles(Likelihood):
             return [Variant({"proposal": "laplace"}), Variant({"proposal": "auto"}, False)]
         if can_bridge(model):
             return [Variant({"proposal": name}, False) for name in ("bootstrap", "guided")]
+        if can_look_ahead(model):
+            return [Variant({"proposal": name}, False) for name in ("auto", LOOK_AHEAD)]
         has_exact_count = any(model.family(name) == "exact" for name in data.values)
         is_continuous = isinstance(model.process, NetworkProcess) and not model.traits.deterministic
         # No particle ever lands on an exact count if its states are continuous.
@@ -95,7 +105,14 @@ class Particles(Likelihood):
         if n_particles is None:
             n_particles = 1 if model.traits.has_one_path else default_particles
         budgeted = with_budget(model, event_budget(data))
-        own = filter_for(budgeted, series, n_particles, proposal)
+        own: ParticleFilter
+        if proposal == LOOK_AHEAD:
+            series = series._replace(rows=timeline_of(model, series).rows)
+            own = LookAheadFilter(
+                model, n_particles, proposal, n_substeps=n_substeps(model, series)
+            )
+        else:
+            own = filter_for(budgeted, series, n_particles, proposal)
         budget = 0 if budgeted.process is model.process else event_budget(data)
         return cls(budgeted, series, own, budget=budget)
 
@@ -140,8 +157,6 @@ class Particles(Likelihood):
         proposal = self.particle_filter.proposal
         if callable(proposal):
             return "guided"
-        if isinstance(self.particle_filter, TwistedFilter):
-            return "look-ahead"
         return "bridge" if proposal == "guided" and can_bridge(self.model) else proposal
 
     @property
@@ -164,10 +179,8 @@ class Particles(Likelihood):
             case "bridge":
                 moves = cost.TILTED_EVENT * load.events + cost.BRIDGE * load.n_counts
             case "look-ahead":
-                moves = (
-                    process.work(load)
-                    + cost.SUBSTEP * n_substeps(self.model, self.series) * load.n_counts
-                )
+                n_resamplings = n_substeps(self.model, self.series) * load.n_counts
+                moves = process.work(load) + cost.SUBSTEP * n_resamplings
             case _:
                 return work_of_a_path(self.model, self.series, events)
         return moves + cost.COUNT * load.n_counts
@@ -184,6 +197,10 @@ class Particles(Likelihood):
             plain = (needed - n_counts) / AIMED_VARIANCE
         elif self.variables_of("exact") and can_bridge(self.model):
             plain = _PARTICLES_FOR_EXACT_COUNTS
+        elif self._proposal == "bootstrap" and can_look_ahead(self.model):
+            # Looking ahead takes longer to compile, which only a dear filter is sure to repay.
+            is_dear = plain * self.work({}) > _WORK_WORTH_LOOKING_AHEAD
+            plain *= _PLAIN_PATHS_OF_ONE_THAT_LOOKS_AHEAD if is_dear else 1
         if self._proposal == "bridge":
             plain = min(plain / _PLAIN_PATHS_OF_A_BRIDGE, _BRIDGES_FOR_A_COUNT * n_counts)
         return max(plain, FEWEST_PARTICLES)
@@ -200,13 +217,6 @@ class Particles(Likelihood):
         if self._proposal == "laplace" or fires_events:
             return CPU_LANES
         return self.n_particles * self.n_units
-
-    @property
-    def n_twisting_features(self) -> int:
-        is_plain = self.is_noisy and self._proposal == "bootstrap" and self.n_units == 1
-        if not (is_plain and self.model.process.is_in_discrete_time):
-            return 0
-        return self.model.traits.state_size
 
     @property
     def _is_smooth(self) -> bool:

@@ -1,4 +1,4 @@
-"""Moving a Map's particles with an eye on the next count.
+"""Moving the particles of a step with an eye on the next count.
 
 A guide is a Laplace approximation to a step given the count. It can miss an atom, a tail or a
 second mode, so a share of the particles is drawn from the step's own law, and every particle is
@@ -30,8 +30,9 @@ from jaxpop.likelihoods.particle.proposals.guide_fit import Guide, fit_guide
 from jaxpop.model.covariate import as_written
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
-from jaxpop.processes.maps import Map
+from jaxpop.processes.maps import DiscreteProcess
 from jaxpop.random.streams import Stream
+from jaxpop.steps.form import has_laws, next_laws
 
 Proposal = Callable[[State, Params, jax.Array, State], Mapping[str, Any]]
 
@@ -42,7 +43,7 @@ _FIRST_STEERED_CHILD = 2**20  # of a path's stream, whose lower children draw th
 
 
 class GuidableStates(NamedTuple):
-    """The random states of a Map that a count says something about."""
+    """The random states that a count says something about."""
 
     pinned: list[str]  # seen exactly, so the guide sets them to their counts
     continuous: list[str]
@@ -66,8 +67,8 @@ def guidable_states(model: Model) -> GuidableStates:
 @functools.lru_cache(maxsize=64)
 def _guidable_states(structure: Any) -> GuidableStates:
     model = structure.unflatten([])
-    process, found = model.process, GuidableStates([], [], [])
-    if not isinstance(process, Map):
+    found = GuidableStates([], [], [])
+    if not has_laws(model):
         return found
 
     def note(name: str, law: Any) -> None:
@@ -87,7 +88,7 @@ def _guidable_states(structure: Any) -> GuidableStates:
         x = model.draw_start(
             Stream.from_key(jax.random.key(0)), p, t, dict.fromkeys(model.initial, t)
         )
-        for name, law in process.laws(jax.lax.optimization_barrier(x), p, t).items():
+        for name, law in next_laws(model, jax.lax.optimization_barrier(x), p, t).items():
             if name in model.traits.observed_states and not x[name].shape:
                 note(name, as_drawn(law))
 
@@ -123,13 +124,13 @@ class _Step(NamedTuple):
     """The last step before a count. Its methods are for one path."""
 
     model: Model
-    process: Map
     start: jax.Array
     seen_at: jax.Array
     counts: State
 
     def laws(self, x: State, p: Params) -> Mapping[str, Any]:
-        return {name: as_drawn(law) for name, law in self.process.laws(x, p, self.start).items()}
+        laws = next_laws(self.model, x, p, self.start)
+        return {name: as_drawn(law) for name, law in laws.items()}
 
     def score(self, x: State, p: Params) -> jax.Array:
         return self.model.score(x, p, self.seen_at, self.counts)
@@ -155,12 +156,12 @@ def guided_move(
     is set to its count, and continuous ones are drawn from a Laplace approximation.
     """
     process = model.process
-    assert isinstance(process, Map)
+    assert isinstance(process, DiscreteProcess)
     n, seen_at = len(next(iter(x.values()))), schedule.times[0]
     first, last = (process.steps_until(schedule.origin, t) for t in (schedule.start, seen_at))
     lanes = stream.split((n,))
     before = process.run(lanes, x, p, schedule.origin, first, last - 1)
-    step = _Step(model, process, schedule.origin + (last - 1) * process.dt, seen_at, counts)
+    step = _Step(model, schedule.origin + (last - 1) * process.dt, seen_at, counts)
     lanes = lanes.fold(last - 1)
     if proposal:
         moved, ratio = each_path(lambda *path: _propose(step, proposal, *path), p, lanes, before)
