@@ -18,6 +18,7 @@ TABLES = {
         "epidemics": ["influenza"],
         "automatic": ["fit_beside_pmmh", "jags", "tmb", "hard_fits", "time_limits"],
         "fitting": ["cotton", "gibbs", "plots", "pmmh", "if2"],
+        "ecology": ["unmarked", "jags_on_surveys", "growth", "measles"],
         "surveys": ["sites"],
         "commands": ["commands", "reading"],
         "checks": ["checks"],

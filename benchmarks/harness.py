@@ -7,6 +7,7 @@ import io
 import os
 import platform
 import re
+import shutil
 import subprocess
 import tarfile
 import time
@@ -129,6 +130,28 @@ def has_peer(name: str) -> bool:
 def require_peer(name: str) -> None:
     if not has_peer(name):
         raise Missing(f"{name} is not installed. Install the 'bench' extra.")
+
+
+def r_results(
+    package: str, script: Path, folder: Path, *arguments: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The numbers on each of an R script's result lines, and any draws that it wrote in the folder.
+
+    It is run by the first R on the path that has the package.
+    """
+    programs = filter(None, (shutil.which("Rscript", path=each) for each in os.get_exec_path()))
+    for program in programs:
+        if not subprocess.run(
+            [program, "-e", f"library({package})"], capture_output=True
+        ).returncode:
+            command = [program, str(script), *map(str, arguments)]
+            done = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+            lines = [
+                line.split()[1:] for line in done.stdout.splitlines() if line.startswith("RESULT")
+            ]
+            draws = folder / "draws.txt"
+            return np.array(lines, float), np.loadtxt(draws) if draws.exists() else None
+    raise Missing(f"R's {package} is not installed. conda-forge has r-{package.lower()}.")
 
 
 def data_file(name: str) -> Path:

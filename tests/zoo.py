@@ -396,6 +396,12 @@ def _survival(counts, loss, arrivals):
     return _forward(sizes == 2, moves, stats.binom.pmf(counts[:, None], sizes, 0.5))
 
 
+def _large_survival(counts, arrivals):
+    sizes = np.arange(600)
+    moves = np.linalg.matrix_power(_survivors_and_newcomers(len(sizes), 0.8, arrivals), 2)
+    return _forward(sizes == 300, moves, stats.binom.pmf(counts[:, None], sizes, 0.9))
+
+
 def _exact_survival(counts, arrivals):
     sizes = np.arange(200)
     moves = np.linalg.matrix_power(_survivors_and_newcomers(len(sizes), 0.97, arrivals), 16)
@@ -409,6 +415,11 @@ def _surviving(chance):
         return {"N": survivors + jp.random.poisson(second, p["arrivals"])}
 
     return step
+
+
+def _unreadable(key, x, p, t):
+    step = _surviving(lambda p: jnp.exp(-p["loss"]))
+    return jax.lax.cond(t >= 0, lambda: step(key, x, p, t), lambda: dict(x))
 
 
 def _model(process, start, observe=dist.Poisson):
@@ -526,6 +537,16 @@ ZOO: dict[str, Any] = {
         _model(jp.Simulator(_surviving(lambda p: 0.97), 1 / 16), 40, _exactly),
         {"arrivals": (0.2, 0.25)},
         _exact_survival,
+    ),
+    "Steps with large numbers": OneSeries(
+        _model(jp.Simulator(_surviving(lambda p: 0.8), 0.5), 300, lambda n: dist.Binomial(n, 0.9)),
+        {"arrivals": (4.0, 0.1)},
+        _large_survival,
+    ),
+    "A step that cannot be read": OneSeries(
+        _model(jp.Simulator(_unreadable), 2, lambda n: dist.Binomial(n, 0.5)),
+        {"loss": (-0.7, 0.5), "arrivals": (0.0, 0.7)},
+        _survival,
     ),
     "Sites that stay level": ManySites(
         _LEVEL,

@@ -18,10 +18,10 @@ from benchmarks.harness import (
     DATA,
     LONG_ROUNDS,
     ROOT,
-    Missing,
     Row,
     data_file,
     least_ess,
+    r_results,
     spread,
 )
 
@@ -43,79 +43,75 @@ def run_case(case: str, method: str, package: Path = ROOT, **options: Any) -> Ru
     return json.loads(done.stdout)
 
 
-def _median(runs: Sequence[Run], name: str) -> float:
+def median(runs: Sequence[Run], name: str) -> float:
     return float(np.median([each[name] for each in runs]))
 
 
-def _in_turn(*sides: Callable[[], Any]) -> list[tuple]:
+def in_turn(*sides: Callable[[], Any]) -> list[tuple]:
     """Each side's results, from rounds in which they take turns."""
     return list(zip(*([side() for side in sides] for _ in range(LONG_ROUNDS)), strict=True))
 
 
-def _beside(name: str, runs: Sequence[Run], peer_runs: Sequence[Run]) -> Row:
+def beside(name: str, runs: Sequence[Run], peer_runs: Sequence[Run]) -> Row:
     ours, peer = runs[0], peer_runs[0]
-    gap = np.max(np.abs(np.subtract(ours["means"], peer["means"])) / ours["sds"])
+    n = len(peer["means"])  # which may leave out the last of ours
+    gap = np.max(np.abs(np.subtract(ours["means"][:n], peer["means"])) / ours["sds"][:n])
     rates = np.array([[each["ess"] / each["last"] for each in side] for side in (runs, peer_runs)])
     return {
         "Case": name,
-        "First call, s": _median(runs, "first"),
-        "Warm, s": _median(runs, "last"),
+        "First call, s": median(runs, "first"),
+        "Warm, s": median(runs, "last"),
         "Effective draws a second": np.median(rates[0]),
         "The peer's": np.median(rates[1]),
         "× peer": spread(rates[0] / rates[1]),
-        "Cores": f"{_median(runs, 'cores'):.1f}, {_median(peer_runs, 'cores'):.1f}",
+        "Cores": f"{median(runs, 'cores'):.1f}, {median(peer_runs, 'cores'):.1f}",
         "Means agree": gap < 4 * np.sqrt(1 / ours["ess"] + 1 / peer["ess"]),
         "Peak memory, GB": ours["gigabytes"],
     }
 
 
-def _r_results(package: str, script: str, *arguments: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The numbers on each of an R script's result lines, and any draws that it wrote."""
-    check = ["Rscript", "-e", f"library({package})"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Missing(f"R's {package} is not installed. Debian has r-cran-{package.lower()}.")
+def _on_blowflies(
+    package: str, script: str, *arguments: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Run an R script on the blowflies."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.savetxt(folder / "counts.txt", blowfly_data().values["count"][0])
         (folder / "starts.txt").write_text(_TMB_STARTS)
         shutil.copy(HERE / "hassell.cpp", folder)
-        command = ["Rscript", str(HERE / script), *map(str, arguments)]
-        done = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-        lines = [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("RESULT")]
-        draws = folder / "draws.txt"
-        return np.array(lines, float), np.loadtxt(draws) if draws.exists() else None
+        return r_results(package, HERE / script, folder, *arguments)
 
 
 def fit_beside_pmmh() -> Iterator[Row]:
     data_file("pomp/gompertz.csv")
     for case in "beetles", "eyam", "gompertz":
         peer = partial(run_case, case, "pmmh")
-        yield _beside(case.capitalize(), *_in_turn(partial(run_case, case, "fit"), peer))
+        yield beside(case.capitalize(), *in_turn(partial(run_case, case, "fit"), peer))
 
 
 def jags() -> Iterator[Row]:
     def peer() -> Run:
-        figures, draws = _r_results("rjags", "jags.R", _JAGS_ITERATIONS)
+        figures, draws = _on_blowflies("rjags", "jags.R", _JAGS_ITERATIONS)
         assert draws is not None
         ess, (seconds, cores) = least_ess(draws[None]), figures[0]
         return {"ess": ess, "last": seconds, "cores": cores, "means": draws.mean(axis=0)}
 
-    peer_runs, runs = _in_turn(peer, partial(run_case, "blowflies", "fit"))
-    yield _beside("Blowflies", runs, peer_runs)
+    peer_runs, runs = in_turn(peer, partial(run_case, "blowflies", "fit"))
+    yield beside("Blowflies", runs, peer_runs)
 
 
 def tmb() -> Iterator[Row]:
     sides = (partial(run_case, "blowfly_box", "maximize", n_starts=n) for n in (1, 4))
-    tables, *ours = _in_turn(lambda: _r_results("TMB", "tmb.R")[0], *sides)
+    tables, *ours = in_turn(lambda: _on_blowflies("TMB", "tmb.R")[0], *sides)
     for runs, figures in zip(ours, np.moveaxis(tables, 0, -1), strict=True):
         n_starts, compiling, seconds, cores, height = figures
         yield {
             "Starts": int(n_starts[0]),
-            "Warm, s": _median(runs, "last"),
+            "Warm, s": median(runs, "last"),
             "× TMB": spread(seconds / [each["last"] for each in runs]),
-            "With compiling, s": _median(runs, "first"),
+            "With compiling, s": median(runs, "first"),
             "× TMB, with its": spread((compiling + seconds) / [each["first"] for each in runs]),
-            "Cores": f"{_median(runs, 'cores'):.1f}, {cores.mean():.1f}",
+            "Cores": f"{median(runs, 'cores'):.1f}, {cores.mean():.1f}",
             "Log-likelihood": f"{runs[0]['diagnostics']['log_likelihood']:.2f}",
             "TMB's": f"{height[0]:.2f}",
             "Peak memory, GB": runs[0]["gigabytes"],

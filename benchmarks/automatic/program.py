@@ -142,22 +142,11 @@ def crested_tits(folder: Path) -> Case:
     )
 
 
-def mallards(folder: Path) -> Case:
-    """A closed population at each site, counted three times."""
-    model = jp.Model(
-        jp.Map(lambda x, p, t: dict(x)),
-        {"N": lambda x, p: dist.Poisson(p["mean"])},
-        lambda x, p: {"count": dist.Binomial(x["N"], p["detection"])},
-    )
-    priors = {"mean": dist.LogNormal(0.0, 1.0), "detection": dist.Uniform(0.0, 1.0)}
-    file = folder / "ecology/mallard.csv"
-    return model, priors, jp.read_counts(file, "year", "count", "site", duplicates="replicates")
-
-
 def main(case: str, method: str, written_options: str, folder: str) -> None:
     jp.use_all_cores()
     warnings.simplefilter("ignore")
-    options, arguments, seconds = json.loads(written_options), globals()[case](Path(folder)), []
+    cases = runpy.run_path(str(Path(__file__).parents[1] / "ecology" / "cases.py")) | globals()
+    options, arguments, seconds = json.loads(written_options), cases[case](Path(folder)), []
     brief = {"n_draws": 50, "n_warmup": 0} if method == "pmmh" else {}
     for extra in [{}] if options.pop("once", False) else [brief, {}]:
         start, processor_start = time.perf_counter(), time.process_time()
@@ -182,7 +171,9 @@ def main(case: str, method: str, written_options: str, folder: str) -> None:
         "converged": fit.converged,
         "diagnostics": fit.diagnostics,
     }
-    if not isinstance(fit, jp.Maximum):
+    if isinstance(fit, jp.Maximum):
+        result["estimates"] = dict(fit.estimates()[["parameter", "estimate"]].to_numpy())
+    else:
         table = fit.summary()
         result |= {
             "ess": table["ess"].min(),

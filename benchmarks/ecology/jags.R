@@ -1,5 +1,5 @@
 # Usage: Rscript jags.R mallards|hoopoes FILE ITERATIONS
-# Writes the draws to draws.txt. Prints the seconds of compiling and warm-up, and of those draws.
+# Writes the draws to draws.txt. Prints the seconds before them and of them, and the cores.
 suppressMessages(library(rjags))
 arguments <- commandArgs(TRUE)
 rows <- read.csv(arguments[2])
@@ -24,7 +24,6 @@ mallards <- function() {
 }
 
 hoopoes <- function() {
-  # The year effects are centred, which in JAGS mixes faster than the script's own form.
   text <- "model {
     sj ~ dunif(0, 1); sa ~ dunif(0, 1); p ~ dunif(0, 1)
     f ~ dlnorm(1.5, 1); im ~ dlnorm(-1.5, 1)
@@ -66,4 +65,5 @@ iterations <- as.integer(arguments[3])
 seconds <- system.time(draws <- coda.samples(model, case$names, iterations, progress.bar = "none"))
 place <- match(sub("\\[.*", "", colnames(draws[[1]])), case$names)
 write.table(draws[[1]][, order(place)], "draws.txt", row.names = FALSE, col.names = FALSE)
-cat("RESULT", before[["elapsed"]], seconds[["elapsed"]], "\n")
+cat("RESULT", before[["elapsed"]], seconds[["elapsed"]],
+    sum(seconds[1:2]) / seconds[["elapsed"]], "\n")

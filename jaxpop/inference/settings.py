@@ -43,6 +43,8 @@ class Settings:
     most_work_of_a_point: float = 1e8
     #: It is lower after a noisy search, which ends wide of the posterior, among noisier filters.
     most_work_after_a_search: float = 1e7
+    #: It is higher at a maximum, which needs few points, but whose correction bears little noise.
+    most_work_at_a_maximum: float = 2e8
     #: Below this work for a point, a whole fit takes less time than compiling another filter.
     trifling_work: float = 2e5
     #: Below this work for a point, a maximum is climbed on an exact likelihood without noise.
@@ -192,11 +194,15 @@ class Settings:
     most_noise_for_a_check: float = 0.5
     #: A correction aims at this error, in standard errors. One with three times it is not used.
     aimed_shift_error: float = 0.06
+    #: Above this work for a filter, the aim loosens towards a harmless shift, to keep to minutes.
+    work_of_a_dear_filter: float = 1e7
     #: With filters of this variance, the bias of their logs hardly tilts a quadratic surface.
     surface_variance: float = 0.25
     #: Beyond this, a surface needs too many filters, since they grow with the square.
     most_coordinates_for_a_surface: int = 15
     #: The log-likelihood that a maximum reports aims at this error, so that AIC is good to 0.15.
     aimed_score_error: float = 0.07
+    #: It stops short of that aim after this work, which takes a few minutes of one core.
+    most_work_of_a_score: float = 3e10
     #: A second search that ends within so many log units of the best is on the same hill.
     agreement: float = 5.0

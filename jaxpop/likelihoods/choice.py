@@ -18,8 +18,9 @@ from jaxpop.likelihoods.noiseless import Noiseless
 from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.series import require_counts
+from jaxpop.processes.maps import Map
 from jaxpop.processes.moment_closure import MomentClosure
-from jaxpop.steps.form import is_in_steps
+from jaxpop.steps.form import is_in_steps, why_unreadable
 
 #: In order of preference: when the user names none, the first that suits the model is used.
 #: A plan considers every one.
@@ -80,23 +81,31 @@ def _built(
 def _first_that_suits(
     candidates: list[type[Likelihood]], model: Model, data: Counts, given: Mapping[str, Any]
 ) -> Likelihood:
-    refusals = []
-    if any(each.simulates for each in candidates) and is_in_steps(model):
-        # A caller who can simulate is not handed a mere approximation from the moments, and one
-        # who gives a filter's options gets a filter.
-        passed_over = (Direct, Laplace, Forward, Moments) if given else (Moments,)
-        candidates = [each for each in candidates if each not in passed_over]
+    """Return the first that is cheap, or else a filter if the caller can simulate."""
+    may_simulate, refusals = any(each.simulates for each in candidates), []
+    # To such a caller, an approximation is the default only where its manual says so.
+    may_approximate = not may_simulate or not is_in_steps(model) or isinstance(model.process, Map)
     for candidate in candidates:
-        if candidate is Master or not candidate.suits(model, data):
+        is_passed_over = candidate is Master or (candidate is Moments and may_simulate)
+        if is_passed_over or not candidate.suits(model, data):
+            continue
+        if candidate.simulates:
+            return _built(candidate, model, data, given)
+        if given and candidate in (Direct, Laplace, Forward):  # since they are a filter's options
             continue
         try:
             candidate.require(model)
-            if not given and not candidate.simulates:
-                return candidate.build(model, data)
+            built = candidate.build(model, data)
         except JaxpopError as refusal:
             refusals.append(refusal)
             continue
-        return _built(candidate, model, data, given)
+        if not built.is_costly and (may_approximate or built.kind.accuracy == "exact"):
+            return _built(candidate, model, data, given) if given else built
+    if not refusals:
+        raise JaxpopError(
+            f"Only particles can score this model, since {why_unreadable(model)}. Use jp.fit or "
+            "jp.pmmh."
+        )
     raise refusals[-1]  # the last is the most general, so its remedy is the one that is left
 
 

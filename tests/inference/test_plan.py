@@ -26,7 +26,8 @@ CHEAP = LikelihoodFacts("a cheap one", 100)
 FILTER = LikelihoodFacts("a filter", 1e5, simulates=True, is_costly=True)
 SMALL_BOX = LikelihoodFacts("a box", 1e4, is_costly=True, n_states=60)
 LARGE_BOX = dataclasses.replace(SMALL_BOX, n_states=5000)
-TWISTABLE = dataclasses.replace(FILTER, can_be_twisted=True)
+SLOW_BOX = dataclasses.replace(SMALL_BOX, work=1e6)
+QUICK_BOX = dataclasses.replace(LARGE_BOX, is_costly=False)
 ROUGH = dataclasses.replace(CHEAP, is_differentiable=False)
 WEIGHTED = "ImportanceSample AuditSolver"
 CHAINS = "FindModes Nuts AuditSolver"
@@ -47,14 +48,18 @@ def names(stages):
         (Facts(13, exact=(ROUGH,)), f"Temper SeekOtherModes {WEIGHTED}"),
         (Facts(3, learns_scales=True, exact=(CHEAP,)), f"{CHAINS} BridgeEvidence"),
         (Facts(30, exact=(FILTER,)), f"Temper ChooseExact {WEIGHTED}"),
-        (Facts(3, exact=(TWISTABLE,)), f"Temper Twist ChooseExact {WEIGHTED}"),
+        (Facts(30, exact=(QUICK_BOX, FILTER)), f"{CHAINS} BridgeEvidence"),
+        (
+            Facts(30, approximation=CHEAP, exact=(SLOW_BOX, FILTER)),
+            f"{CHAINS} BridgeEvidence ChooseExact WeighChains AuditSolver",
+        ),
         (
             Facts(3, approximation=CHEAP, exact=(SMALL_BOX, FILTER)),
             f"Temper SeekOtherModes ImportanceSample ChooseExact MeasureGap {WEIGHTED}",
         ),
         (Facts(30, approximation=CHEAP, exact=(FILTER, SMALL_BOX)), f"{CHAINS} BridgeEvidence"),
         (
-            Facts(30, approximation=CHEAP, exact=(LARGE_BOX, FILTER)),
+            Facts(30, 9, approximation=CHEAP, exact=(LARGE_BOX, FILTER)),
             f"{CORRECTED} BridgeEvidence ConfirmCorrection",
         ),
     ],
@@ -82,7 +87,7 @@ def test_the_facts_decide_the_stages_of_a_maximum(facts, stages, n_fallbacks):
 
 
 def test_every_plan_prints_and_has_one_fallback_for_a_verdict():
-    sorts = [(CHEAP,), (FILTER,), (SMALL_BOX, FILTER), (LARGE_BOX, TWISTABLE), ()]
+    sorts = [(CHEAP,), (FILTER,), (SMALL_BOX, FILTER), (LARGE_BOX, FILTER), ()]
     for size, units, approximation, exact in itertools.product(
         [2, 40], [1, 9], [None, CHEAP], sorts
     ):

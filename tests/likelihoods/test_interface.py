@@ -50,9 +50,17 @@ SPRAYED = ARRIVALS.replace(
         (jp.catalog.logistic(), "auto", "noiseless (exact, a density, differentiable)"),
         (jp.catalog.gompertz(), "particles", "particles (unbiased, a density, differentiable)"),
         (mapped(dist.Normal), "particles", "particles (unbiased, a density, differentiable)"),
+        (mapped(dist.Normal), "auto", "direct (exact, a density, differentiable)"),
+        (mapped(dist.NegativeBinomial2), "auto", "direct (exact, a mass, differentiable)"),
+        (mapped(dist.NegativeBinomial2), "forward", "forward (exact, a mass, differentiable)"),
         (
             mapped(dist.NegativeBinomial2),
-            "auto",
+            "moments",
+            "moments (approximate, a density, differentiable)",
+        ),
+        (
+            mapped(dist.NegativeBinomial2),
+            "particles",
             "particles (unbiased, a mass, not differentiable)",
         ),
     ],

@@ -228,8 +228,8 @@ def test_what_it_cannot_take_is_refused_with_the_cause(key):
         lambda x, p: {"count": dist.Poisson(x["N"])},
     )
     data = jp.Counts({"count": [4, 6]}, [1, 2])
-    with pytest.raises(jp.JaxpopError, match="continuous noise.*'N' from Poisson.*jp.pmmh"):
-        jp.nuts(key, model, {"r": dist.LogNormal()}, data)
+    with pytest.raises(jp.JaxpopError, match="continuous noise.*from a Poisson.*jp.pmmh"):
+        jp.nuts(key, model, {"r": dist.LogNormal()}, data, likelihood="laplace")
     with pytest.raises(jp.JaxpopError, match="whole series at once"):
         jp.smc2(
             key, jp.catalog.ricker(), RICKER | {"r": dist.LogNormal()}, data, proposal="laplace"

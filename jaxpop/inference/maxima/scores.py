@@ -68,7 +68,9 @@ def score_closely(
         cautions = posterior.likelihood.cautions(runner.job.data, reports)
     else:
         wanted = np.nan_to_num(error / runner.settings.aimed_score_error, nan=np.inf)
-        if (n_batches := int(np.ceil(min(wanted, _MOST_BATCHES**0.5) ** 2))) > 1:
+        work = posterior.batch * posterior.likelihood.n_particles * posterior.likelihood.work({})
+        most = min(_MOST_BATCHES, runner.settings.most_work_of_a_score / work)
+        if (n_batches := int(np.ceil(min(wanted, most**0.5) ** 2))) > 1:
             reports = concatenated([reports, run((n_batches - 1) * posterior.batch)])
             value, error = combined(reports)
         cautions = [] if error < _LARGEST_ERROR else [Code.NOISY_MAXIMUM(error=error)]

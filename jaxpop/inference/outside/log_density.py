@@ -19,7 +19,9 @@ from jaxpop.inference.stages.mode import find_modes, with_room
 from jaxpop.inference.stages.particle_search import search_with_particles
 from jaxpop.likelihoods.choice import choose_likelihood
 from jaxpop.likelihoods.integration_steps import settled_steps
+from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.likelihoods.kind import LikelihoodKind
+from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.likelihoods.particle.proposals.guided import Proposal
 from jaxpop.model.binding import bind_priors
 from jaxpop.model.model import Model
@@ -81,7 +83,14 @@ class LogDensity:
             return posterior
         with jax.enable_x64(True):  # in float32 the bound on the error is lost in rounding
             wide = Posterior.build(chosen.build(self._model, self._data), self._priors, self._data)
-            settled = with_room(wide).likelihood.record()
+            try:
+                settled = with_room(wide).likelihood.record()
+            except TooLargeError:
+                if name != "auto":
+                    raise
+                settled = None
+        if settled is None:
+            return self._build(Particles.name)
         return posterior.as_recorded(settled)
 
     def _posterior(self) -> Posterior:
@@ -200,15 +209,16 @@ def log_density(
         jax.grad(target)(target.start), target.constrain(target.start), target.likelihood
 
     It works under `jit`, `vmap` and `grad`, in the caller's precision. Making it compiles nothing,
-    except with "master". `target.to_fit(draws)` turns a sampler's draws into a `jp.Fit`.
+    except with "master" or "forward". `target.to_fit(draws)` turns a sampler's draws into a `jp.Fit`.
 
     Args:
         likelihood: by default the first of these that takes the model. "noiseless" is exact for a
-            deterministic model. "closure" approximates a stochastic network. "laplace" approximates
-            a map with continuous noise, exactly if it is linear and Gaussian. "particles" is
-            unbiased for any model, and needs a key. Two are used only if named: "joint" is the
-            closure with the hidden species in `u`, and "master" is exact for a network with few
-            states.
+            deterministic model. "closure" approximates a stochastic network. "direct" is exact for
+            steps whose draws the counts fix. "laplace" approximates a map with continuous noise,
+            and is exact for any steps that are linear and Gaussian. "forward" is exact for steps
+            with few whole-number states. "particles" is unbiased for any model, and needs a key.
+            Three are used only if named: "joint" is the closure with the hidden species in `u`,
+            "master" is exact for a network with few states, and "moments" approximates any steps.
         steps: Runge-Kutta steps between counts. By default each call doubles them until its value
             settles. A fixed number is faster, and `to_fit` then checks that it was enough.
         n_particles: for "particles", by default 1,000.

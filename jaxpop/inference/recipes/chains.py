@@ -129,13 +129,13 @@ def nuts(
     """Sample a posterior by its gradient, in float64, with no start or tuning from the user.
 
     A deterministic model has its exact likelihood. A stochastic network has that of its moment
-    closure, whichever process it was written with, and a map with continuous noise has Laplace's.
-    The draws are then corrected to the model as written, as those of `jp.fit` are.
+    closure, whichever process it was written with, and steps have the one that their draws allow.
+    An approximation's draws are then corrected to the model as written, as those of `jp.fit` are.
 
     Args:
         likelihood: name an approximation to have its own posterior, with no correction. "joint"
             samples the hidden species at each count, "closure" integrates them out, and "laplace"
-            is for a map. "master" is exact, for a network with few states.
+            and "moments" are for steps. "master" is exact, for a network with few states.
         n_draws: for each chain.
         n_warmup: by default 200, or 600 where the scale of some effects is learnt.
         target_accept: sets the step. After a divergence, sampling starts again with a smaller
