@@ -43,8 +43,6 @@ class Settings:
     most_work_of_a_point: float = 1e8
     #: It is lower after a noisy search, which ends wide of the posterior, among noisier filters.
     most_work_after_a_search: float = 1e7
-    #: It is higher at a maximum, which needs few points, but whose correction bears little noise.
-    most_work_at_a_maximum: float = 2e8
     #: Below this work for a point, a whole fit takes less time than compiling another filter.
     trifling_work: float = 2e5
     #: Below this work for a point, a maximum is climbed on an exact likelihood without noise.

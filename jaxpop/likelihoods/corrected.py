@@ -108,10 +108,13 @@ class Correction(NamedTuple):
         return xp.concatenate([products, height[..., None] * factors], axis=-1)
 
     def gaps(self, values: Any, scores: Any, xp: Any = np) -> Any:
-        beyond = xp.maximum(self.squared_distances(values, xp) - self.trust_radius, 0)
+        squares = self.squared_distances(values, xp)
+        beyond = xp.maximum(squares - self.trust_radius, 0)
+        # Among many parameters the points lie on a shell, and the top may well be inside it.
+        headroom = xp.maximum(len(self.logged) - squares, 0) ** 2
         parts = self.terms(values, scores, xp) * self.coefficients
         polynomial = xp.sum(parts[..., : self.n_powers], axis=-1)
-        excess = xp.maximum(polynomial - self.ceilings, 0)
+        excess = xp.maximum(polynomial - self.ceilings - headroom, 0)
         return xp.sum(parts, axis=-1) - excess + xp.tanh(excess) - beyond**2 / 8
 
 

@@ -72,6 +72,7 @@ def test_the_facts_decide_the_stages_of_a_fit(facts, stages):
     ("facts", "stages", "n_fallbacks"),
     [
         (Facts(3, exact=(CHEAP,)), "Newton", 1),
+        (Facts(3, exact=(CHEAP, FILTER)), "Newton", 2),
         (Facts(3, exact=(FILTER,)), "SearchByParticles ClimbSurface", 0),
         (Facts(3, approximation=CHEAP, exact=(FILTER,)), "Newton CheckMaximum", 3),
         (

@@ -42,7 +42,9 @@ READABLE = {
         random.split(key, 3), n, SHARES
     ).sum(),
     "Binomial Binomial": thinned,
-    "Binomial Binomial ": lambda key, n, a: jp.random.euler_multinomial(key, n, a * SHARES, 2.0)[1],
+    "Binomial Binomial Binomial ": lambda key, n, a: jp.random.euler_multinomial(
+        key, n, a * SHARES, 2.0
+    )[1],
     "Binomial Binomial Binomial": lambda key, n, a: random.multinomial(key, n, SHARES) @ SHARES,
     "Poisson": lambda key, n, a: jax.jit(_poisson)(key, n * a),
     "NegativeBinomial2": lambda key, n, a: dist.NegativeBinomial2(n, 4 * a).sample(key),

@@ -52,23 +52,29 @@ MEANS = [
 ]
 
 
-def open_population(rng):
+def open_population(rng, survives):
     """The spellings of one model, its parameters, and its matrix of transitions at any time."""
     text, mean = MEANS[rng.integers(len(MEANS))]
     size = rng.choice([np.inf, 4.0])
     params = {"s": rng.uniform(0.3, 0.7), "g": rng.uniform(0.5, 1.5), "p": rng.uniform(0.6, 0.9)}
+
+    params["s"] *= survives
 
     def recruits(m):
         return dist.Poisson(m) if size == np.inf else dist.NegativeBinomial2(m, size)
 
     def by_jaxpop(key, x, p, t):
         (one, other), m = jax.random.split(key), mean(jnp, x["N"], p["g"], t)
-        draw = jp.random.poisson(other, m)
-        draw = draw if size == np.inf else jp.random.negative_binomial(other, m, size)
-        return {"N": jp.random.binomial(one, x["N"], p["s"]) + draw}
+        if size == np.inf:
+            draw = jp.random.poisson(other, m)
+        else:
+            draw = jp.random.negative_binomial(other, m, size)
+        return {"N": jp.random.binomial(one, x["N"], p["s"]) + draw if survives else draw}
 
     def by_jax(key, x, p, t):
-        deaths = jax.random.binomial(jax.random.fold_in(key, 1), x["N"], 1 - p["s"])
+        deaths = x["N"]
+        if survives:
+            deaths = jax.random.binomial(jax.random.fold_in(key, 1), x["N"], 1 - p["s"])
         m = mean(jnp, x["N"], p["g"], t)
         m = m if size == np.inf else m * jax.random.gamma(jax.random.fold_in(key, 2), size) / size
         return {"N": x["N"] - deaths + jax.random.poisson(jax.random.fold_in(key, 3), m)}
@@ -77,19 +83,24 @@ def open_population(rng):
         n = x["old"] + x["new"]
         return {"old": dist.Binomial(n, p["s"]), "new": recruits(mean(jnp, n, p["g"], t))}
 
+    def as_one_law(x, p, t):
+        return {"N": recruits(mean(jnp, x["N"], p["g"], t))}
+
     def seen(x, p):
         return {"y": dist.Binomial(sum(x[name] for name in x), p["p"])}
 
     law = f"Poisson({text})" if size == np.inf else f"NegativeBinomial({text}, {size})"
-    start = dist.Poisson(3.0)
+    step, start = {"N": "Binomial(N, s) + " * survives + law}, dist.Poisson(3.0)
+    used = {name: value for name, value in params.items() if value}
     spellings = {
-        "file": from_a_file(
-            {"N": f"Binomial(N, s) + {law}"}, {"N": "Poisson(3)"}, {"y": "Binomial(N, p)"}, params
-        ),
+        "file": from_a_file(step, {"N": "Poisson(3)"}, {"y": "Binomial(N, p)"}, used),
         "jp.random": jp.Model(jp.Simulator(by_jaxpop), {"N": start}, seen),
         "jax.random": jp.Model(jp.Simulator(by_jax), {"N": start}, seen),
-        "Map": jp.Model(jp.Map(in_two_states), {"old": start, "new": 0}, seen),
     }
+    if survives:
+        spellings["two states"] = jp.Model(jp.Map(in_two_states), {"old": start, "new": 0}, seen)
+    else:
+        spellings["Map"] = jp.Model(jp.Map(as_one_law), {"N": start}, seen)
 
     def transitions(t):
         m = mean(np, SIZES, params["g"], t)[:, None]
@@ -98,7 +109,7 @@ def open_population(rng):
         old = stats.binom.pmf(SIZES, SIZES[:, None], params["s"])
         return np.array([np.convolve(*pair)[: len(SIZES)] for pair in zip(old, new, strict=True)])
 
-    return spellings, params, transitions
+    return spellings, used, transitions
 
 
 def with_gaps(rng, table):
@@ -114,12 +125,16 @@ def by_the_forward_algorithm(counts, transitions, p):
 @pytest.mark.parametrize("seed", range(10))
 def test_whole_numbers_are_summed_out_however_they_are_written(seed):
     rng = np.random.default_rng(seed)
-    spellings, params, transitions = open_population(rng)
+    spellings, params, transitions = open_population(rng, survives=seed % 2 == 0)
     counts = with_gaps(
         rng, rng.poisson(2, (rng.integers(1, 5), 1, 1)) + rng.integers(2, size=(5, 2))
     )
     expected = by_the_forward_algorithm(counts, transitions, params["p"])
     data = jp.Counts({"y": counts}, TIMES)
+    if model := spellings.pop("two states", None):
+        # A Map keeps the two draws as two states. Its larger box has a higher price in the plan.
+        found = log_likelihood(posterior_of(model, params, data, "forward"), params)
+        assert found == pytest.approx(expected, abs=1e-3)
     # The first box may leave out as much as the tolerance of a fit.
     assert_all_alike(spellings, params, data, "the forward algorithm", expected, 1e-3)
 

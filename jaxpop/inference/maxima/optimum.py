@@ -62,14 +62,14 @@ class Optimum(NamedTuple):
     rivals: tuple[tuple[np.ndarray, float], ...] = ()
     is_finished: bool = True  # or else it is only the best point of a search that was stopped
 
-    def draws(self, stream: Stream) -> np.ndarray:
+    def draws(self, stream: Stream, n: int = _DRAWS) -> np.ndarray:
         """Draw mirrored pairs from the Normal law of the estimates, without its flat directions."""
         factor = determined_axes(self.climbed, self.precision)[0]
         factor = factor / np.maximum(
             np.linalg.norm(factor, axis=0), 1
         )  # beyond this it is not Normal
-        half = stream.numpy().normal(size=(_DRAWS // 2, factor.shape[1])) @ factor.T
-        return self.u + np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
+        half = stream.numpy().normal(size=(n // 2, factor.shape[1])) @ factor.T
+        return self.u + np.stack([half, -half], axis=1).reshape(n, -1)
 
 
 @dataclasses.dataclass(frozen=True)

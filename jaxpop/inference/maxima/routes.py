@@ -13,6 +13,10 @@ def _suits_a_surface(facts: Facts, settings: Settings) -> bool:
     return facts.n_coordinates <= settings.most_coordinates_for_a_surface
 
 
+def _has_a_filter(facts: Facts, settings: Settings) -> bool:
+    return any(each.simulates for each in facts.exact) and _suits_a_surface(facts, settings)
+
+
 _BY_PARTICLES = [SearchByParticles(), ClimbSurface()]
 _WHEN_NO_START_IS_POSSIBLE = Fallback(Verdict.APPROXIMATION_FAILED, _BY_PARTICLES)
 
@@ -31,7 +35,7 @@ ROUTES = [
         lambda facts, settings: not facts.exact[0].is_costly,
         "The exact likelihood has no noise, and is quick to climb.",
         [Newton()],
-        [_WHEN_NO_START_IS_POSSIBLE],
+        [_WHEN_NO_START_IS_POSSIBLE, Fallback(Verdict.TOO_LARGE, _BY_PARTICLES, _has_a_filter)],
     ),
     Route(lambda facts, settings: True, "Only particles can score this model.", _BY_PARTICLES),
 ]

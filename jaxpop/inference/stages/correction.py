@@ -53,6 +53,7 @@ class Learnt(NamedTuple):
     error: float = np.inf  # the Monte Carlo error of any mean, at most, in sds
     level_error: float = np.inf  # and that of the log evidence
     misfit: float = np.inf
+    least_misfit: float = np.inf  # two errors below that
     will_move: bool = False
     is_too_rough: bool = True
     was_cut_short: bool = False
@@ -94,6 +95,7 @@ class _Regressor:
         is_far = abs(largest.shift) > settings.largest_shift + 2 * largest.error
         will_move = bool(is_far and not self.extends)
         correction = discrepancy.with_trust_radius(found.correction, will_move)
+        least_misfit = found.misfit - 2 * found.misfit_error
         return Learnt(
             self.approximate.using(likelihood.with_correction(correction)),
             seen,
@@ -101,8 +103,9 @@ class _Regressor:
             error,
             level_error,
             misfit=found.misfit,
+            least_misfit=least_misfit,
             will_move=will_move,
-            is_too_rough=found.misfit > settings.largest_misfit + 2 * found.misfit_error,
+            is_too_rough=least_misfit > settings.largest_misfit,
         )
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from oracles import assert_evidence, assert_near, assert_posterior, grid_posterior
+from oracles import assert_evidence, assert_posterior, grid_posterior
 from scipy import optimize, special, stats
+from scoring import posterior_of, scores_of
 from survey_oracles import forward
 
 import jaxpop as jp
@@ -47,7 +48,13 @@ def test_the_hoopoes_agree_with_jags(key, folder):
 @pytest.mark.study
 def test_the_measles_model_has_its_likelihood_in_london(key, folder):
     model, params, data = CASES["london"](folder)
-    assert_near(jp.particle_filter(key, model, params, data, 4000, n_replicates=8), -3800.9, 0.4)
+    free = {"R0": params["R0"]}
+    known = {name: value for name, value in params.items() if name not in free}
+    options = {"proposal": "look-ahead", "n_particles": 1024}
+    scores = scores_of(posterior_of(model, free, data, "particles", known, **options), free, 32)
+    ratios = np.exp(scores.by_unit[:, 0] + 3800.9)  # a reference with a standard error of 0.4
+    error = np.hypot(0.4, ratios.std() / ratios.mean() / np.sqrt(len(ratios)))
+    assert abs(np.log(ratios.mean())) < 4 * error
 
 
 @pytest.mark.slow

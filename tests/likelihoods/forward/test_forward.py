@@ -73,7 +73,7 @@ def _stages(key, x, p, t):
 MODELS = {
     "a sum of three draws": jp.Model(jp.Simulator(_three_ways), {"N": 3}, seen),
     "an epidemic with a tally": jp.Model(
-        jp.Simulator(_epidemic, 0.5), {"S": 4, "I": 1, "R": 0, "N": 0}, seen, reset=["N"]
+        jp.Simulator(_epidemic, 0.5), {"S": 4, "I": 1, "R": 0, "N": 0}, seen, reset={"N": "y"}
     ),
     "a cap, and a state with no noise": jp.Model(
         jp.Simulator(_capped), {"N": dist.DiscreteUniform(0, 5), "food": 1.5}, seen
@@ -115,7 +115,7 @@ def test_it_agrees_with_simulation_and_its_gradient_with_differences(name, key):
         value_and_gradient = jax.jit(jax.value_and_grad(lambda u, own: own.log_density(u)))
         for step, slope in zip(1e-6 * np.eye(2), value_and_gradient(u, posterior)[1], strict=True):
             above, below = (value_and_gradient(u + k * step, posterior)[0] for k in (1, -1))
-            assert slope == pytest.approx((above - below) / 2e-6, abs=1e-5)
+            assert float(slope) == pytest.approx(float(above - below) / 2e-6, abs=1e-5)
 
 
 def test_units_in_blocks_keep_their_own_values(monkeypatch):
