@@ -1,4 +1,4 @@
-"""Scoring counts at given parameters, by the likelihood that a plan would take or by a named one."""
+"""Scoring counts at given parameters, by the likelihood that a plan takes or by a named one."""
 
 import jax
 import numpy as np

@@ -10,7 +10,8 @@ import jaxpop
 
 ROOT = Path(jaxpop.__file__).parent
 LAYERS = [
-    {"core"}, {"random", "distributions"}, {"model", "data", "io"}, {"processes"}, {"sbml", "steps"},
+    {"core"}, {"random", "distributions"}, {"model", "data", "io"}, {"processes"},
+    {"sbml", "steps"},
     {"likelihoods"}, {"priors"}, {"modelfile"}, {"results"}, {"inference"},
     {"predictions"}, {"checks", "comparisons"}, {"catalog", "datasets"}, {"plots"}, {"report"},
     {"cli", "__main__"},

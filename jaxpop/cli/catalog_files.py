@@ -162,7 +162,7 @@ def _dynamic_occupancy(dt: float) -> CatalogFile:
 
 
 def _measles(data: jp.Counts, scales: _Scales) -> CatalogFile:
-    priors = dict.fromkeys(("amplitude", "cohort", "rho"), "Beta(2, 2)")
+    priors: dict[str, str | float] = dict.fromkeys(("amplitude", "cohort", "rho"), "Beta(2, 2)")
     priors |= {"R0": _about(30, 0.5), "alpha": 1.0, "iota": _about(1), "sigmaSE": _about(0.08, 0.5)}
     priors |= {"sigma": _about(40, 0.3), "gamma": _about(50, 0.5), "psi": _about(0.15, 0.5)}
     priors |= {"S_0": _about(0.03, 0.3), "E_0": _about(5e-5), "I_0": _about(5e-5)}

@@ -28,6 +28,11 @@ def called_by(equation: core.JaxprEqn) -> Any:
     return next(part for part in equation.params.values() if isinstance(part, kinds))
 
 
+def array_type(atom: Any) -> Any:
+    """Return the shape and type of an operand or a result, which in a step is always an array."""
+    return atom.aval
+
+
 def value_of(atom: Any, values: dict[core.Var, Any]) -> Any:
     return atom.val if isinstance(atom, core.Literal) else values[atom]
 

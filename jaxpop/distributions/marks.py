@@ -68,7 +68,7 @@ def marked(law: Any) -> jax.Array:
         return shift + scale * marked(base)
     if isinstance(law, MULTINOMIALS):
         return _by_binomials(law)
-    inner = law.base_dist if isinstance(law, dist.ExpandedDistribution) else None
+    inner: Any = law.base_dist if isinstance(law, dist.ExpandedDistribution) else None
     if type(inner) in (dist.Normal, dist.LogNormal):
         law = type(inner)(jnp.broadcast_to(inner.loc, law.shape()), inner.scale)
     arrays, rebuilt = _taken_apart(law)

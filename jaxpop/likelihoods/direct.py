@@ -43,7 +43,7 @@ class Solution(NamedTuple):
     inverse: tuple[tuple[float, ...], ...]  # of the slopes
 
     def run(self, program: Program, inputs: Inputs, counts: State) -> tuple[State, jax.Array]:
-        """Return the state that the program makes, and the log density of the draws that make it."""
+        """Return the state that the program makes, and the log density of its draws."""
         drawn = {each.name: jnp.zeros(each.shape) for each in program.draws}
         seen = [jnp.nan_to_num(counts[name], nan=1.0) for name in self.series]
         if drawn:
@@ -90,7 +90,7 @@ def _solution(program: Program, counted: Sequence[tuple[Element, str]]) -> Solut
         raise _refusal("a counted state is no plain sum of them")
     for draw in program.draws:
         try:
-            draw.ask(lambda law: log_density(law, np.ones(law.shape())))
+            draw.ask(lambda law: log_density(law, jnp.ones(law.shape())))
         except NotImplementedError:
             raise _refusal(f"{draw.name} has no density") from None
     elements, series_names = zip(*chosen, strict=True) if chosen else ((), ())
@@ -174,7 +174,7 @@ class Direct(Likelihood):
             def through_a_row(carry: tuple, item: tuple) -> tuple:
                 (x, density), (number, row, next_counts) = carry, item
                 score = density + model.score(x, p, row.seen_at, row.counts)
-                # Beyond the last count, no derivative of a step that is not taken may spoil the rest.
+                # Beyond the last count, no derivative of an untaken step may spoil the rest.
                 own = jax.tree.map(
                     lambda v: jnp.where(row.goes_on, v, jax.lax.stop_gradient(v)), (x, p)
                 )

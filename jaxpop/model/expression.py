@@ -94,7 +94,8 @@ _OUR_NAMES = {
     "lnorm": "LogNormal", "pois": "Poisson", "binom": "Binomial", "bin": "Binomial",
     "nbinom": "NegativeBinomial", "negbin": "NegativeBinomial", "unif": "Uniform",
     "plogis": "logistic", "ilogit": "logistic", "expit": "logistic", "inv_logit": "logistic",
-    "qlogis": "logit", "reulermultinom": "euler_multinomial", "exp": "Exponential", "gamma": "Gamma", "beta": "Beta",
+    "qlogis": "logit", "reulermultinom": "euler_multinomial",
+    "exp": "Exponential", "gamma": "Gamma", "beta": "Beta",
 }  # fmt: skip
 _SIGN_HINTS = {
     **dict.fromkeys("–—−", "Type a plain - for minus."),

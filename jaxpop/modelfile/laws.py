@@ -83,7 +83,7 @@ def is_law(value: Any) -> bool:
 
 
 def transformed(function: str, *values: Any) -> dist.Distribution:
-    """Return a function that keeps a law, applied to one distribution and perhaps one plain value."""
+    """Apply a function that keeps a law to one distribution, and perhaps one plain value."""
     law = next(filter(is_law, values))
     if function == "round":
         return Rounded(law)

@@ -15,7 +15,15 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.core.errors import JaxpopError
-from jaxpop.core.interpreting import CALLS, applied, called_by, follow, opening_values, value_of
+from jaxpop.core.interpreting import (
+    CALLS,
+    applied,
+    array_type,
+    called_by,
+    follow,
+    opening_values,
+    value_of,
+)
 from jaxpop.core.tracing import written_at
 from jaxpop.steps.rearranging import index_places, rearranged
 from jaxpop.steps.samplers import BINOMIAL, Sampler, inlined_binomials, is_a_search, sampler_of
@@ -130,7 +138,9 @@ class _Flattener:
         body = called_by(equation)
 
         def n_stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-            return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outer, inner, strict=True))
+            return sum(
+                array_type(a).ndim > array_type(b).ndim for a, b in zip(outer, inner, strict=True)
+            )
 
         n_carried = len(equation.outvars) - n_stacked(equation.outvars, body.jaxpr.outvars)
         n_plain = len(operands) - n_stacked(equation.invars, body.jaxpr.invars)
@@ -151,7 +161,7 @@ class _Flattener:
     def _draw(
         self, sampler: Sampler, equation: core.JaxprEqn, operands: list[Any], n_vmaps: int
     ) -> Any:
-        (keys, *arguments), result = operands, equation.outvars[0].aval
+        (keys, *arguments), result = operands, array_type(equation.outvars[0])
         for each in (each for each in arguments if isinstance(each, _Spoilt)):
             return each
         n_vmaps += _n_vmaps(equation)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.extend import core
 
-from jaxpop.core.interpreting import applied, follow, reached_from, value_of
+from jaxpop.core.interpreting import applied, array_type, follow, reached_from, value_of
 from jaxpop.distributions.arithmetic import exponential_of, scaled_log_normal, shifted_and_scaled
 from jaxpop.distributions.introspection import is_discrete, plain, split_affine
 from jaxpop.distributions.marks import DRAW, marked
@@ -51,7 +51,7 @@ def _unshifted(law: Any, family: type) -> tuple[Any, Any, Any] | None:
 
 def _as_a_choice(equation: core.JaxprEqn, law: Any, place: int, other: Any) -> jax.Array | None:
     """Return a whole-number draw, if this equation makes a continuous one into that."""
-    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+    name, dtype = equation.primitive.name, array_type(equation.outvars[0]).dtype
     if other is not None and (found := _unshifted(law, dist.Uniform)):
         base, shift, scale = found
         share = jnp.clip(((other - shift) / scale - base.low) / (base.high - base.low), 0, 1)
@@ -75,7 +75,7 @@ def _as_a_choice(equation: core.JaxprEqn, law: Any, place: int, other: Any) -> j
 
 def _folded(equation: core.JaxprEqn, pending: _Pending, place: int, other: Any) -> Any:
     """Return the result of an equation as a draw, or None if it cannot be one."""
-    name, law, result = equation.primitive.name, pending.law, equation.outvars[0].aval
+    name, law, result = equation.primitive.name, pending.law, array_type(equation.outvars[0])
     if name != "argmax" and result.shape != law.shape():
         return None  # one number is spread over several, which then share it
     if name == "convert_element_type" and jnp.issubdtype(result.dtype, jnp.floating):

@@ -84,8 +84,9 @@ class Form:
     def counting_elements(self) -> frozenset[Element]:
         """Return the random elements that are made only of draws that cannot be negative."""
         draws = self.of_start.draws | self.of_step.draws
-        signed = {k for k, drawn in draws.items() if drawn.low.value is None or drawn.low.value < 0}
-        signed = self._made_of(signed)
+        signed = self._made_of(
+            {k for k, drawn in draws.items() if drawn.low.value is None or drawn.low.value < 0}
+        )
         return frozenset(
             k for k in self.random_elements if k not in signed or k.source in self.positive
         )

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxpop.core.devices import float_type
-from jaxpop.core.interpreting import Rule, applied, follow, needed_for, value_of, variables_among
+from jaxpop.core.interpreting import (
+    Rule,
+    applied,
+    array_type,
+    follow,
+    needed_for,
+    value_of,
+    variables_among,
+)
 from jaxpop.distributions.introspection import certain, is_discrete, name_of, plain
 from jaxpop.distributions.marks import DRAW
 from jaxpop.model.process import Params, State
@@ -45,7 +53,10 @@ class Draw:
 
     def traced(self, function: Callable[[Any], Any]) -> tuple[core.ClosedJaxpr, Any]:
         """Trace a function of its law, whose inputs are then its operands."""
-        blanks = [jax.ShapeDtypeStruct(k.aval.shape, k.aval.dtype) for k in self.equation.invars]
+        blanks = [
+            jax.ShapeDtypeStruct(array_type(k).shape, array_type(k).dtype)
+            for k in self.equation.invars
+        ]
         return jax.make_jaxpr(lambda *own: function(self.law(own)), return_shape=True)(*blanks)
 
     def ask(self, question: Callable[[Any], Any]) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.core.interpreting import applied
+from jaxpop.core.interpreting import applied, array_type
 
 
 def _broadcast(array: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Any:
@@ -16,7 +16,8 @@ def _broadcast(array: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_
 
 
 def _slice(array: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> Any:
-    return array[*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)
+    return array[index]
 
 
 def _unstack(array: np.ndarray, axis: int) -> list[np.ndarray]:
@@ -77,7 +78,7 @@ def rearranged(
     numbered = []
     for k, operand in enumerate(operands):
         if k in indices:
-            numbered.append(np.asarray(indices[k], equation.invars[k].aval.dtype))
+            numbered.append(np.asarray(indices[k], array_type(equation.invars[k]).dtype))
         else:
             numbered.append(len(pool) + np.arange(operand.size, dtype=np.int32))
             numbered[-1] = numbered[-1].reshape(operand.shape)

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxpop.core.interpreting import Rule, applied, reached_from
+from jaxpop.core.interpreting import Rule, applied, array_type, reached_from
 from jaxpop.steps.program import Program
 from jaxpop.steps.rearranging import REARRANGING, index_places
 
@@ -18,7 +18,11 @@ _OF_ANY_NUMBERS = {
     "abs", "add", "clamp", "cumsum", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "neg",
     "reduce_sum", "sub", *REARRANGING,
 }  # fmt: skip
-_LOGIC = {"and": lambda a, b: a * b, "or": lambda a, b: a + b - a * b, "not": lambda a: 1 - a}
+_LOGIC: dict[str, Any] = {
+    "and": lambda a, b: a * b,
+    "or": lambda a, b: a + b - a * b,
+    "not": lambda a: 1 - a,
+}
 
 
 def _is_float(dtype: Any) -> bool:
@@ -31,7 +35,7 @@ def relaxed(program: Program, random_states: Collection[str]) -> Rule:
     random = reached_from([*sources, *(each.result for each in program.draws)], program.equations)
 
     def rule(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, types = equation.primitive.name, [each.aval.dtype for each in equation.invars]
+        name, types = equation.primitive.name, [array_type(each).dtype for each in equation.invars]
         if random.isdisjoint(equation.outvars):
             return applied(equation, operands)
         is_cast = name == "convert_element_type"
@@ -46,9 +50,9 @@ def relaxed(program: Program, random_states: Collection[str]) -> Rule:
         if not any(is_loose):
             return applied(equation, operands)
         floats = [jnp.asarray(each, float) for each in operands]
-        if name in _LOGIC and types[0] == bool:
+        if name in _LOGIC and types[0].kind == "b":
             return [_LOGIC[name](*floats)]
-        if name == "select_n" and types[0] == bool:
+        if name == "select_n" and types[0].kind == "b":
             chance, no, yes = floats
             return [no + chance * (yes - no) if is_loose[0] else jnp.where(operands[0], yes, no)]
         typed = [

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxpop.core.interpreting import CALLS, called_by, follow, interpreted, value_of
+from jaxpop.core.interpreting import CALLS, array_type, called_by, follow, interpreted, value_of
 from jaxpop.distributions.introspection import MIXTURES, bounds, certain, layers
 from jaxpop.distributions.marks import DRAW
 from jaxpop.steps.program import Draw, Program
@@ -131,15 +131,15 @@ def _numbers(terms: np.ndarray) -> np.ndarray | None:
 
 
 def _of_one_element(equation: core.JaxprEqn, *terms: Term) -> Term:
-    name, is_float = equation.primitive.name, equation.outvars[0].aval.dtype.kind == "f"
+    name, is_float = equation.primitive.name, array_type(equation.outvars[0]).dtype.kind == "f"
     values = [each.value for each in terms]
     if name in _OF_CONSTANTS and None not in values:
         return Term.constant(_OF_CONSTANTS[name](*values))
     if name in _LINEAR:
         return _LINEAR[name](*terms)
     if name == "convert_element_type":
-        was_float = equation.invars[0].aval.dtype.kind == "f"
-        is_a_test = equation.outvars[0].aval.dtype.kind == "b"
+        was_float = array_type(equation.invars[0]).dtype.kind == "f"
+        is_a_test = array_type(equation.outvars[0]).dtype.kind == "b"
         is_whole = terms[0].whole_if == frozenset()
         if is_float or (not is_a_test and (is_whole or not was_float)):
             return terms[0]
@@ -151,7 +151,7 @@ def _of_one_element(equation: core.JaxprEqn, *terms: Term) -> Term:
 def _of_any(equation: core.JaxprEqn, terms: Iterable[Term], result: core.Var) -> Term:
     name = equation.primitive.name
     joined = Term.joining(terms, name in _KEEPING_WHOLE or equation.params.get("y", -1) >= 0)
-    is_whole = name in _ROUNDING or not jnp.issubdtype(result.aval.dtype, jnp.inexact)
+    is_whole = name in _ROUNDING or not jnp.issubdtype(array_type(result).dtype, jnp.inexact)
     return dataclasses.replace(joined, whole_if=frozenset()) if is_whole else joined
 
 
@@ -159,7 +159,10 @@ def _rule(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[np.ndarray]:
     name, arrays = equation.primitive.name, list(map(_as_terms, operands))
     if name in (*CALLS, "custom_jvp_call"):
         return list(map(_as_terms, interpreted(called_by(equation), arrays, _rule)))
-    if max(each.aval.size for each in [*equation.invars, *equation.outvars]) <= _LARGEST_ARRAY:
+    if (
+        max(array_type(each).size for each in [*equation.invars, *equation.outvars])
+        <= _LARGEST_ARRAY
+    ):
         if name == "iota":
             numbers = np.indices(equation.params["shape"])[equation.params["dimension"]]
             return [_as_terms(numbers)]
@@ -170,7 +173,9 @@ def _rule(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[np.ndarray]:
         if moved := rearranged(equation, arrays, _numbers):
             return moved
     terms = [term for array in arrays for term in array.ravel()]
-    return [_filled(each.aval.shape, _of_any(equation, terms, each)) for each in equation.outvars]
+    return [
+        _filled(array_type(each).shape, _of_any(equation, terms, each)) for each in equation.outvars
+    ]
 
 
 def _elements(source: str, shape: tuple[int, ...], is_whole: bool | None) -> np.ndarray:
@@ -206,7 +211,7 @@ def range_of(draw: Draw, operands: Sequence[Any] | None = None) -> Range:
             return [jnp.full(draw.shape, end) for end in (-np.inf, np.inf)]
 
     if operands is None:
-        operands = [_filled(each.aval.shape, unknown) for each in draw.equation.invars]
+        operands = [_filled(array_type(each).shape, unknown) for each in draw.equation.invars]
     return Range(*map(_as_terms, interpreted(draw.traced(ends)[0], operands, _rule)))
 
 
@@ -236,10 +241,10 @@ def dependence_of(program: Program) -> Dependence:
     """Return what each element of a program's draws and of its results depends on."""
     values = dict(program.constants)
     for name, variable in program.inputs.states.items():
-        values[variable] = _elements(name, variable.aval.shape, None)
+        values[variable] = _elements(name, array_type(variable).shape, None)
     for name, variable in program.inputs.values.items():
         own = frozenset([name])
-        values[variable] = _filled(variable.aval.shape, Term({}, own, None, own))
+        values[variable] = _filled(array_type(variable).shape, Term({}, own, None, own))
     by_result, drawn = {each.result: each for each in program.draws}, {}
 
     def rule(equation: core.JaxprEqn, operands: list[Any]) -> list[np.ndarray]:

@@ -209,7 +209,7 @@ def log_density(
         jax.grad(target)(target.start), target.constrain(target.start), target.likelihood
 
     It works under `jit`, `vmap` and `grad`, in the caller's precision. Making it compiles nothing,
-    except with "master" or "forward". `target.to_fit(draws)` turns a sampler's draws into a `jp.Fit`.
+    except with "master" or "forward". `target.to_fit(draws)` turns a sampler's draws into a fit.
 
     Args:
         likelihood: by default the first of these that takes the model. "noiseless" is exact for a

@@ -111,7 +111,7 @@ def choose_exact(
             most = max(power_of_two(work / best.work_of_a_path), best.n_particles)
             n = tune_particles(variance_with, best.n_particles, AIMED_VARIANCE, most)[0]
             is_trifling = best.n_particles * best.work_of_a_path < settings.trifling_work
-            least = np.inf if keeps_particles and is_trifling else fewest
+            least = best.n_particles if keeps_particles and is_trifling else fewest
             best = best.with_particles(max(n, min(best.n_particles, least)))
         return index, best.posterior.likelihood.record(), *best[1:]
 

@@ -239,7 +239,7 @@ class ForwardPass:
         return Moved(Table((), applied(matrix.values)), fallen)
 
     def _conditioned(self, known: _Known, row: Rows, axes: Axes) -> tuple[_Known, tuple]:
-        """Take in one row's counts, and return their log probability and the bounds on its error."""
+        """Take in one row's counts, and return their log probability and its error's bounds."""
         values = {axis: counting(axis, self.sizes[axis]) for axis in axes}
         scores = self._scores(values | {k: Table((), v) for k, v in known.carried.items()}, row)
         is_invalid, inner = jnp.isnan(scores.values), tuple(range(len(axes)))

@@ -7,6 +7,7 @@ import dataclasses
 import math
 from collections.abc import Collection, Mapping
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.core.elements import element_name, split_element
@@ -91,7 +92,7 @@ def _require_counted_draws(form: Form, elements: Collection[Element]) -> None:
             raise _refusal(f"counts from zero, but {draw.name} may be negative")
         try:
             if lows:
-                draw.ask(lambda law: log_prob(law, np.zeros(law.shape())))
+                draw.ask(lambda law: log_prob(law, jnp.zeros(law.shape())))
         except NotImplementedError:
             raise _refusal(f"needs the probabilities of {draw.name}, which has none") from None
 

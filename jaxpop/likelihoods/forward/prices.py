@@ -1,4 +1,4 @@
-"""What one pass of the forward algorithm costs, and which of its two ways of stepping is cheaper."""
+"""What one pass of the forward algorithm costs, and which way of stepping is the cheaper."""
 
 import math
 from collections.abc import Collection, Iterable

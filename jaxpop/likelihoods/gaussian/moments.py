@@ -122,7 +122,7 @@ class Moments(Likelihood):
 
     def work(self, varying: Params, events: float | None = None) -> float:
         size = self.model.traits.state_size * n_numbers(self.model)
-        n_counts = sum(np.count_nonzero(~np.isnan(table)) for table in self.series.counts.values())
+        n_counts = sum(int(np.sum(~np.isnan(table))) for table in self.series.counts.values())
         return cost.MOMENT_STEP * size * self.n_units * self.timeline.n_rows + cost.COUNT * n_counts
 
     def details(self, stream: Stream | None, point: Point) -> Details:

@@ -143,7 +143,7 @@ class StepFilter:
 
             def laws(part: jax.Array) -> Any:
                 vector = [
-                    part[list(read).index(k)] if k in read else mean[k] for k in range(len(mean))
+                    part[read.tolist().index(k)] if k in read else mean[k] for k in range(len(mean))
                 ]
                 return model.laws(unpack(jnp.stack(vector), form.shapes), self.p, row.seen_at)
 
@@ -160,7 +160,7 @@ class StepFilter:
 
         groups = itertools.groupby(sorted(slots, key=lambda k: k[0][::2]), lambda k: k[0][::2])
         named = [(kind, [name for _, name in members]) for kind, members in groups]
-        return [(names, functools.partial(observation, *kind, names)) for kind, names in named]
+        return [(names, functools.partial(observation, k[0], k[1], names)) for k, names in named]
 
     def _updated(self, mean: jax.Array, covariance: jax.Array, row: Rows) -> tuple:
         """Return the moments after a row's counts, the score of any bounds among them, and the
@@ -187,7 +187,7 @@ class StepFilter:
 
         def through_a_row(moments: tuple, item: tuple) -> tuple:
             number, row, is_counted = item
-            updated = functools.partial(self._updated, row=row)
+            updated: Any = functools.partial(self._updated, row=row)
             if is_counted is None:
                 mean, covariance, *found = updated(*moments)
             else:
