@@ -282,7 +282,10 @@ def finding(key: jax.Array, model: Model, fit: Fit) -> Finding:
         try:
             found = contrasts(key, model, fit)
         except JaxpopError as error:
-            headline = " ".join([*_cautions(fit), f"The peak and load could not be found. {error}"])
+            why = f"The peak and load could not be found. {error}"
+            if not np.ptp(fit.data.times):
+                why = "All the counts are from one time, so the results are the parameters."
+            headline = " ".join([*_cautions(fit), why])
             nothing = pd.DataFrame(columns=COLUMNS)
             return Finding(headline, _estimates(fit, meanings), notes, nothing, {}, little)
     if len(found.table):
