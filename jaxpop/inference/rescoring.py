@@ -2,16 +2,19 @@
 
 import contextlib
 
+import jax
 import numpy as np
 
-from jaxpop.core.devices import float_type, sequential_float64
+from jaxpop.core.devices import compiled, float_type, sequential_float64
 from jaxpop.core.errors import JaxpopError
 from jaxpop.core.status import widen_if_it_may_help
 from jaxpop.inference.posterior import SMALL_BATCH, Posterior
 from jaxpop.likelihoods.choice import choose_likelihood, likelihood_named
+from jaxpop.likelihoods.forward.likelihood import Forward
 from jaxpop.likelihoods.interface import Details, Likelihood
 from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
+from jaxpop.model.process import State
 from jaxpop.priors.ordering import Laws
 from jaxpop.priors.space import Space
 from jaxpop.random.streams import Stream
@@ -57,6 +60,37 @@ def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Deta
     with scoring_precision(fit):
         posterior, u = _at_values(noise_free_likelihood(model, fit), p)
         return posterior.details(u)[0]
+
+
+def _filtered(likelihood: Forward, p: dict, uniforms: jax.Array) -> State:
+    return jax.lax.map(lambda item: likelihood.filtered(*item), (p, uniforms))
+
+
+_filtered_compiled = compiled(_filtered)
+
+
+def filtered_states(
+    stream: Stream, model: Model, fit: Fit, p: dict[str, np.ndarray], n: int
+) -> tuple[State, State] | None:
+    """Draw `n` states exactly, at parameters (draws, units), as (draws, n, units, times, ...).
+
+    The first are given a unit's earlier counts, and the second that time's too. The result is None
+    unless the fit took the forward algorithm, and that follows every state.
+    """
+    if own_likelihood(fit) is not Forward or not Forward.suits(model, fit.data):
+        return None
+    with sequential_float64(fit.data.n_units):
+        likelihood = Forward.build(model, fit.data).as_recorded(fit.diagnostics)
+        if not likelihood.follows_every_state:
+            return None
+        uniforms = stream.numpy().random((*next(iter(p.values())).shape, n))
+        # Units that step alike then share one matrix of transitions.
+        shared = {
+            k: table[:, 0] if np.all(table == table[:, :1]) else table for k, table in p.items()
+        }
+        shared = {k: table.astype(float) for k, table in shared.items()}
+        states = jax.device_get(_filtered_compiled(likelihood, shared, uniforms))
+    return {k: v[:, 0] for k, v in states.items()}, {k: v[:, 1] for k, v in states.items()}
 
 
 def fitted_particles(fit: Fit) -> int:

@@ -147,6 +147,11 @@ def needs_units(source: Varying) -> bool:
     return isinstance(source, Column) or (isinstance(source, Covariate) and source.values.ndim > 1)
 
 
+def shared_by_units(sources: Mapping[str, Varying]) -> dict[str, Varying]:
+    """Return those that a kernel can read as they are. The rest come with the data."""
+    return {name: source for name, source in sources.items() if not needs_units(source)}
+
+
 def as_known(entry: Any) -> Column | Covariate | None:
     """Return an entry of priors or params, if it is known and not one number.
 
@@ -158,18 +163,13 @@ def as_known(entry: Any) -> Column | Covariate | None:
     return entry if isinstance(entry, Column | Covariate) else None
 
 
-def _has_values(entry: Any) -> bool:
-    """A `Column` only names its values. Those of repeat counts come beside it, one by one."""
-    return isinstance(entry, Varying) and not isinstance(entry, Column)
-
-
 def values_at(
     p: Mapping[str, Any], t: ArrayLike, within: ArrayLike | None = None
 ) -> Mapping[str, Any]:
     """Return parameters with each covariate read at `t`,
     or for steps at `within` if that is given.
     """
-    return with_values(p, {k: v.at(t, within) for k, v in p.items() if _has_values(v)})
+    return with_values(p, {k: v.at(t, within) for k, v in p.items() if isinstance(v, Varying)})
 
 
 def as_written(p: Mapping[str, Any], t: ArrayLike, at_a_count: bool = False) -> Mapping[str, Any]:
@@ -177,7 +177,7 @@ def as_written(p: Mapping[str, Any], t: ArrayLike, at_a_count: bool = False) -> 
     piece.
     """
     if at_a_count:
-        p = with_values(p, {k: v.at_a_count(t) for k, v in p.items() if _has_values(v)})
+        p = with_values(p, {k: v.at_a_count(t) for k, v in p.items() if isinstance(v, Varying)})
     now = values_at(p, t)
     return with_values(now, whole_arrays(now))
 

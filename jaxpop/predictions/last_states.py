@@ -14,6 +14,7 @@ from jaxpop.core.errors import JaxpopError, listing
 from jaxpop.core.pytrees import take
 from jaxpop.core.status import widen_if_it_may_help
 from jaxpop.data.counts import Counts
+from jaxpop.inference.rescoring import filtered_states
 from jaxpop.likelihoods.laplace.transitions import has_transitions
 from jaxpop.likelihoods.particle.cloud import ParticleFilter
 from jaxpop.likelihoods.particle.likelihood import Particles
@@ -168,10 +169,21 @@ def _by_filters(
     )
 
 
+def _exactly(stream: Stream, model: Model, fit: Fit, p: dict, n: int) -> dict[str, np.ndarray]:
+    """Draw `n` states by the forward algorithm, at the rows of `p` in turn, if it can."""
+    n_draws = len(next(iter(p.values())))
+    if not (found := filtered_states(stream, model, fit, p, -(-n // n_draws))):
+        return {}
+    picked, draw = np.divmod(np.arange(n)[:, None], n_draws)
+    at = draw, picked, np.arange(fit.data.n_units), last_counted(fit.data)
+    x = {name: np.asarray(table)[at].astype(float_type()) for name, table in found[1].items()}
+    return {} if any(np.isnan(table).any() for table in x.values()) else x
+
+
 def last_states(
     stream: Stream, model: Model, fit: Fit | Params, data: Counts, n: int, proposal: Any
 ) -> LastStates:
-    """Draw from the fit's own hidden paths if it has them for these counts, or else by filters."""
+    """Draw from the fit's own hidden paths if it has them for these counts, or else by a filter."""
     if not isinstance(fit, Fit):
         known = _known_parameters(model, fit, data.n_units)
         return _by_filters(stream, model, data, known, n, proposal)
@@ -182,4 +194,6 @@ def last_states(
         x = {name: pooled(table, rows) for name, table in ends.items()}
         if not any(np.isnan(table).any() for table in x.values()):
             return LastStates(p, x)
+    if data is fit.data and proposal == "auto" and (x := _exactly(stream, model, fit, p, n)):
+        return LastStates({k: table[np.arange(n) % len(table)] for k, table in p.items()}, x)
     return _by_filters(stream, model, data, p, n, proposal)

@@ -16,6 +16,7 @@ from jaxpop.core.errors import JaxpopError
 from jaxpop.core.pytrees import take
 from jaxpop.core.status import widen_if_it_may_help
 from jaxpop.inference.rescoring import (
+    filtered_states,
     fitted_particles,
     noise_free_details,
     noise_free_likelihood,
@@ -91,9 +92,7 @@ _filter_compiled = compiled(_filter_ahead, static=("n",))
 def _by_paths(
     stream: Stream, model: Model, fit: Fit, p: dict, states: dict, n: int
 ) -> dict[str, Simulated]:
-    """Draw counts for a deterministic model, in which the earlier counts add nothing
-    to the path.
-    """
+    """Draw counts of given states, to which the earlier counts add nothing."""
     with scoring_precision(fit):
         p, states = jax.tree.map(lambda table: table.astype(float_type()), (p, states))
         series = series_of(model, fit.data)
@@ -142,6 +141,11 @@ def one_step_counts(
     p, traits = params_of(model, fit, rows), model.traits
     n_values = 8 * len(rows) * n * fit.data.times.size * len(fit.data.values)
     require_memory("These residuals", n_values, "Fit fewer units at a time.")
+    if filtered := filtered_states(stream.child(0), model, fit, p, n):
+        paths = {k: v.reshape(-1, *v.shape[2:]) for k, v in filtered[0].items()}
+        repeated = {name: np.repeat(table, n, axis=0) for name, table in p.items()}
+        drawn = _by_paths(stream.child(1), model, fit, repeated, paths, 1)
+        return jax.tree.map(lambda v: v.reshape(len(rows), n, len(v[0]), -1).swapaxes(1, 2), drawn)
     if traits.deterministic and traits.random_starts:
         if not set(model.initial) <= set(fit.states):
             return _by_particles(stream, model, fit, p, n)

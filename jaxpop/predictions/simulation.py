@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.core.devices import compiled
-from jaxpop.model.covariate import Varying
+from jaxpop.model.covariate import Varying, shared_by_units
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path
 from jaxpop.model.timetables import Changed
@@ -69,7 +69,7 @@ def _starts(model: Model, fitted: Model, lanes: Stream, p: Params, group: Groups
     if group.x is None:
         return each_path(
             lambda p, lane, first: model.draw_start(lane, p, t, first),
-            {**model.covariates, **p},
+            {**shared_by_units(model.covariates), **p},
             lanes,
             group.first,
         )

@@ -27,7 +27,7 @@ from jaxpop.data.counts import Counts
 from jaxpop.distributions.interface import draw
 from jaxpop.model.binding import bind
 from jaxpop.model.clock import checked_times, clock_for
-from jaxpop.model.covariate import Column, needs_units
+from jaxpop.model.covariate import Column, needs_units, shared_by_units
 from jaxpop.model.known import timetable_of
 from jaxpop.model.model import Model
 from jaxpop.model.process import Params, Schedule, State, each_path, split_params
@@ -104,7 +104,7 @@ def run_paths(
 
     `openings` are those of `window_openings`, by default for outputs that are all counted.
     """
-    shared, own = split_params({**model.covariates, **p})
+    shared, own = split_params({**shared_by_units(model.covariates), **p})
     times = schedule.times
     windows = window_openings(model, times) if openings is None else openings
 

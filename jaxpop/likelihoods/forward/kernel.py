@@ -48,6 +48,9 @@ class Forward(NamedTuple):
     contributions: jax.Array  # by row
     #: Bounds on the error of the total: one for each axis of the layout, and one for below zero.
     bounds: jax.Array
+    #: If asked for: draws of each element, as (rows, 2, draws, units). The first of the two is
+    #: given the counts of earlier rows, and the second that row's too.
+    states: dict[Element, jax.Array]
 
 
 class _Known(NamedTuple):
@@ -68,6 +71,7 @@ class ForwardPass:
     #: Whether a step's matrix of transitions is worked out, which pays if it is used many times.
     by_matrix: bool
     recomputes: bool
+    uniforms: jax.Array | None  # (draws, units), by which to draw the states of every row
 
     @property
     def form(self) -> Form:
@@ -116,6 +120,19 @@ class ForwardPass:
             edge < top, jnp.where(is_bounded & (edge > -jnp.inf), edge, top), jnp.maximum(top, 0)
         )
 
+    def _drawn(self, masses: jax.Array, x: Mapping[Element, Table], axes: Axes) -> dict:
+        """Draw the elements under each of two tables of masses along these axes, by inversion."""
+        if self.uniforms is None:
+            return {}
+        sums = jnp.cumsum(masses.reshape(2, 1, -1, self.n_units), axis=2)
+        picks = jnp.sum(sums <= self.uniforms[:, None] * sums[:, :, -1:], axis=2)
+
+        def picked(table: Table) -> jax.Array:
+            values = jnp.broadcast_to(table.along(axes), masses.shape[1:]).astype(float)
+            return values.reshape(-1, self.n_units)[picks, jnp.arange(self.n_units)]
+
+        return {k: jnp.where(sums[:, :, -1] > 0, picked(v), jnp.nan) for k, v in x.items()}
+
     def run(self) -> Forward:
         return self._closed() if self.layout.is_closed else self._open()
 
@@ -131,7 +148,7 @@ class ForwardPass:
                 # An axis that is still to come has a length of 1 here.
                 lost[cause] += jnp.sum(jnp.exp(log_mass) * table.along(axes), axis=inner)
             log_mass += law.log_masses.along(axes)
-        by_row = self._closed_scores({each: start.result(each) for each in self.layout.carried})
+        by_row, x = self._closed_scores({each: start.result(each) for each in self.layout.carried})
         is_invalid = jnp.isnan(by_row)
         lost[INVALID] += jax.lax.cond(
             is_invalid.any(),
@@ -146,13 +163,26 @@ class ForwardPass:
         contributions = jnp.where(before == -jnp.inf, 0, so_far - before)
         fallen = jnp.stack([lost[cause] for cause in self.causes[:-1]])
         errors = relative_errors(fallen, self._ceiling(Table(axes, scores), True), total)
-        return Forward(total, jnp.where(is_faulty, jnp.nan, contributions), jnp.log1p(errors))
 
-    def _closed_scores(self, x: dict[Element, Table]) -> jax.Array:
-        """Return the scores of each row, along the axes of the start's draws."""
+        def drawn(item: tuple) -> dict:
+            logs = log_mass + jnp.stack(item[:2])
+            masses = jax.vmap(lambda own: jnp.exp(own - _log_sum(own, inner)))(logs)
+            return self._drawn(masses, {k: Table(axes, v) for k, v in item[2].items()}, axes)
+
+        states: dict = {}
+        if self.uniforms is not None:
+            after = jnp.cumsum(by_row, axis=0)
+            earlier = jnp.concatenate([jnp.zeros_like(after[:1]), after[:-1]])
+            states = jax.lax.map(drawn, (earlier, after, x))
+        contributions = jnp.where(is_faulty, jnp.nan, contributions)
+        return Forward(total, contributions, jnp.log1p(errors), states)
+
+    def _closed_scores(self, x: dict[Element, Table]) -> tuple[jax.Array, dict]:
+        """Return the scores and the state of each row, along the axes of the start's draws."""
         axes = self.layout.states
         if is_still(self.model):
-            return jax.vmap(lambda row: self._scores(x, row).along(axes))(self.rows)
+            values = {k: table.along(axes) for k, table in x.items()}
+            return jax.vmap(lambda row: (self._scores(x, row).along(axes), values))(self.rows)
         shape = *(self.sizes[axis] for axis in axes), self.n_units
 
         def onward(values: dict[Element, jax.Array], item: tuple) -> tuple:
@@ -160,7 +190,8 @@ class ForwardPass:
             scores = self._scores({k: Table(axes, v) for k, v in values.items()}, row).along(axes)
             x = {k: Table(axes, _zeroed(k, v, row)) for k, v in values.items()}
             moved = {k: self.step(number, x).result(k).along(axes) for k in x}
-            return {k: jnp.where(row.goes_on, moved[k], v) for k, v in values.items()}, scores
+            after = {k: jnp.where(row.goes_on, moved[k], v) for k, v in values.items()}
+            return after, (scores, values)
 
         opening = {k: jnp.broadcast_to(table.along(axes), shape) for k, table in x.items()}
         return jax.lax.scan(onward, opening, (jnp.arange(len(self.rows.seen_at)), self.rows))[1]
@@ -187,8 +218,8 @@ class ForwardPass:
                 self.recomputes,
             )[1]
         )
-        contributions, bounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
-        return Forward(contributions.sum(axis=0), contributions, bounds.sum(axis=0))
+        contributions, bounds, states = jax.tree.map(lambda *k: jnp.concatenate(k), *results)
+        return Forward(contributions.sum(axis=0), contributions, bounds.sum(axis=0), states)
 
     def _known(self, moved: Moved | None, axes: Axes, carried: Mapping[Element, Table]) -> _Known:
         def by_unit(values: jax.Array) -> jax.Array:
@@ -241,7 +272,8 @@ class ForwardPass:
     def _conditioned(self, known: _Known, row: Rows, axes: Axes) -> tuple[_Known, tuple]:
         """Take in one row's counts, and return their log probability and its error's bounds."""
         values = {axis: counting(axis, self.sizes[axis]) for axis in axes}
-        scores = self._scores(values | {k: Table((), v) for k, v in known.carried.items()}, row)
+        values |= {k: Table((), v) for k, v in known.carried.items()}
+        scores = self._scores(values, row)
         is_invalid, inner = jnp.isnan(scores.values), tuple(range(len(axes)))
         faults = known.lost[-1] + jnp.sum(
             known.mass * Table(scores.axes, is_invalid).along(axes), inner
@@ -259,7 +291,8 @@ class ForwardPass:
         # After an impossible count the pass goes on without it, so that later ones are reported.
         mass = jnp.where(counted & is_possible, weighted / total, known.mass)
         result = jnp.where(counted, contribution, 0), jnp.where(counted, jnp.log1p(errors), 0)
-        return _Known(mass, jnp.where(counted, 0, known.lost), known.carried), result
+        states = self._drawn(jnp.stack([known.mass, mass]), values, axes)
+        return _Known(mass, jnp.where(counted, 0, known.lost), known.carried), (*result, states)
 
 
 def _zeroed(element: Element, values: jax.Array, row: Rows) -> jax.Array:

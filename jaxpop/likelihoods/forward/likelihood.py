@@ -26,7 +26,7 @@ from jaxpop.likelihoods.timeline import Timeline, timeline_of
 from jaxpop.model import cost
 from jaxpop.model.covariate import Varying
 from jaxpop.model.model import Model
-from jaxpop.model.process import Params, split_params
+from jaxpop.model.process import Params, State, split_params
 from jaxpop.model.series import series_of
 from jaxpop.random.streams import Stream
 from jaxpop.steps.form import first_count_of, form_of, has_form
@@ -122,7 +122,7 @@ class Forward(OnABox):
 
     # Kernels
 
-    def _forward(self, p: Params) -> kernel.Forward:
+    def _forward(self, p: Params, uniforms: jax.Array | None = None) -> kernel.Forward:
         """Run the units in blocks, so that time and memory grow no faster than their number."""
         price, (shared, own) = self._price(p), split_params(self._values(p))
         n_blocks = min(-(-self.n_units * price.largest_own // _BLOCK), self.n_units)
@@ -130,10 +130,10 @@ class Forward(OnABox):
         stored = self.timeline.n_rows * max(price.largest, size * price.largest_own)
 
         def block(_: None, units: tuple) -> tuple[None, kernel.Forward]:
-            rows = jax.tree.map(jnp.transpose, units[1])
+            rows, uniforms = jax.tree.map(jnp.transpose, units[1:])
             choices = price.by_matrix, stored > _MOST_STORED
             own = self.model, self.layout, self.sizes, shared | units[0], rows
-            return None, kernel.ForwardPass(*own, *choices).run()
+            return None, kernel.ForwardPass(*own, *choices, uniforms).run()
 
         def in_blocks(table: jax.Array) -> jax.Array:
             padding = jnp.repeat(table[-1:], n_blocks * size - len(table), axis=0)
@@ -142,7 +142,7 @@ class Forward(OnABox):
         def together(table: jax.Array) -> jax.Array:
             return jnp.moveaxis(table, 0, -2).reshape(*table.shape[1:-1], -1)[..., : self.n_units]
 
-        units = own, self.timeline.rows
+        units = own, self.timeline.rows, uniforms
         if n_blocks == 1:
             return block(None, units)[1]
         blocks = hoisted_scan(block, None, jax.tree.map(in_blocks, units), recomputes=True)[1]
@@ -159,6 +159,29 @@ class Forward(OnABox):
     ) -> Trial:
         run = self._forward(point.params)
         return Trial(run.total, jnp.sum(run.total), truncation=run.bounds.sum(axis=1))
+
+    @property
+    def follows_every_state(self) -> bool:
+        form = form_of(self.model)
+        return {*self.layout.boxed, *self.layout.carried} >= set(form.elements(form.shapes))
+
+    def filtered(self, p: Params, uniforms: jax.Array) -> State:
+        """Draw each state by `uniforms` of (units, draws), as (2, draws, units, times, ...).
+
+        The first of the two is given the unit's earlier counts, and the second that time's too. A
+        time with no count has the state of the last row.
+        """
+        drawn = self._forward(p, uniforms).states
+        rows = jnp.minimum(self.timeline.places, self.timeline.n_rows - 1)
+
+        def by_time(by_row: jax.Array) -> jax.Array:
+            return jnp.take_along_axis(jnp.moveaxis(by_row, 0, -1), rows[None, None], axis=-1)
+
+        form, states = form_of(self.model), {}
+        for name, shape in form.shapes.items():
+            elements = jnp.stack([by_time(drawn[k]) for k in form.elements([name])], axis=-1)
+            states[name] = elements.reshape(*elements.shape[:-1], *shape)
+        return states
 
     # Its box
 

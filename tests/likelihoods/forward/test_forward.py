@@ -8,11 +8,15 @@ import pytest
 from oracles import assert_evidence, assert_near, assert_posterior, grid_posterior
 from scipy import stats
 from scoring import free, log_likelihood, point_of, posterior_of, scores_of
-from survey_oracles import dail_madsen, dail_madsen_counts, detections, forward
+from survey_oracles import dail_madsen, dail_madsen_counts, detections, forward, season
 
 import jaxpop as jp
+from jaxpop.core.cautions import withheld_warnings
 from jaxpop.distributions.tabulated import tabulated_log_prob
 from jaxpop.likelihoods.forward import likelihood as module
+from jaxpop.predictions.one_step import one_step_counts
+from jaxpop.random.streams import Stream
+from jaxpop.results.draws import fitted_model
 
 binomial, poisson, split = jp.random.binomial, jp.random.poisson, jax.random.split
 
@@ -222,3 +226,42 @@ def test_a_walk_that_turns_negative_is_handed_to_particles(key):
     assert_posterior(fit, *moments[1:])
     best = jp.maximize(key, model, {"up": (0.2, 2.0)}, data)
     assert best.log_likelihood == pytest.approx(max(map(height, grid)), abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_open", [False, True])
+def test_forecasts_and_residuals_go_on_from_counts_that_no_particle_would_reach(is_open, key):
+    """One site has 14 animals where 0.4 are expected, and effort differs among repeat counts."""
+    rng, size = np.random.default_rng(0), 60
+    gamma, omega = (0.2, 0.7) if is_open else (0.0, 1.0)
+    counts = dail_madsen_counts(rng, 30, 3, 2, 0.4, gamma, omega, 0.5)
+    counts[0], counts[1, 2] = [[14, 9], [8, 11], [7, 9]], np.nan
+    effort = rng.uniform(0.4, 0.7, counts.shape)
+    data = jp.Counts({"y": counts}, np.arange(3), covariates={"effort": effort})
+    model = jp.Model(
+        jp.Simulator(_seasons) if is_open else None,
+        {"N": lambda x, p: dist.Poisson(p["lam"])},
+        lambda x, p: {"y": dist.Binomial(x["N"], p["effort"])},
+    )
+    priors = {"lam": dist.Uniform(0.4, 0.4001), "effort": jp.Column("effort")}
+    with withheld_warnings():
+        fit = jp.fit(
+            key, model, priors | ({"gamma": gamma, "omega": omega} if is_open else {}), data
+        )
+        ahead = jp.forecast(key, model, fit, times=[3], n=4000, given={"effort": 0.5})
+    chances, sizes = np.swapaxes(detections(counts, effort, size), 0, 1), np.arange(size)
+    start, moves = stats.poisson.pmf(sizes, 0.4), season(gamma, omega, size)
+    before = forward(start, [np.eye(size), moves], chances[:2])[1] @ moves
+    after = forward(before, [np.eye(size)], chances[2:])[1] @ moves
+
+    def assert_means(found, shares, n):
+        errors = np.sqrt((shares @ sizes**2 - (shares @ sizes) ** 2) / n)
+        assert np.all(np.abs(found - shares @ sizes) < 4.5 * errors + 2 / n)
+
+    assert_means(ahead.states["N"][:, :, -1].mean(axis=0), after, 4000)
+    model = fitted_model(model, fit)
+    means = one_step_counts(Stream.from_key(key), model, fit, np.arange(200), 20)["y[1]"].means
+    counted = np.arange(30) != 1
+    found = means[..., 2].mean(axis=(0, 2)) / effort[:, 2, 1]
+    assert_means(found[counted], before[counted], 4000)
+    assert jp.predict(key, model, fit, n=10).states["N"].shape == (10, 30, 3)
