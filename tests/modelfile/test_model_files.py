@@ -186,3 +186,35 @@ def test_a_changed_model_no_longer_claims_its_file(read):
     assert model.replace(process=jp.ODE(model.process.network)).file_text is None
     model.initial["N"] = np.array(10.0)
     assert model.file_text is None
+
+
+def test_competing_risks_share_out_a_cohort(read, key):
+    model, _ = read("""
+[step]
+gone = "euler_multinomial(S, [0.3, logistic(a)], 0.5)"
+S = "S - gone[0] - gone[1]"
+A = "A + gone[0]"
+B = "B + gone[1]"
+[initial]
+S = 40
+A = 0
+B = 0
+[observe]
+y = "Poisson(A)"
+[priors]
+a = "Normal(0, 1)"
+""")
+    paths = jp.simulate(key, model, {"a": np.log(4)}, [2], 4000).states
+    assert np.all(paths["S"] + paths["A"] + paths["B"] == 40)
+    for name, rate in ("A", 0.3), ("B", 0.8):
+        assert_mean(paths[name], 40 * -np.expm1(-1.1) * rate / 1.1)
+
+
+def test_a_file_with_no_step_keeps_its_start(read, key):
+    model, _ = read(
+        '[initial]\nN = "Poisson(lam)"\n[observe]\ny = "Binomial(N, 0.5)"\n'
+        '[priors]\nlam = "LogNormal(0, 1)"\n'
+    )
+    paths = jp.simulate(key, model, {"lam": 6.0}, [0, 0.3, 7], 4000)
+    assert np.ptp(paths.states["N"], axis=1).max() == 0
+    assert_mean(paths.observations["y"], 3.0)

@@ -40,8 +40,12 @@ def widened(
             continue
         ends = np.array([np.zeros(space.size), np.where(sites == name, 2.0, 0)])
         for k in np.flatnonzero(sites == name):
-            heights = log_likelihood(found.u + np.outer(offsets, np.eye(space.size)[k]))
-            near = np.flatnonzero(heights >= heights.max() - fall)
+            line, middle = found.u + np.outer(offsets, np.eye(space.size)[k]), len(_DISTANCES)
+            below, top, above = log_likelihood(line[middle - 1 : middle + 2])
+            near = np.array([middle])
+            if not max(below, above) < top - fall:
+                heights = log_likelihood(line)
+                near = np.flatnonzero(heights >= heights.max() - fall)
             # A parameter that has no effect, or whose best value is endless, keeps its range.
             if near[0] > 0 and near[-1] < len(offsets) - 1:
                 reached = found.u[k] + offsets[near[[0, -1]]]

@@ -14,6 +14,9 @@ from scoring import posterior_of, scores_of
 from survey_oracles import forward
 
 import jaxpop as jp
+from jaxpop.core.cautions import withheld_warnings
+from jaxpop.inference.runner import Runner
+from jaxpop.inference.stages import weighing
 
 CASES = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "ecology" / "cases.py"))
 
@@ -107,11 +110,21 @@ def a_rate_for_each_year():
 
 
 @pytest.mark.slow
-def test_weights_correct_chains_among_many_parameters(key):
+def test_weights_correct_chains_among_many_parameters(key, tmp_path, monkeypatch):
     model, data, grid, heights = a_rate_for_each_year()
     answers = [grid_posterior(grid, row + stats.norm.logpdf(grid, 2, 0.5)) for row in heights]
     evidences, means, sds = np.transpose(answers)
-    fit = jp.fit(key, model, {"level": dist.Normal(np.full(N_YEARS, 2.0), 0.5)}, data)
+    priors, keep = {"level": dist.Normal(np.full(N_YEARS, 2.0), 0.5)}, Runner._keep
+
+    def interrupting(runner, place, state, number):
+        if isinstance(state, weighing._State) and state.done > 200:
+            raise KeyboardInterrupt
+        keep(runner, place, state, number)
+
+    with monkeypatch.context() as patch, withheld_warnings():
+        patch.setattr(Runner, "_keep", interrupting)
+        assert jp.fit(key, model, priors, data, checkpoint=tmp_path / "run.npz").interrupted
+    fit = jp.fit(key, model, priors, data, checkpoint=tmp_path / "run.npz")
     assert "WeighChains" in [stage[0] for stage in fit.plan] and fit.standing.value == "Exact"
     assert_posterior(fit, means, sds)
     assert_evidence(fit, evidences.sum())
