@@ -23,6 +23,7 @@ from jaxpop.core.errors import JaxpopError
 from jaxpop.core.memory import tightest_limit
 
 CPU_LANES = 512
+NARROW_LANES = 64  # below which an item gains from running beside others
 """Paths advanced together on a CPU: they fit its cache, and one slow path delays few others."""
 
 ACCELERATOR_LANES = 2**20
@@ -316,7 +317,7 @@ def map_items(
                 return map_items(function, block)
             return jax.vmap(function)(block)
 
-    if platform() == "cpu" and lanes_each >= 64:
+    if platform() == "cpu" and lanes_each >= NARROW_LANES:
         lanes_each = CPU_LANES  # wide enough alone, and batched loops wait for their slowest member
     return map_blocks(each, items, lanes_each=lanes_each, is_wanted=is_wanted)
 

@@ -1,6 +1,8 @@
 """Steering XLA's choice of what to compute in one pass over the lanes, and what in several."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,6 +49,16 @@ def stack_rows(rows: Sequence[jax.Array] | jax.Array) -> jax.Array:
         return jnp.asarray(rows)
     groups = (rows[k : k + _MOST_FUSED_ROWS] for k in range(0, len(rows), _MOST_FUSED_ROWS))
     return jnp.concatenate([compute_once(jnp.stack(group)) for group in groups])
+
+
+def short_sum(values: jax.Array) -> jax.Array:
+    """Sum all of an array, term by term if it is short.
+
+    Under `vmap` its own axes come last, and XLA would run its vectors along those few entries.
+    """
+    if not 0 < values.size <= _MOST_FUSED_ROWS:
+        return jnp.sum(values)
+    return functools.reduce(operator.add, (values[k] for k in np.ndindex(values.shape)))
 
 
 def as_one_kernel(loop: Callable[[], Any], unless_batched: bool = False) -> Any:

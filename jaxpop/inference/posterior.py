@@ -228,7 +228,7 @@ class Posterior(Generic[AnyLikelihood]):
 
             def score_rows(rows: np.ndarray, wanted: np.ndarray) -> tuple:
                 own = stream.child(rows[0] // self.batch)
-                return _score(self, own, points[rows], floors[rows], guess, wanted)
+                return _score(self.packed, own, points[rows], floors[rows], guess, wanted)
 
             scores = self._in_batches(score_rows, len(u))
         return scores._replace(lp=scores.lp.astype(float), by_unit=scores.by_unit.astype(float))
@@ -344,8 +344,9 @@ class Posterior(Generic[AnyLikelihood]):
 
 @compiled
 def _score(
-    posterior: Posterior, stream: Stream, u: jax.Array, floors: jax.Array, guess: Any, wanted: Any
+    packed: Packed, stream: Stream, u: jax.Array, floors: jax.Array, guess: Any, wanted: Any
 ) -> tuple[Scores, jax.Array]:
+    posterior = packed.unpacked()
     return map_wanted(
         lambda item: posterior.evaluate(item[0], item[1], item[2], guess),
         (stream.split((len(u),)), u, floors),

@@ -35,6 +35,7 @@ from jaxpop.random.streams import Stream
 _USUAL_STEPS = 32  # for a fit that did not record a number of its own
 _STIFF_STEPS = 1024  # if so many steps find no possible point, more will not
 _FIRST_IMPLICIT_STEPS = 32
+_LEAST_BATCH = 8  # points, which is as many as one step of Newton's method tries
 _LANES_OF_A_UNIT = 8  # so that 64 points of one unit run together
 FEW_UNITS = 8
 """Below this, points run side by side, since the units of one would not fill a vector."""
@@ -241,6 +242,11 @@ class Likelihood(abc.ABC):
     def lanes(self) -> int:
         """Return the paths that one point advances, which sets how many points run together."""
         return _LANES_OF_A_UNIT * self.n_units if self.n_units < FEW_UNITS else CPU_LANES
+
+    @property
+    def least_batch(self) -> int:
+        """Return the points of one call for a search that has few to try at once."""
+        return _LEAST_BATCH
 
     @property
     def n_states(self) -> int:

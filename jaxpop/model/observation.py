@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 from jaxpop.core.elements import Shape, element_name
 from jaxpop.core.gradients import safe_divide
 from jaxpop.data.slots import slot_of
+from jaxpop.core.fusion import short_sum
 from jaxpop.distributions.densities import log_prob
 from jaxpop.distributions.introspection import (
     MULTINOMIALS,
@@ -66,7 +67,7 @@ def score_counts(laws: Laws, counts: State, log_prob: LogProb = log_prob) -> jax
         if () in members:
             total += score(members[()])
         else:
-            total += jnp.sum(jax.vmap(score)(_by_replicate(members, _shape(law))))
+            total += short_sum(jax.vmap(score)(_by_replicate(members, _shape(law))))
     return total
 
 
@@ -84,7 +85,7 @@ def _log_seen(log_prob: LogProb, law: Any, counts: jax.Array) -> jax.Array:
     scores = log_prob(law, jnp.where(seen, counts, 1))
     if n_axes := n_joint_axes(law):
         seen = seen.all(axis=tuple(range(-n_axes, 0)))
-    return jnp.sum(jnp.where(seen, scores, 0))
+    return short_sum(jnp.where(seen, scores, 0))
 
 
 def _without_gaps(covariance: jax.Array, seen: jax.Array) -> jax.Array:

@@ -131,10 +131,14 @@ def test_a_full_fit_keeps_labels_as_text_and_earlier_results_safe(trial, tmp_pat
 @pytest.mark.slow
 @pytest.mark.sweep(3)
 def test_every_catalog_model_is_set_up_to_simulate_its_data(trial, key, name):
-    pd.read_csv(trial).assign(adults=lambda table: table["aphids"] // 2).to_csv(trial, index=False)
-    counts = ["adults"] * name.startswith(("leslie", "multispecies"))
+    table = pd.read_csv(trial).assign(adults=lambda table: table["aphids"] // 2)
+    flags = ["adults"] * name.startswith(("leslie", "multispecies"))
+    if name == "measles":  # which counts time in years, and reads the town's size and its births
+        table = table.assign(week=table["week"] / 52, pop=10**6, births=20_000)
+        flags = ["--covariates", "pop", "births"]
+    table.to_csv(trial, index=False)
     options = cli.build_parser().parse_args(
-        ["fit", trial, *DATA, *counts, "--where", "spray==1+1", "--model", name]
+        ["fit", trial, *DATA, *flags, "--where", "spray==1+1", "--model", name]
     )
     given = {"population": 900} if name == "sir" else {"delay": 2} if "nicholson" in name else {}
     model, priors, data, *_ = set_up(Choices(name, given=given), read(options))

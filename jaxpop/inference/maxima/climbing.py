@@ -22,7 +22,6 @@ from jaxpop.inference.stages.tempering import FIRST_STEPS
 from jaxpop.likelihoods.interface import TooLargeError
 from jaxpop.random.streams import Stream
 
-_BATCH = 8  # points, as Newton's method has few to try at once
 _POINTS_FOR_A_START = 8  # drawn from the box, of which the best are climbed from
 _SLACK = 0.02  # a search of the baselines need only come this close
 _MOST_REFINEMENTS = 3  # of the steps or the states, each of which may move the maximum
@@ -183,7 +182,7 @@ def climb_from(
 
     The result is None if no start is possible.
     """
-    posterior = posterior.replace(own_batch=_BATCH)
+    posterior = posterior.replace(own_batch=posterior.likelihood.least_batch)
     if posterior.likelihood.takes_steps:
         posterior = posterior.with_steps(FIRST_STEPS)
     while not len((found := best_starts(stream, posterior, pool, n))[0]):

@@ -30,21 +30,27 @@ def widened(
         np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES]),
         np.repeat(space.sites, space.sizes),
     )
+    names = [
+        name
+        for name, law in zip(space.sites, space.laws, strict=True)
+        if name in box
+        and isinstance(getattr(law, "base_dist", law), dist.Normal)
+        and law.support is dist.constraints.real
+    ]
+    if not names:
+        return {}
+    # Where the likelihood has fallen at the first distance on both sides, none further is tried.
+    is_narrow = np.isin(sites, names)
+    steps = _DISTANCES[0] * np.eye(space.size)[is_narrow]
+    top, *around = log_likelihood(found.u + np.vstack([np.zeros(space.size), steps, -steps]))
+    is_narrow[np.flatnonzero(is_narrow)] = np.reshape(around, (2, -1)).max(axis=0) < top - fall
     entries = {}
-    for name, law in zip(space.sites, space.laws, strict=True):
-        if (
-            name not in box
-            or not isinstance(getattr(law, "base_dist", law), dist.Normal)
-            or law.support is not dist.constraints.real
-        ):
-            continue
+    for name in names:
         ends = np.array([np.zeros(space.size), np.where(sites == name, 2.0, 0)])
         for k in np.flatnonzero(sites == name):
-            line, middle = found.u + np.outer(offsets, np.eye(space.size)[k]), len(_DISTANCES)
-            below, top, above = log_likelihood(line[middle - 1 : middle + 2])
-            near = np.array([middle])
-            if not max(below, above) < top - fall:
-                heights = log_likelihood(line)
+            near = np.array([len(_DISTANCES)])
+            if not is_narrow[k]:
+                heights = log_likelihood(found.u + np.outer(offsets, np.eye(space.size)[k]))
                 near = np.flatnonzero(heights >= heights.max() - fall)
             # A parameter that has no effect, or whose best value is endless, keeps its range.
             if near[0] > 0 and near[-1] < len(offsets) - 1:

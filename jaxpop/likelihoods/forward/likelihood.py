@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.core.devices import CPU_LANES, NARROW_LANES
 from jaxpop.core.elements import split_element
 from jaxpop.core.errors import JaxpopError
 from jaxpop.core.interpreting import hoisted_scan
@@ -36,6 +37,10 @@ _MOST_ENTRIES = 10**7  # of one table, which then takes 80 MB
 _BLOCK = 2**18  # entries of a table for all the units of a block, which then fits a large cache
 _MOST_STORED = 2**22  # entries that a gradient keeps for each table, before it works them out again
 _ENTRIES_FOR_A_LANE = 16
+#: In a closed model, points that run together share the work that reads no parameter, such as
+#: binomial coefficients, which is half of it. So many entries make a block that fits a large cache.
+_CLOSED_ENTRIES_FOR_A_LANE = _BLOCK // CPU_LANES
+_CLOSED_BATCH = 32  # points, since that saving levels off at 16 for each of two cores
 _PLAINLY_TOO_SMALL = 1.0  # an error in log units, at which an axis grows twice over
 #: A filter of this many particles is about the least that would serve in its place.
 _PARTICLES = 128
@@ -118,7 +123,13 @@ class Forward(OnABox):
     @property
     def lanes(self) -> int:
         price = self._price({})
-        return max(price.largest, self.n_units * price.largest_own) // _ENTRIES_FOR_A_LANE + 1
+        each = _CLOSED_ENTRIES_FOR_A_LANE if self.layout.is_closed else _ENTRIES_FOR_A_LANE
+        return max(price.largest, self.n_units * price.largest_own) // each + 1
+
+    @property
+    def least_batch(self) -> int:
+        shares_work = self.layout.is_closed and self.lanes < NARROW_LANES
+        return _CLOSED_BATCH if shares_work else super().least_batch
 
     # Kernels
 

@@ -1,5 +1,6 @@
 """`jp.maximize`, against maxima and curvatures that are known."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -110,11 +111,13 @@ def test_a_poor_closure_gives_way_to_the_master_equation(key):
 
 
 @pytest.mark.study
-def test_a_simulator_falls_back_on_iterated_filtering(key):
+def test_a_step_that_cannot_be_read_falls_back_on_iterated_filtering(key):
+    def step(key, x, p, t):
+        arrivals = jax.lax.cond(t >= 0, lambda: jp.random.poisson(key, p["level"]), lambda: x["N"])
+        return {"N": arrivals}
+
     model = jp.Model(
-        jp.Simulator(lambda key, x, p, t: {"N": jp.random.poisson(key, p["level"])}),
-        {"N": 0},
-        lambda x, p: {"count": dist.Binomial(x["N"], 0.5)},
+        jp.Simulator(step), {"N": 0}, lambda x, p: {"count": dist.Binomial(x["N"], 0.5)}
     )
     counts = np.array([3, 2, 0, 1, 4, 5, 2, 2, 3, 1])
     best = jp.maximize(key, model, {"level": (1, 20)}, jp.Counts({"count": counts}, range(1, 11)))

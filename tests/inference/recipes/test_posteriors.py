@@ -106,8 +106,12 @@ def test_bad_priors_and_impossible_counts_are_refused(key):
         jp.pmmh(key, ARRIVALS, PRIORS | {"alpha": (1, 2)}, DATA)
     with pytest.raises(jp.JaxpopError, match="Every parameter is fixed"):
         jp.pmmh(key, ARRIVALS, {"alpha": 1, "mu": 1}, DATA)
-    counted = ARRIVALS.replace(process=jp.Map(lambda x, p, t: {"N": dist.Poisson(p["r"] * x["N"])}))
-    with pytest.raises(jp.JaxpopError, match="Laplace.*pmmh"):
-        jp.nuts(key, counted, {"r": dist.LogNormal()}, DATA.select(until=0))
+
+    def with_one_key(key, x, p, t):
+        return {"N": jp.random.poisson(key, p["r"] * x["N"]) + jp.random.poisson(key, 1.0)}
+
+    unreadable = ARRIVALS.replace(process=jp.Simulator(with_one_key))
+    with pytest.raises(jp.JaxpopError, match="Only particles.*key.*pmmh"):
+        jp.nuts(key, unreadable, {"r": dist.LogNormal()}, DATA.select(until=0))
     with pytest.raises(jp.JaxpopError, match=r"At every value.*time 0 .*count = 5"):
         jp.smc2(key, ARRIVALS.replace(initial={"N": 0}), PRIORS, DATA, n_draws=8)
