@@ -54,6 +54,35 @@ def test_it_is_the_kalman_filter_count_by_count(gompertz_data, x64):
     np.testing.assert_allclose(by_count(likelihood, GOMPERTZ).cumsum(), prefixes, atol=tolerance)
 
 
+@pytest.mark.parametrize("in_logs", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_kalman_filter_keeps_its_digits_where_the_model_would_explode(in_logs):
+    y = np.random.default_rng(0).normal(1, 0.5, 400)
+    law, opened, held = (
+        (dist.LogNormal, jnp.log, np.exp) if in_logs else (dist.Normal, *[jnp.positive] * 2)
+    )
+    model = jp.Model(
+        jp.Map(lambda x, p, t: {"x": law(p["b"] * opened(x["x"]), 0.3)}),
+        {"x": np.e if in_logs else 1.0},
+        lambda x, p: {"y": law(opened(x["x"]), 0.4)},
+    )
+
+    def kalman(b):
+        mean, variance, total = 1.0, 0.0, -y.sum() * in_logs
+        for count in y:
+            mean, variance = b * mean, b**2 * variance + 0.09
+            total += stats.norm.logpdf(count, mean, np.sqrt(variance + 0.16))
+            gain = variance / (variance + 0.16)
+            mean, variance = mean + gain * (count - mean), gain * 0.16
+        return total
+
+    with jax.enable_x64(True):
+        likelihood = Laplace.build(model, jp.Counts({"y": held(y)}, np.arange(1, 401)))
+        for b in 0.9, 1.05, 1.5, -3.0, 10.0:
+            assert by_unit(likelihood, {"b": b})[0] == pytest.approx(kalman(b), rel=1e-9)
+        for b in 10.0 ** np.arange(2, 25):  # where a search may look, and must find no hill
+            assert not by_unit(likelihood, {"b": b})[0] > kalman(10.0)
+
+
 @pytest.mark.study
 def test_a_vector_state_with_a_lag_a_random_start_and_an_exact_count_is_the_kalman_filter():
     matrix, spread = np.array([[0.7, -0.2], [0.3, 0.5]]), np.array([[1.0, 0.4], [0.4, 0.5]])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from jaxpop.random.streams import Stream
 
 _POINTS_FOR_A_START = 8  # drawn from the box, of which the best are climbed from
 _SLACK = 0.02  # a search of the baselines need only come this close
-_MOST_REFINEMENTS = 3  # of the steps or the states, each of which may move the maximum
+_MOST_REFINEMENTS = 3  # of the steps, and of the states unless they still raise the maximum
 _STRETCHES = 1, 4, 16  # of a box in which no point is possible
 _BOX_MARGIN = 0.1  # of its width, within which a maximum counts as inside the box
 _TIE = 0.01  # in log units
@@ -128,16 +129,40 @@ def moved(stream: Stream, found: Optimum, posterior: Posterior) -> Optimum | Non
     return _optimum(stream, posterior, [whole, *others], on_a_step)._replace(rivals=found.rivals)
 
 
-def _with_fine_settings(stream: Stream, found: Optimum) -> Optimum:
-    for _ in range(_MOST_REFINEMENTS):
+def _still_climbing(found: Optimum) -> Optimum:
+    first, *others = found.climbs
+    return found._replace(climbs=[first._replace(has_settled=False), *others])
+
+
+def _with_fine_settings(stream: Stream, found: Optimum, settings: Settings) -> Optimum:
+    """Refine the steps or the states until they suit the maximum, which each refinement may move.
+
+    A likelihood that rises for ever with the population has a false top at the edge of any box of
+    states. So the last box is made for the point, and the curvature measured there without a climb.
+    """
+    gain = np.inf
+    for number in itertools.count():
         climbed = found.climbed
-        finer = climbed.adapted_to(stream, found.draws(stream))
+        is_last = number >= _MOST_REFINEMENTS
+        if is_last and not climbed.likelihood.truncates:
+            break
+        try:
+            finer = climbed.adapted_to(stream, found.draws(stream))
+        except TooLargeError:
+            if not is_last:
+                raise
+            return _still_climbing(found)
         if climbed.likelihood.takes_steps:  # twice what a posterior needs, as the level is reported
             finer = finer.with_steps(2 * finer.likelihood.steps)
         if not finer.likelihood.is_finer_than(climbed.likelihood):
             break
+        if is_last and (gain < _TIE or finer.likelihood.work({}) > settings.most_work_to_climb):
+            on_a_step = np.broadcast_to(found.on_a_step, len(found.u))
+            found = _optimum(stream, finer, found.climbs, on_a_step)._replace(rivals=found.rivals)
+            return found if gain < _TIE else _still_climbing(found)
         if not (again := moved(stream, found, finer)):
             return found._replace(is_confirmed=False)
+        gain = again.climbs[0].heights[-1] - log_likelihood_of(finer, stream)(found.u[None])[0]
         found = again
     return found
 
@@ -209,7 +234,7 @@ def climb_from(
                 posterior.space.shared, pool[: _POINTS_FOR_A_START * n], search.peaks[0].u
             )
             search.explore(stream.numpy(), own, n_climbers)
-        return _with_fine_settings(stream, _of_the_search(stream, posterior, search))
+        return _with_fine_settings(stream, _of_the_search(stream, posterior, search), settings)
     except StoppedError:
         climbs = sorted(search.climbs, key=lambda each: -each.heights[-1])
         climbs = climbs or [Climb(starts[:1], heights[:1], np.eye(size), False)]

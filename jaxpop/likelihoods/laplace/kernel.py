@@ -27,10 +27,16 @@ _NEAR = 10.0  # a path is near the mode if the step to it promised less than thi
 _SHORTEST_STEP = 1e-9
 _FIRST_STIFFNESS, _STIFFENING = 4.0**-3, 4.0
 _ROUGH_GAIN = 0.3  # for each transition: close enough to a looser model's mode to stiffen it
+#: Of a linear model's first path, beyond the size of its start. Even as a log it overflows nothing.
+_FURTHEST = 30.0
 
 
 class Path(NamedTuple):
-    """The first three have one row for each transition."""
+    """The first three have one row for each transition.
+
+    A linear model has the same quadratic about any path, so its first one need not follow it. That
+    one is held where the model would explode, since the sweep would then lose every digit.
+    """
 
     noise: jax.Array
     states: jax.Array  # after the transition
@@ -130,6 +136,9 @@ class PathProblem:
                 is_log = transitions.noise_is_a_log(setting.number)
                 change = jnp.where(is_log & ~is_near, shortened, change)
             after = transitions.advance(state, noise + change, self.p, self.unit, setting).state
+            if transitions.is_gaussian:
+                is_far = ~(jnp.abs(after) < jnp.abs(self.origin) + _FURTHEST)
+                after = jnp.where(is_far & (sweep.gain == jnp.inf), state, after)
             return after, (noise + change, after)
 
         items = old.noise, self.before(old.states), sweep.noise_laws, self.settings, shocks
@@ -142,20 +151,23 @@ class PathProblem:
     def expansion(self, path: Path, stiffness: Any = 1.0) -> Expansion:
         transitions, p, unit, m = self.transitions, self.p, self.unit, self.transitions.n_noises
 
-        def of_stage(z: jax.Array, slope: jax.Array, setting: Setting) -> tuple:
+        def of_stage(z: jax.Array, end: jax.Array, slope: jax.Array, setting: Setting) -> tuple:
             def bent_cost(z: jax.Array) -> tuple:
                 after, *costs = transitions.advance(z[m:], z[:m], p, unit, setting)
                 cost = stiffness * sum(costs)
                 return cost + jnp.sum(slope * after), (cost, after)
 
-            quadratic, (cost, _), (_, jacobian) = expand(bent_cost, z)
+            quadratic, (cost, after), (_, jacobian) = expand(bent_cost, z)
             # The slope was added for the sake of its curvature alone.
             pull = jnp.sum(slope[:, None] * jacobian, axis=0)
             quadratic = quadratic.at[-1, :-1].add(-pull).at[:-1, -1].add(-pull)
-            if not transitions.is_gaussian:
+            move = jnp.pad(jacobian, (0, 1)).at[-1, -1].set(1)
+            if transitions.is_gaussian:
+                move = move.at[:-1, -1].set(after - end)
+            else:
                 bending = eliminate(quadratic, jnp.diagonal(quadratic)[:m])[0][:-1, :-1]
                 quadratic -= jnp.pad(jnp.where(path.is_near, 0, bending), (m, 1))
-            return cost, quadratic, jnp.pad(jacobian, (0, 1)).at[-1, -1].set(1)
+            return cost, quadratic, move
 
         def of_count(state: jax.Array, t: jax.Array, counts: dict) -> tuple:
             quadratic, cost, _ = expand(
@@ -166,7 +178,7 @@ class PathProblem:
 
         z = jnp.concatenate([path.noise, self.before(path.states)], axis=1)
         seen = path.states[transitions.stage_of_counts(unit)]
-        by_stage = jax.vmap(of_stage)(z, path.slopes, self.settings)
+        by_stage = jax.vmap(of_stage)(z, path.states, path.slopes, self.settings)
         return Expansion(*by_stage, *jax.vmap(of_count)(seen, unit.times, unit.counts))
 
     def sweep(self, path: Path, stiffness: Any = 1.0) -> Sweep:
@@ -210,7 +222,10 @@ class PathProblem:
         stiffens them by turns. It skips that if it has a `guess` at the noise, with no NaN in it.
         """
         if self.transitions.is_gaussian:
-            return self.polished(self.blank_sweep())
+            mode = self.polished(self.blank_sweep())
+            # The last sweep is made at the mode, so a large gain shows that rounding has won.
+            most = jnp.abs(mode.cost) + jnp.finfo(mode.cost.dtype).eps ** -0.5
+            return mode._replace(gain=jnp.where(jnp.abs(mode.gain) < most, mode.gain, jnp.nan))
         is_close = guess is not None and ~jnp.isnan(guess).any()
         guess = self.first_guess if guess is None else jnp.where(is_close, guess, self.first_guess)
         fused = dataclasses.replace(self, first_guess=guess, is_fused=True)

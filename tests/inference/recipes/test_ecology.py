@@ -86,6 +86,19 @@ def test_dynamic_occupancy_has_the_maximum_and_the_errors_of_a_plain_sum(key):
     np.testing.assert_allclose(best.estimates()["se"], errors, rtol=0.01)
 
 
+@pytest.mark.slow
+def test_the_edge_of_the_box_of_states_does_not_pass_for_a_maximum(key):
+    # Repeat counts that fall as each other rise have no finite estimate (Dennis, Morgan and Ridout
+    # 2015), and their likelihood tends to that of independent Poisson counts.
+    counts = np.array([[0, 2], [1, 1], [2, 0], [3, 1], [0, 1], [1, 2], [1, 0], [0, 3]])[:, None]
+    box = {"lam": (0.5, 10), "p": (0.05, 0.9)}
+    with pytest.warns(jp.JaxpopWarning, match="'lam', 'p' are not identified"):
+        best = jp.maximize(key, jp.catalog.n_mixture(), box, jp.Counts({"count": counts}, [0]))
+    limit = stats.poisson.logpmf(counts, counts.mean()).sum()
+    assert best.log_likelihood == pytest.approx(limit, abs=0.02)
+    assert best.estimates()["se"].isna().all()
+
+
 N_YEARS, NOISE = 16, 0.7
 
 
