@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import scipy
 
 from jaxpop.core.devices import float_type
-from jaxpop.core.fusion import in_any_lane
+from jaxpop.core.fusion import compute_once, in_any_lane
 from jaxpop.distributions.arguments import is_valid
 from jaxpop.distributions.densities import log_prob
 from jaxpop.distributions.introspection import BERNOULLIS, BINOMIALS, MULTINOMIALS, certain, plain
@@ -53,7 +53,8 @@ def _times_log(count: jax.Array, chance: jax.Array) -> jax.Array:
 def _binomial(count: jax.Array, n: Any, chance: jax.Array) -> jax.Array:
     mass = _times_log(count, chance) + _times_log(n - count, 1 - chance)
     if n is not _ONE_TRIAL:
-        mass += _log_factorial(n, n) - _log_factorial(count, count) - _log_factorial(n - count, n)
+        ways = _log_factorial(n, n) - _log_factorial(count, count) - _log_factorial(n - count, n)
+        mass += compute_once(ways)
     mass = jnp.where(count <= n, mass, -jnp.inf)
     return jnp.where((chance >= 0) & (chance <= 1) & (n >= 0), mass, jnp.nan)
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.core.fusion import compute_once, in_any_lane
 from jaxpop.core.interpreting import hoisted_scan
 from jaxpop.distributions.tabulated import tabulated_log_prob
 from jaxpop.likelihoods.forward.layout import Layout
@@ -149,9 +150,10 @@ class ForwardPass:
                 lost[cause] += jnp.sum(jnp.exp(log_mass) * table.along(axes), axis=inner)
             log_mass += law.log_masses.along(axes)
         by_row, x = self._closed_scores({each: start.result(each) for each in self.layout.carried})
+        by_row = compute_once(by_row)
         is_invalid = jnp.isnan(by_row)
         lost[INVALID] += jax.lax.cond(
-            is_invalid.any(),
+            in_any_lane(is_invalid),
             lambda: jnp.sum(jnp.exp(log_mass) * is_invalid.any(axis=0), axis=inner),
             lambda: jnp.zeros(self.n_units),
         )

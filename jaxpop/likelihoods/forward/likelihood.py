@@ -37,10 +37,10 @@ _MOST_ENTRIES = 10**7  # of one table, which then takes 80 MB
 _BLOCK = 2**18  # entries of a table for all the units of a block, which then fits a large cache
 _MOST_STORED = 2**22  # entries that a gradient keeps for each table, before it works them out again
 _ENTRIES_FOR_A_LANE = 16
-#: In a closed model, points that run together share the work that reads no parameter, such as
-#: binomial coefficients, which is half of it. So many entries make a block that fits a large cache.
-_CLOSED_ENTRIES_FOR_A_LANE = _BLOCK // CPU_LANES
-_CLOSED_BATCH = 32  # points, since that saving levels off at 16 for each of two cores
+#: So many points of a closed model run together, if their tables fit a block. They share the work
+#: that reads no parameter, such as binomial coefficients, which is a third of it.
+_POINTS_TOGETHER = CPU_LANES // NARROW_LANES
+_CLOSED_BATCH = 64  # points, of which those not wanted are skipped, and which outlast a call's cost
 _PLAINLY_TOO_SMALL = 1.0  # an error in log units, at which an axis grows twice over
 #: A filter of this many particles is about the least that would serve in its place.
 _PARTICLES = 128
@@ -121,15 +121,22 @@ class Forward(OnABox):
         return self.work({}) > max(_PARTICLES * cost.DRAW * n_draws, _TRIFLING_WORK)
 
     @property
-    def lanes(self) -> int:
+    def _entries(self) -> int:
         price = self._price({})
-        each = _CLOSED_ENTRIES_FOR_A_LANE if self.layout.is_closed else _ENTRIES_FOR_A_LANE
-        return max(price.largest, self.n_units * price.largest_own) // each + 1
+        return max(price.largest, self.n_units * price.largest_own)
+
+    @property
+    def _shares_work(self) -> bool:
+        return self.layout.is_closed and _POINTS_TOGETHER * self._entries <= _BLOCK
+
+    @property
+    def lanes(self) -> int:
+        lanes = self._entries // _ENTRIES_FOR_A_LANE + 1
+        return min(lanes, NARROW_LANES - 1) if self._shares_work else lanes
 
     @property
     def least_batch(self) -> int:
-        shares_work = self.layout.is_closed and self.lanes < NARROW_LANES
-        return _CLOSED_BATCH if shares_work else super().least_batch
+        return _CLOSED_BATCH if self._shares_work else super().least_batch
 
     # Kernels
 
