@@ -54,12 +54,12 @@ def _place(table: np.ndarray, number: int, term: str) -> Shape:
     return split_element(f"matrix{term}")[1] if table.ndim > 3 else (number,) * (table.ndim - 2)
 
 
+_version_of = functools.cache(importlib.metadata.version)
+
+
 def _versions() -> dict[str, str]:
     names = ("jaxpop", "jax", "numpyro", "numpy")
-    return {
-        "python": platform.python_version(),
-        **{k: importlib.metadata.version(k) for k in names},
-    }
+    return {"python": platform.python_version(), **{k: _version_of(k) for k in names}}
 
 
 def _empty() -> Any:

@@ -148,8 +148,8 @@ class Transition:
         logs = jnp.where(is_invalid[None] | jnp.isnan(logs), -jnp.inf, logs)
         beyond = jnp.zeros(is_invalid.shape)
         if may_overflow:
-            masses = jnp.exp(jax.lax.stop_gradient(logs))
-            remainder, (first, second) = 1 - masses[:size].sum(axis=0), masses[size:]
+            inside, outside = jnp.split(jax.lax.stop_gradient(logs), [size])
+            remainder, (first, second) = 1 - jnp.exp(inside).sum(axis=0), jnp.exp(outside)
             tail = jnp.where(second < first, first / (1 - second / first), first * np.inf)
             tail = jnp.where(first > 0, jnp.minimum(tail, _LEAST_REMAINDER), 0)
             beyond = jnp.where(
