@@ -12,6 +12,7 @@ from jaxpop.inference.posterior import SMALL_BATCH, Posterior
 from jaxpop.likelihoods.choice import choose_likelihood, likelihood_named
 from jaxpop.likelihoods.forward.likelihood import Forward
 from jaxpop.likelihoods.interface import Details, Likelihood
+from jaxpop.likelihoods.noiseless import Noiseless
 from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.process import State
@@ -52,13 +53,14 @@ def _at_values(likelihood: Likelihood, p: dict[str, np.ndarray]) -> tuple[Poster
 
 def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Details:
     """Return arrays of (draws, units, times), at parameters (draws, units)."""
-    if model.traits.deterministic and model.traits.random_starts:
-        raise JaxpopError(
-            "A deterministic model with a random start cannot be scored from its parameters alone. "
-            "Fit it with jp.pmmh."
-        )
     with scoring_precision(fit):
-        posterior, u = _at_values(noise_free_likelihood(model, fit), p)
+        likelihood = noise_free_likelihood(model, fit)
+        if isinstance(likelihood, Noiseless) and model.traits.random_starts:
+            raise JaxpopError(
+                "A deterministic model with a random start cannot be scored from its parameters "
+                "alone. Fit it with jp.pmmh."
+            )
+        posterior, u = _at_values(likelihood, p)
         return posterior.details(u)[0]
 
 

@@ -16,6 +16,7 @@ from jaxpop.plots.time_axis import name_times
 from jaxpop.predictions.forecasts import AS_FITTED, Forecast
 
 MOST_PANELS = 30
+_BAR_WIDTH = 14  # in points, which is twice that of a count's cross
 _HEADROOM = 1.1  # above the largest finite limit, so that an infinite one is seen to pass it
 _DASHES = "-", "--", "-.", ":"
 
@@ -62,6 +63,10 @@ def band(
         top = _HEADROOM * np.max(limits, where=np.isfinite(limits), initial=1)
         low, high = np.minimum(low, top), np.minimum(high, top)
         ax.set_ylim(top=top)
+    if np.ptp(times) == 0:  # a band and a line would have no width
+        ax.vlines(times[0], low[0], high[0], color=shade, alpha=0.25, linewidth=_BAR_WIDTH)
+        ax.plot(times, middle, "_", color=shade, label=label, markersize=_BAR_WIDTH)
+        return
     ax.fill_between(times, low, high, color=shade, alpha=0.25, linewidth=0)
     ax.plot(times, middle, style, color=shade, label=label)
 
@@ -158,10 +163,6 @@ def forecast(
         for ax, unit in zip(axes, units, strict=True):
             low, middle, high = limits[:, unit]
             band(ax, ahead.times, low, middle, high, shade, text(label), _DASHES[number % 4])
-            if len(ahead.times) == 1:
-                ax.errorbar(
-                    ahead.times, middle, [middle - low, high - middle], fmt="o", color=shade
-                )
     for ax, unit in zip(axes, units, strict=True):
         if is_counted and series_of_variables(data.values, [split_element(name)[0]]):
             _mark_counts(ax, data, _series(data, name)[1], unit)
@@ -186,6 +187,8 @@ def predictive(
         low, middle, high = limits[:, unit]
         band(ax, prediction.times[unit], low, middle, high, BLUE, "Median and 95% band")
         _mark_counts(ax, data, series, unit)
+        if np.ptp(prediction.times[unit]) == 0:
+            ax.set_xticks(prediction.times[unit, :1])
     axes[0].legend(fontsize=7 if len(units) > 1 else "small", frameon=False, loc="upper left")
     return axes
 

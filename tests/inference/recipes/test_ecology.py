@@ -99,6 +99,23 @@ def test_the_edge_of_the_box_of_states_does_not_pass_for_a_maximum(key):
     assert best.estimates()["se"].isna().all()
 
 
+@pytest.mark.slow
+def test_sites_are_left_out_of_a_closed_model_as_by_quadrature(key):
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(rng.poisson(3, (20, 1)), 0.5, (20, 3))
+    model, data = jp.catalog.n_mixture(), jp.Counts({"count": counts[:, None]}, [0])
+    fit = jp.fit(key, model, {"lam": dist.Uniform(1.0, 8.0), "p": 0.5}, data)
+    sizes, means = np.arange(60)[:, None], np.linspace(1, 8, 400)[:, None]
+    given_size = stats.binom.pmf(counts, sizes[..., None], 0.5).prod(axis=-1)
+    by_site = np.log(stats.poisson.pmf(sizes.T, means) @ given_size)
+    whole = by_site.sum(axis=1, keepdims=True)
+    expected = special.logsumexp(whole) - special.logsumexp(whole - by_site, axis=0)
+    found = jp.loo(key, {"closed": (model, fit)}).attrs["units"]["closed"]["elpd"]
+    weights = np.exp(whole - special.logsumexp(whole))
+    sds = np.sqrt(np.sum(weights * (by_site - np.sum(weights * by_site, axis=0)) ** 2, axis=0))
+    assert np.all(np.abs(found - expected) < 5 * sds / np.sqrt(1000))  # the draws that it uses
+
+
 N_YEARS, NOISE = 16, 0.7
 
 
