@@ -15,9 +15,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpop.core.elements import Shape, element_name
+from jaxpop.core.fusion import short_sum
 from jaxpop.core.gradients import safe_divide
 from jaxpop.data.slots import slot_of
-from jaxpop.core.fusion import short_sum
 from jaxpop.distributions.densities import log_prob
 from jaxpop.distributions.introspection import (
     MULTINOMIALS,
