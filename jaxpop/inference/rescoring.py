@@ -51,6 +51,11 @@ def _at_values(likelihood: Likelihood, p: dict[str, np.ndarray]) -> tuple[Poster
     return posterior.at_values(p)
 
 
+def _once_if_shared(p: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Drop the units' axis where they agree, so that they can share one matrix of transitions."""
+    return {k: table[:, 0] if np.all(table == table[:, :1]) else table for k, table in p.items()}
+
+
 def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Details:
     """Return arrays of (draws, units, times), at parameters (draws, units)."""
     with scoring_precision(fit):
@@ -60,7 +65,7 @@ def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Deta
                 "A deterministic model with a random start cannot be scored from its parameters "
                 "alone. Fit it with jp.pmmh."
             )
-        posterior, u = _at_values(likelihood, p)
+        posterior, u = _at_values(likelihood, _once_if_shared(p))
         return posterior.details(u)[0]
 
 
@@ -86,11 +91,7 @@ def filtered_states(
         if not likelihood.follows_every_state:
             return None
         uniforms = stream.numpy().random((*next(iter(p.values())).shape, n))
-        # Units that step alike then share one matrix of transitions.
-        shared = {
-            k: table[:, 0] if np.all(table == table[:, :1]) else table for k, table in p.items()
-        }
-        shared = {k: table.astype(float) for k, table in shared.items()}
+        shared = {k: table.astype(float) for k, table in _once_if_shared(p).items()}
         states = jax.device_get(_filtered_compiled(likelihood, shared, uniforms))
     return {k: v[:, 0] for k, v in states.items()}, {k: v[:, 1] for k, v in states.items()}
 
