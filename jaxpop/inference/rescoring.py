@@ -12,7 +12,6 @@ from jaxpop.inference.posterior import SMALL_BATCH, Posterior
 from jaxpop.likelihoods.choice import choose_likelihood, likelihood_named
 from jaxpop.likelihoods.forward.likelihood import Forward
 from jaxpop.likelihoods.interface import Details, Likelihood
-from jaxpop.likelihoods.noiseless import Noiseless
 from jaxpop.likelihoods.particle.likelihood import Particles
 from jaxpop.model.model import Model
 from jaxpop.model.process import State
@@ -60,7 +59,7 @@ def noise_free_details(model: Model, fit: Fit, p: dict[str, np.ndarray]) -> Deta
     """Return arrays of (draws, units, times), at parameters (draws, units)."""
     with scoring_precision(fit):
         likelihood = noise_free_likelihood(model, fit)
-        if isinstance(likelihood, Noiseless) and model.traits.random_starts:
+        if model.traits.deterministic and likelihood.hidden_sites:
             raise JaxpopError(
                 "A deterministic model with a random start cannot be scored from its parameters "
                 "alone. Fit it with jp.pmmh."
