@@ -23,8 +23,10 @@ from jaxpop.core.errors import JaxpopError
 from jaxpop.core.memory import tightest_limit
 
 CPU_LANES = 512
-NARROW_LANES = 64  # below which an item gains from running beside others
 """Paths advanced together on a CPU: they fit its cache, and one slow path delays few others."""
+
+NARROW_LANES = 64
+"""With fewer paths than this, an item gains from running beside others."""
 
 ACCELERATOR_LANES = 2**20
 """Paths advanced together on a GPU, which bounds the working memory of larger jobs."""

@@ -143,20 +143,20 @@ def _with_fine_settings(stream: Stream, found: Optimum, settings: Settings) -> O
     gain = np.inf
     for number in itertools.count():
         climbed = found.climbed
-        is_last = number >= _MOST_REFINEMENTS
-        if is_last and not climbed.likelihood.truncates:
+        is_extra = number >= _MOST_REFINEMENTS
+        if is_extra and not climbed.likelihood.truncates:
             break
         try:
             finer = climbed.adapted_to(stream, found.draws(stream))
         except TooLargeError:
-            if not is_last:
+            if not is_extra:
                 raise
             return _still_climbing(found)
         if climbed.likelihood.takes_steps:  # twice what a posterior needs, as the level is reported
             finer = finer.with_steps(2 * finer.likelihood.steps)
         if not finer.likelihood.is_finer_than(climbed.likelihood):
             break
-        if is_last and (gain < _TIE or finer.likelihood.work({}) > settings.most_work_to_climb):
+        if is_extra and (gain < _TIE or finer.likelihood.work({}) > settings.most_work_to_climb):
             on_a_step = np.broadcast_to(found.on_a_step, len(found.u))
             found = _optimum(stream, finer, found.climbs, on_a_step)._replace(rivals=found.rivals)
             return found if gain < _TIE else _still_climbing(found)
